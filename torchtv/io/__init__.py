@@ -1,0 +1,1 @@
+"""Images, psfs, masks and samples in files."""
