@@ -1,0 +1,95 @@
+"""Small tensor helpers that every layer shares. A batch is a tensor's first axis."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """Take a tensor, a number, nested lists or an array of any layout and byte order."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value)}")
+    if array.dtype == np.longdouble:
+        array = array.astype(np.float64)
+    native = np.require(array, array.dtype.newbyteorder("="), ["C", "A", "W"])
+    # NumPy calls an axis of length one contiguous whatever its stride; torch refuses some.
+    return torch.from_numpy(native if min(native.strides, default=0) >= 0 else native.copy())
+
+
+def as_finite(value: Any, name: str) -> Tensor:
+    """Take any container as a floating tensor, refusing NaN and infinity. Nothing is rescaled."""
+    tensor = as_tensor(value, name)
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        return tensor.to(torch.float32)
+    if readable(tensor) and not all_finite(tensor):
+        raise ValueError(f"{name} contains NaN or infinity; replace or remove those values")
+    return tensor
+
+
+def all_finite(tensor: Tensor) -> bool:
+    # A sum is one quick pass, and is finite unless a value is not or the sum overflows.
+    tensor = tensor.detach()
+    return bool(tensor.sum().isfinite() or tensor.isfinite().all())
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether the values can be looked at: not on the meta device, nor inside a transform."""
+    return not (
+        torch.compiler.is_compiling()
+        or tensor.is_meta
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    )
+
+
+def one_of(value: str, choices: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def real_dtype(tensor: Tensor) -> torch.dtype:
+    return tensor.real.dtype if tensor.is_complex() else tensor.dtype
+
+
+def tiny(tensor: Tensor) -> float:
+    """A floor for divisors, whose square is still a normal number."""
+    return torch.finfo(tensor.dtype).tiny ** 0.5
+
+
+def abs2(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """The square root, kept at or above `tiny` so that its gradient is finite at zero."""
+    return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
+
+
+def image_sum(x: Tensor) -> Tensor:
+    """Sum each image of a batch: `(B, ...)` to `(B,)`."""
+    return x.flatten(1).sum(1)
+
+
+def image_dot(x: Tensor, y: Tensor) -> Tensor:
+    """The real inner product of each pair of images."""
+    return image_sum((x.conj() * y).real if x.is_complex() or y.is_complex() else x * y)
+
+
+def per_image(values: Tensor, like: Tensor) -> Tensor:
+    """Give one value per image, or one for all, the axes to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def probe(like: Tensor, seed: int = 0) -> Tensor:
+    """White noise of unit variance from a private generator, the same on every device."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)

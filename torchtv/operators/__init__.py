@@ -1,0 +1,30 @@
+"""Linear maps with explicit adjoints."""
+
+from typing import TYPE_CHECKING
+
+from torchtv._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from torchtv.operators.base import Operator as Operator
+    from torchtv.operators.blur import Blur as Blur
+    from torchtv.operators.colour import LumaChromaTransform as LumaChromaTransform
+    from torchtv.operators.gradient import Gradient as Gradient
+    from torchtv.operators.linear import Linear as Linear
+    from torchtv.operators.mask import Mask as Mask
+    from torchtv.operators.mosaic import Mosaic as Mosaic
+    from torchtv.operators.select import Channels as Channels
+    from torchtv.operators.select import Crop as Crop
+
+_EXPORTS = {
+    "Blur": "blur",
+    "Channels": "select",
+    "Crop": "select",
+    "Gradient": "gradient",
+    "Linear": "linear",
+    "LumaChromaTransform": "colour",
+    "Mask": "mask",
+    "Mosaic": "mosaic",
+    "Operator": "base",
+}
+__all__ = list(_EXPORTS)
+__getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

@@ -1,0 +1,65 @@
+"""Finite differences."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv.operators.base import Operator, check_axes, constant
+from torchtv.operators.grid import grid_frequencies
+
+Spacing = float | Sequence[float] | None
+
+
+class Gradient(Operator):
+    """Forward differences, zero at the last sample of each axis.
+
+    Maps `(..., *size)` to `(..., ndim, *size)`. Its adjoint is minus the divergence.
+
+    Args:
+        ndim: The number of last axes: 1 for signals, 2 for images, 3 for volumes.
+        spacing: The distance between samples, one number or one an axis.
+    """
+
+    def __init__(self, ndim: int = 2, spacing: Spacing = None) -> None:
+        super().__init__()
+        if ndim not in (1, 2, 3):
+            raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
+        steps = torch.as_tensor(1.0 if spacing is None else spacing, dtype=torch.float64).flatten()
+        distances = steps.tolist() * (ndim if len(steps) == 1 else 1)
+        if len(distances) != ndim or not all(0 < step < math.inf for step in distances):
+            raise ValueError(f"spacing must be one or {ndim} positive numbers, not {spacing!r}")
+        self.ndim, self.spacing = ndim, tuple(distances)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        check_axes("Gradient", x, self.ndim)
+        parts = []
+        for axis, step in enumerate(self.spacing, start=-self.ndim):
+            part = torch.diff(x, dim=axis, append=x.narrow(axis, x.shape[axis] - 1, 1))
+            parts.append(part if step == 1 else part / step)
+        return torch.stack(parts, dim=-self.ndim - 1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim <= self.ndim or y.shape[-self.ndim - 1] != self.ndim:
+            raise ValueError(f"Gradient.H needs (..., {self.ndim}, *size), not {tuple(y.shape)}")
+        parts = y.unbind(-self.ndim - 1)
+        x = torch.zeros_like(parts[0], memory_format=torch.contiguous_format)
+        for axis, step in enumerate(self.spacing, start=-self.ndim):
+            length = x.shape[axis] - 1
+            flow = parts[axis].narrow(axis, 0, length)
+            x.narrow(axis, 0, length).sub_(flow, alpha=1 / step)
+            x.narrow(axis, 1, length).add_(flow, alpha=1 / step)
+        return x
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return constant(sum(4 / step**2 for step in self.spacing), x)
+
+    def spectrum(self, x: Tensor, grid: tuple[int, ...]) -> Tensor:
+        if len(grid) < self.ndim:
+            return self.squared_norm(x)
+        pairs = zip(grid_frequencies(x, grid)[-self.ndim :], self.spacing, strict=True)
+        return sum(((2 / h * torch.sin(math.pi * f)).square() for f, h in pairs), constant(0, x))
+
+    def extra_repr(self) -> str:
+        return f"ndim={self.ndim}, spacing={self.spacing}"

@@ -1,0 +1,30 @@
+"""An upper estimate of an operator's norm, for those with no closed form."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import probe, tiny
+
+# After 40 steps from a random start, the chance of falling 5% short is below 1e-4 up to 10⁶
+# unknowns, whatever the spectrum (Kuczyński and Woźniakowski's bound).
+_STEPS = 40
+_SHORTFALL = 0.05
+
+
+@torch.no_grad()
+def largest_eigenvalue(matrix: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """Bound the top eigenvalue of a positive semidefinite map, reading no value on the host."""
+    vector = probe(like)
+    vector, previous = vector / torch.linalg.vector_norm(vector), torch.zeros_like(vector)
+    diagonal, beside = [], [torch.linalg.vector_norm(previous)]
+    for _ in range(min(_STEPS, like.numel())):
+        image = matrix(vector)
+        image = (image if like.is_complex() else image.real) - beside[-1] * previous
+        diagonal.append((vector.conj() * image).real.sum())
+        image = image - diagonal[-1] * vector
+        beside.append(torch.linalg.vector_norm(image))
+        vector, previous = image / beside[-1].clamp_min(tiny(beside[-1])), vector
+    tridiagonal = torch.stack(diagonal).diag() + torch.stack(beside)[1:-1].diag(-1)
+    return torch.linalg.eigvalsh(tridiagonal)[-1] / (1 - _SHORTFALL)

@@ -1,0 +1,66 @@
+"""A full operator from a user's two functions."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import probe
+from torchtv.operators.base import Operator
+
+
+class Linear(Operator):
+    """An operator from a linear function and its adjoint.
+
+    Solvers call both on `(B, C, ...)` tensors. Gradients reach the input, not the tensors that the
+    functions close over: to learn those, subclass `Operator`.
+    """
+
+    def __init__(
+        self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__()
+        if not (callable(forward) and callable(adjoint)):
+            raise TypeError("Linear takes two functions, forward and adjoint")
+        self.forward_map, self.adjoint_map = forward, adjoint
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.forward_map(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.adjoint_map(y)
+
+    def norm(self, shape: Sequence[int], *, dtype: torch.dtype | None = None) -> float:
+        # The functions do not say which type they take, and a matrix product refuses any other.
+        for guess in () if dtype else (torch.float64, torch.complex64, torch.complex128):
+            try:
+                self.forward_map(torch.zeros(tuple(shape), dtype=guess))
+            except RuntimeError:
+                continue
+            return super().norm(shape, dtype=guess)
+        return super().norm(shape, dtype=dtype)
+
+
+@torch.no_grad()
+def check_adjoint(operator: Operator, like: Tensor) -> None:
+    """Raise `ValueError` unless ⟨A x, y⟩ = ⟨x, Aᴴ y⟩ on random probes of inputs such as `like`."""
+    x = probe(like)
+    forward = operator(x)
+    # Against noise alone both products are near zero, and a wrong scale would pass; against
+    # A x alone a transposed symmetric part would.
+    noise = probe(forward, seed=1)
+    size = torch.linalg.vector_norm(forward)
+    for y in (forward, noise * size / torch.linalg.vector_norm(noise)):
+        back = operator.adjoint(y)
+        if back.shape != x.shape:
+            raise ValueError(
+                f"operator: its adjoint returns shape {tuple(back.shape)} for an input of shape "
+                f"{tuple(x.shape)}; the two must be the same"
+            )
+        left, right = (y.conj() * forward).real.sum(), (back.conj() * x).real.sum()
+        typical = size**2 if y is forward else size**2 / forward.numel() ** 0.5
+        if not (left - right).abs() <= 2e-3 * typical * (1 if y is forward else 10):
+            raise ValueError(
+                f"operator: its adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
+                f"{right:.6g}. The adjoint is the conjugate transpose, not the inverse"
+            )

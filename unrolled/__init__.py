@@ -1,0 +1,1 @@
+"""Unrolled networks and tuning by backpropagation."""
