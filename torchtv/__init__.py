@@ -8,6 +8,7 @@ _EXPORTS = {
     "metrics": "",
     "operators": "",
     "psf": "",
+    "simulate": "",
 }
 __all__ = list(_EXPORTS)
 __getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

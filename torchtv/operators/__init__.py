@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchtv.operators.mosaic import Mosaic as Mosaic
     from torchtv.operators.select import Channels as Channels
     from torchtv.operators.select import Crop as Crop
+    from torchtv.operators.spline import SplineSampling as SplineSampling
 
 _EXPORTS = {
     "Blur": "blur",
@@ -25,6 +26,7 @@ _EXPORTS = {
     "Mask": "mask",
     "Mosaic": "mosaic",
     "Operator": "base",
+    "SplineSampling": "spline",
 }
 __all__ = list(_EXPORTS)
 __getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

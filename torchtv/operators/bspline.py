@@ -1,0 +1,69 @@
+"""Cubic B-splines in plain torch: the twin of `kernels.spline`, for any device and for autograd.
+
+Images are `(G, N, H, W)`, points `(G, M, 2)` and values `(G, N, M)`. Past its edges an image
+repeats if `periodic`, and is otherwise reflected.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
+
+
+def prefilter(images: Tensor, periodic: bool) -> Tensor:
+    """The coefficients of the spline through the pixels. The map is its own adjoint."""
+    for _ in range(2):
+        size = images.shape[-1]
+        period = images if periodic else torch.cat([images, images.flip(-1)], -1)
+        grid = period.shape[-1:]
+        gain = (2 + torch.cos(2 * math.pi * grid_frequencies(images, grid)[0])) / 3
+        images = grid_ifft(grid_fft(period, grid) / gain, grid, images)[..., :size].mT
+    return images
+
+
+def gather(coefficients: Tensor, points: Tensor, periodic: bool, slope: int = -1) -> Tensor:
+    """The spline's values, or its derivative along axis `slope` if that is 0 or 1."""
+    flat = coefficients.flatten(2)
+    values = flat.new_zeros(())
+    for index, weight in _taps(points, coefficients.shape[2:], periodic, slope):
+        values = values + weight * flat.gather(2, index.expand(-1, flat.shape[1], -1))
+    return values
+
+
+def scatter(values: Tensor, points: Tensor, shape: Sequence[int], periodic: bool) -> Tensor:
+    """The adjoint of `gather`."""
+    flat = values.new_zeros((*values.shape[:2], math.prod(shape)))
+    for index, weight in _taps(points, shape, periodic, -1):
+        flat.scatter_add_(2, index.expand_as(values), weight * values)
+    return flat.unflatten(2, shape)
+
+
+def _taps(
+    points: Tensor, shape: Sequence[int], periodic: bool, slope: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The flat index and the weight of each of the 16 coefficients under a point."""
+    rows, columns = (
+        _axis_taps(points[:, None, :, axis], shape[axis], periodic, slope == axis)
+        for axis in range(2)
+    )
+    for (row, down), (column, across) in itertools.product(rows, columns):
+        yield row * shape[1] + column, down * across
+
+
+def _axis_taps(at: Tensor, size: int, periodic: bool, slope: bool) -> list[tuple[Tensor, Tensor]]:
+    cell, period = at.detach().floor(), size if periodic else 2 * size
+    t = at - cell
+    s = 1 - t
+    if slope:
+        weights = [-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2]
+    else:
+        weights = [s**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 / 6]
+    first = cell.remainder(period).long() - 1
+    indices = [(first + tap) % period for tap in range(4)]
+    if not periodic:
+        indices = [torch.minimum(index, period - 1 - index) for index in indices]
+    return list(zip(indices, weights, strict=True))
