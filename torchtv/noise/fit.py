@@ -1,0 +1,173 @@
+"""Fit the noise model to the patches of an image that hold the least detail.
+
+Patches are chosen by some of their frequencies and measured at the others. The two sets are
+independent under Gaussian noise, so choosing the quietest patches does not understate it.
+"""
+
+import torch
+from torch import Tensor
+
+from torchtv.noise.model import NoiseModel, spectrum
+from torchtv.noise.patches import Spectra, cut_patches, spectra
+
+EPSILON = 1e-14  # a variance that is rounding error, in an image of unit range
+LEAST_SAMPLES = 4
+
+
+def fit_noise(
+    images: Tensor, ndim: int = 2, valid: Tensor | None = None, *, photons: bool = False
+) -> NoiseModel:
+    """Fit each channel of `(B, C, *size)` images, in float64 on their device.
+
+    Where the image cannot tell how the variance depends on the signal, it is taken as constant,
+    or as proportional to the signal if `photons` is set.
+    """
+    images = images.detach()
+    if images.is_complex():
+        real, imaginary = (fit_noise(part, ndim, valid) for part in (images.real, images.imag))
+        variance = real.variance + imaginary.variance
+        correlation = (real.correlation + imaginary.correlation) / 2
+        return NoiseModel(variance, torch.zeros_like(variance), variance, correlation)
+    rows = images.flatten(0, 1)
+    if rows.numel() == 0:
+        fits = rows.new_zeros(len(rows), 3 + ndim, dtype=torch.float64)
+    elif valid is None:
+        fits = _fit_patches(*cut_patches(rows), _long_axes(rows), photons)
+    else:
+        masks = valid.expand(images.shape).flatten(0, 1)
+        pairs = zip(rows.split(1), masks.split(1), strict=True)
+        fits = torch.cat([_fit_valid(row, mask, photons) for row, mask in pairs])
+    fits = fits.unflatten(0, images.shape[:2])
+    return NoiseModel(fits[..., 0], fits[..., 1], fits[..., 2], fits[..., 3:])
+
+
+def _long_axes(rows: Tensor) -> list[bool]:
+    return [length > 1 for length in rows.shape[1:]]
+
+
+def _fit_valid(row: Tensor, valid: Tensor, photons: bool) -> Tensor:
+    patches, shape = cut_patches(row)
+    whole = cut_patches(valid)[0][0].all(1)
+    if 8 * whole.sum() >= len(whole):
+        return _fit_patches(patches[:, whole], shape, _long_axes(row), photons)
+    # Too few patches are whole: read the valid samples, line after line, as one signal.
+    no_axes = [False] * (row.ndim - 1)
+    samples = row[valid] if valid.any() else row.new_zeros(1)
+    return _fit_patches(*cut_patches(samples[None]), no_axes, photons)
+
+
+def _fit_patches(
+    patches: Tensor, shape: tuple[int, ...], axes: list[bool], photons: bool
+) -> Tensor:
+    """Each row's mean variance, gain, offset, and correlation along the marked `axes`."""
+    fits = patches.new_zeros(len(patches), 3 + len(axes), dtype=torch.float64)
+    if patches.shape[2] < LEAST_SAMPLES:
+        return fits
+    patches = patches.to(torch.promote_types(patches.dtype, torch.float32))
+    low, high = patches.amin((1, 2), keepdim=True), patches.amax((1, 2), keepdim=True)
+    span = high - low
+    patches = (patches - low).div_(torch.where(span > 0, span, 1)).float()
+    low, span = low[:, 0].double(), span[:, 0].double()
+
+    found, mean = spectra(patches, shape), patches.mean(2)
+    alive = found.energy.sum(2) > EPSILON
+    trust = _trust(patches, alive, photons)
+    black = (-low / torch.where(span > 0, span, 1)).float() if photons else None
+    power = torch.ones_like(found.energy[:, 0])
+    gain, offset, variance = _fit_line(found, power, mean, trust, black)
+    if any(axes):
+        correlation = _fit_correlation(found, variance, trust)
+        fits[:, 3:][:, axes] = correlation.double()
+        if correlation.any():
+            power = spectrum(found.cosines, correlation)
+            gain, offset, variance = _fit_line(found, power, mean, trust, black)
+
+    average = (variance * alive).sum(1, keepdim=True) / alive.sum(1, keepdim=True).clamp_min(1)
+    noisy = average > 2 * EPSILON
+    line = [average * span**2, gain * span, (offset * span - gain * low) * span]
+    fits[:, :3] = torch.cat(line, 1) * noisy
+    return fits
+
+
+def _trust(patches: Tensor, alive: Tensor, photons: bool) -> Tensor:
+    """Near 0 for patches whose noise was cut off: clipped, painted over or rounded away."""
+    clipped = patches.floor().mean(2)  # the share of samples at the maximum, which is 1
+    if photons:  # zeros and repeated counts are what faint light looks like
+        usable = alive & (clipped < 0.06)
+    else:
+        clipped += 1 - patches.ceil().mean(2)
+        changes = patches.diff(dim=2).sign_().abs_().mean(2)
+        usable = (changes > 0.5) & (clipped < 0.06)
+    # With hardly any usable patch, the image is drawn or noise-free, and its flat parts say so.
+    few = usable.float().mean(1, keepdim=True) < 0.05
+    return (usable | (few & alive if photons else few)).float() + 1e-20
+
+
+def _quiet(detail: Tensor, trust: Tensor, share: float, limit: float) -> Tensor:
+    """A soft choice of the trusted patches with `detail` under `limit`, or the lowest `share`."""
+    ranked = torch.where(trust > 0.5, detail, torch.nan)
+    lowest = ranked.nanquantile(share, dim=1, keepdim=True).nan_to_num(0)
+    return trust * _below(detail / lowest.clamp_min(limit))
+
+
+def _below(ratio: Tensor) -> Tensor:
+    """A smooth step down at 1, so that rounding errors cannot change a choice."""
+    return 1 / (1 + ratio.clamp(1e-2, 30).square().square().square())
+
+
+def _fit_line(
+    found: Spectra, power: Tensor, mean: Tensor, trust: Tensor, black: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Regress the quiet patches' variance on their mean: gain, offset, and each one's variance."""
+    fine = found.pitch >= found.pitch.median()
+    whitened = found.energy / power[:, None]
+    measured = (whitened * (fine / fine.sum())).sum(2) + EPSILON
+    detail = (whitened * (~fine / (~fine).sum().clamp_min(1))).sum(2)
+
+    def average(values: Tensor) -> Tensor:
+        return (weights * values).sum(1, keepdim=True)
+
+    weights, variance = trust, torch.ones_like(mean)
+    for _ in range(7):
+        weights = weights * (variance.amin(1, keepdim=True) / variance).square() + 1e-30
+        weights = weights / weights.sum(1, keepdim=True)
+        centre, level = average(mean), average(measured)
+        spread = average((mean - centre).square()) + 1e-12
+        expected = 0 if black is None else level / (centre - black).clamp_min(1e-6)
+        surprise = average((mean - centre) * (measured - level)) / spread - expected
+        # Leftover texture also tilts the line, so a small tilt is not believed.
+        effect = (surprise / level).square() * spread
+        gain = expected + surprise * (1 - 1 / (1 + effect / 0.03))
+        variance = (level + gain * (mean - centre)).maximum(level / 20)
+        weights = _quiet(detail / variance, trust, 0.03, 1.2) * _below(measured / variance / 2.5)
+    return gain, level - gain * centre, variance
+
+
+def _fit_correlation(found: Spectra, variance: Tensor, trust: Tensor) -> Tensor:
+    """Tell correlated noise from texture by the shape of the quiet patches' mean spectrum.
+
+    Texture falls off as a power of the frequency, to the noise's floor. Correlated noise is level
+    at low frequencies and keeps falling to the highest.
+    """
+    used = found.pitch > 0.1
+    cosines = found.cosines[used] - found.cosines[used].mean(0)
+    if len(cosines) < 20 or found.energy.shape[1] < 32:
+        return variance.new_zeros(len(variance), cosines.shape[1])
+    relative = found.energy / variance[..., None]
+    power = torch.zeros_like(relative[:, 0])
+    for half in (found.odd, ~found.odd):  # independent under any stationary Gaussian noise
+        weights = _quiet((relative * ~half).mean(2), trust, 0.15, EPSILON) + 1e-30
+        power += half * (weights[..., None] * relative).sum(1) / weights.sum(1, keepdim=True)
+
+    amounts = torch.cat([torch.zeros(1), torch.logspace(-2, 1.5, 28)]).to(power)
+    slopes = power.new_tensor([1, 1.5, 2, 3, 4])
+    textures = amounts[:, None, None] * (4 * found.pitch[used]) ** -slopes[:, None]
+    rest = power[:, None, used].clamp_min(1e-6).log() - textures.flatten(0, 1).log1p()
+    rest = rest - rest.mean(2, keepdim=True)
+    fitted = (rest[:, :, None] * torch.linalg.pinv(cosines)).sum(3).clamp(0, 2)
+    white_misfit = rest.square().mean(2).amin(1)
+    misfits = (rest - (fitted[:, :, None] * cosines).sum(3)).square().mean(2) + 1e-6
+    misfit = misfits.amin(1, keepdim=True)
+    likelihood = torch.softmax(-20 * misfits / misfit, 1)
+    belief = ((white_misfit[:, None] / misfit - 1.4) / 0.6).clamp(0, 1)
+    return belief * (likelihood[..., None] * fitted).sum(1)
