@@ -15,8 +15,7 @@ class Rules(Protocol):
 
 
 def apply(rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
-    # Dynamo refuses a Function that defines `jvp`.
-    function = LinearFunction if torch.compiler.is_compiling() else TransformableFunction
+    function = CompilableFunction if torch.compiler.is_compiling() else LinearFunction
     return function.apply(rules, adjoint, x, *tensors)
 
 
@@ -31,31 +30,12 @@ class LinearFunction(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.rules, ctx.adjoint, x, *tensors = inputs
-        ctx.real_input = not x.is_complex()
-        # Only the derivative by the operator's own tensors needs the input kept alive.
-        ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *tensors)
+        _save(ctx, *inputs)
+        ctx.save_for_forward(output, *inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, *tensors = ctx.saved_tensors
-        by_input, by_tensors = None, (None,) * len(tensors)
-        if ctx.needs_input_grad[2]:
-            by_input = apply(ctx.rules, not ctx.adjoint, grad, *tensors)
-            if ctx.real_input and by_input.is_complex():
-                by_input = by_input.real
-        if any(ctx.needs_input_grad[3:]):
-            by_tensors = ctx.rules._derivative(*((grad, x) if ctx.adjoint else (x, grad)), *tensors)
-        return None, None, by_input, *by_tensors
-
-
-class TransformableFunction(LinearFunction):
-    """Adds forward-mode derivatives and `torch.func.vmap`."""
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        LinearFunction.setup_context(ctx, inputs, output)
-        ctx.save_for_forward(output, *inputs[2:])
+        return _pull_back(ctx, grad)
 
     @staticmethod
     def jvp(ctx: Any, _rules: None, _adjoint: None, dx: Tensor, *tangents: Tensor) -> Tensor:
@@ -81,3 +61,34 @@ class TransformableFunction(LinearFunction):
             return [tensor if dim is None else tensor.select(dim, index) for tensor, dim in pairs]
 
         return torch.stack([apply(rules, adjoint, *member(i)) for i in range(info.batch_size)]), 0
+
+
+class CompilableFunction(torch.autograd.Function):
+    """The twin for `torch.compile`, which refuses a Function that defines `jvp`."""
+
+    @staticmethod
+    def forward(ctx: Any, rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
+        _save(ctx, rules, adjoint, x, *tensors)
+        return (rules._adjoint(x, *tensors) if adjoint else rules._forward(x, *tensors)).clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return _pull_back(ctx, grad)
+
+
+def _save(ctx: Any, rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> None:
+    ctx.rules, ctx.adjoint, ctx.real_input = rules, adjoint, not x.is_complex()
+    # Only the derivative by the operator's own tensors needs the input kept alive.
+    ctx.save_for_backward(x if any(t.requires_grad for t in tensors) else None, *tensors)
+
+
+def _pull_back(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    x, *tensors = ctx.saved_tensors
+    by_input, by_tensors = None, (None,) * len(tensors)
+    if ctx.needs_input_grad[2]:
+        by_input = apply(ctx.rules, not ctx.adjoint, grad, *tensors)
+        if ctx.real_input and by_input.is_complex():
+            by_input = by_input.real
+    if x is not None:
+        by_tensors = ctx.rules._derivative(*((grad, x) if ctx.adjoint else (x, grad)), *tensors)
+    return None, None, by_input, *by_tensors

@@ -1,0 +1,101 @@
+"""How kernels are compiled, and how they are spread over threads.
+
+numba's own thread pools are not used: one aborts after a fork, the other under Python threads.
+Kernels release the GIL and run on the OpenMP team that torch already has. A second pool would
+gain nothing, because torch's workers spin on the cores for a while after each operation.
+"""
+
+import ctypes
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+_LEAST_WORK = 100_000  # elements a thread: below this, waking it costs more than it saves
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}  # infinities and NaN keep their meaning
+_Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_loaded_in = os.getpid()
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile on first use, and cache on disk wherever a folder can be written."""
+    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(**options)(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that allocates nothing, so that its array views need no reference counts."""
+    return kernel(function, _nrt=False)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """A C-ordered NumPy view of a CPU tensor, or a copy if it has another layout."""
+    return tensor.detach().contiguous().numpy()
+
+
+def thread_count(work: int) -> int:
+    """How many threads `work` array elements deserve; one in a forked child."""
+    if os.getpid() != _loaded_in:  # the parent's OpenMP team does not exist here
+        return 1
+    return max(1, min(torch.get_num_threads(), work // _LEAST_WORK))
+
+
+def ranges(length: int, parts: int) -> list[tuple[int, int]]:
+    """Cut `range(length)` into at most `parts` nearly equal, non-empty ranges."""
+    parts = max(1, min(parts, length))
+    return [(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
+
+
+def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> None:
+    """Run `function(*call)` for each call at once. Make no more calls than `thread_count` says."""
+    pending = list(calls)
+    errors: list[BaseException] = []
+
+    def work(_: object = None) -> None:
+        while not errors:
+            try:
+                call = pending.pop()
+            except IndexError:
+                return
+            try:
+                function(*call)
+            except BaseException as error:  # it cannot cross the C frames
+                errors.append(error)
+
+    if len(pending) > 1 and (start_team := _openmp()):
+        # Always torch's own team size: OpenMP rebuilds its pool when the size changes.
+        start_team(_Body(work), None, torch.get_num_threads(), 0)
+    elif len(pending) > 1:
+        with ThreadPoolExecutor(len(pending) - 1) as pool:
+            for _ in pending[1:]:
+                pool.submit(work)
+            work()
+    work()
+    if errors:
+        raise errors[0]
+
+
+def over_range(function: Callable[..., Any], length: int, work: int, *arguments: Any) -> None:
+    """Run `function(start, stop, *arguments)` on parts of `range(length)`, one a thread."""
+    in_parallel(function, [(*part, *arguments) for part in ranges(length, thread_count(work))])
+
+
+@cache
+def _openmp() -> Callable[..., None] | None:
+    """The entry point of the OpenMP runtime that torch is linked to, if it has one."""
+    try:
+        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start_team.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start_team.restype = None
+    return start_team
