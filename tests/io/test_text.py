@@ -1,0 +1,136 @@
+"""Samples, psfs and masks."""
+
+import numpy as np
+import PIL.Image
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchtv import io
+
+POSITIONS, VALUES = [[0.5, 1.25], [2, -3]], [0.125, 1200.5]
+
+
+def saved(folder, text, encoding="utf-8"):
+    (folder / "a.csv").write_bytes(text.encode(encoding))
+    return folder / "a.csv"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "row,col,value\n0.5,1.25,0.125\n2,-3,1200.5",
+        "Relevé 3, été\r\n\r\nValue;X;Y\r\n0,125;1,25;0,5\r\n;;\r\n1.200,5;-3;2\r\n",
+        'sep=,\nrow,col,value\n"0,5","1,25","0,125"\n2,-3,"1 200,5"\n',
+        '"Row (px)", "Column (px)", "Height"\r0.5, 1.25, .125\r+2, -3, "1,200.5"\r',
+        "# row col value\n5e-1 1.25 0.125\n# a note\n2   -3 1.2005E+03\n",
+        "\ty\tx\tvalue\tnote\n0\t0.5\t1.25\t0.125\t\n\ty\tx\tvalue\tnote\n1\t2\t-3\t1200.5\tok\n",
+        "Samples at x, y\ny|x|z\n0.5|1.25|0.125\n2|-3|1200.5\n",
+    ],
+)
+def test_csv_as_people_save_it(tmp_path, text, encoding):
+    samples = io.read_samples(saved(tmp_path, text, encoding))
+    assert (samples.positions.tolist(), samples.values.tolist()) == (POSITIONS, VALUES)
+
+
+@given(
+    st.lists(st.tuples(*[st.floats(-1e6, 1e6)] * 3), min_size=1, max_size=5),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", ",")]),
+)
+def test_any_numbers_read_back_exactly(tmp_path, rows, style):
+    separator, mark = style
+    lines = [("col", "value", "row"), ("0.5", "0", "0"), *(map(repr, row) for row in rows)]
+    text = "\n".join(separator.join(line).replace(".", mark) for line in lines)
+    samples = io.read_samples(saved(tmp_path, text))
+    assert samples.positions[1:].tolist() == [[row, col] for col, _, row in rows]
+    assert samples.values[1:].tolist() == [value for _, value, _ in rows]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("row,col,value\n1,2,0,5\n", "line 2 has 4 cells"),
+        ("row,col,value\n1,2,3\n1,2\n", "line 3 has 2 cells"),
+        ("row,col,value\n1,,3\n", "line 2: a cell is empty"),
+        ("row,col,value\n1,2,NaN\n", "line 2: 'NaN'"),
+        ("row,col,value\n1,2,1e999\n", "finite"),
+        ('row,col,value\n1,2,"1,234"\n', "thousands"),
+        ("row;col;value\n1;2;1.234\n", "thousands"),
+        ("row,col,a,b\n1,2,3,4\n", "name it 'value'"),
+        ("row,col,value,Value\n1,2,3,4\n", "two columns"),
+        ("a,b,c\n1,2,3\n", "no header"),
+        ("row,col,value\n", "no sample"),
+    ],
+)
+def test_a_doubtful_csv_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        io.read_samples(saved(tmp_path, text))
+
+
+def test_colour_columns_and_no_header(tmp_path):
+    colour = io.read_samples(saved(tmp_path, "B,G,R,x,y\n3,2,1,5,4\n"))
+    assert (colour.values.tolist(), colour.positions.tolist()) == ([[1], [2], [3]], [[4, 5]])
+    with pytest.warns(UserWarning, match="no header"):
+        assert io.read_samples(saved(tmp_path, "1,2,3\n")).positions.tolist() == [[1, 2]]
+
+
+def test_npz(tmp_path):
+    path = tmp_path / "a.npz"
+    np.savez(path, positions=POSITIONS, values=VALUES, shape=(4, 5))
+    samples = io.read_samples(path)
+    assert (samples.positions.tolist(), samples.values.tolist()) == (POSITIONS, VALUES)
+    assert samples.shape == (4, 5)
+    np.savez_compressed(path, X=[1, 2], Y=[3, 4], value=np.uint8([[255, 0, 0], [0, 0, 255]]))
+    samples = io.read_samples(path)
+    assert samples.positions.tolist() == [[3, 1], [4, 2]]
+    assert samples.values.tolist() == [[1, 0], [0, 0], [0, 1]]
+    np.savez(path, positions=POSITIONS, values=[1, 2, 3])
+    with pytest.raises(ValueError, match="one value each"):
+        io.read_samples(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 0.25 1\n2 0.5 3",
+        "Kernel 1\n0,0.25,1\n2,0.5,3\n",
+        "0;0,25;1\r\n2;0,5;3\r\n",
+        "# psf\n0 0,25 1\n2 0,5 3\n",
+        "[[0, 0.25, 1],\n [2, 0.5, 3]]",
+    ],
+)
+def test_psf_from_text(tmp_path, text):
+    assert io.read_psf(saved(tmp_path, text, "utf-16")).tolist() == [[0, 0.25, 1], [2, 0.5, 3]]
+
+
+@pytest.mark.parametrize(
+    "text", ["1 2 3\n4 5\n", "1 x 3\n4 5 6\n", "0,1,2\n.1,.2,.1\n", "0,25\n0,5\n0,25\n", "words"]
+)
+def test_a_doubtful_psf_is_refused(tmp_path, text):
+    with pytest.raises(ValueError, match=r"a\.csv: "):
+        io.read_psf(saved(tmp_path, text))
+
+
+def test_psf_from_a_grey_picture_saved_as_colour(tmp_path):
+    PIL.Image.fromarray(np.uint8([[0, 255, 0]])).convert("RGBA").save(tmp_path / "a.png")
+    assert io.read_psf(tmp_path / "a.png").tolist() == [[0, 1, 0]]
+
+
+def test_masks_however_painted(tmp_path):
+    marked = np.zeros((16, 16), bool)
+    marked[3:9, 5:7] = True
+    white = marked * np.uint8(255)
+    pictures = {
+        "bits.png": marked,
+        "ones.png": marked.astype(np.uint8),
+        "lossy.jpg": white,
+        "red.tif": np.dstack([white, 0 * white, 0 * white]),
+        "black strokes.png": np.dstack([0 * white, white]),
+    }
+    for name, levels in pictures.items():
+        PIL.Image.fromarray(levels).save(tmp_path / name)
+    np.save(tmp_path / "a.npy", marked)
+    np.savetxt(tmp_path / "a.txt", marked)
+    for path in tmp_path.iterdir():
+        assert np.array_equal(io.read_mask(path), marked), path

@@ -1,0 +1,66 @@
+"""Reordering between a file's own axes and ``(C, H, W)`` or ``(C, D, H, W)``."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchtv.io.metadata import Pixels
+
+__all__ = ["channels_first", "channels_last", "join_alpha", "stored_order", "stored_shape"]
+
+CHANNEL_AXES = "CS"
+
+
+def _order(axes: str) -> list[int]:
+    """Channels, stack axes, rows, columns. Depth is the last stack axis: volumes stay whole."""
+    rank = {"C": 0, "S": 1, "Z": 3, "Y": 4, "X": 5}
+    return sorted(range(len(axes)), key=lambda index: rank.get(axes[index], 2))
+
+
+def channels_first(stored: NDArray[Any], axes: str) -> NDArray[Any]:
+    """Fold an array with these axes into ``(C, H, W)``, or ``(C, D, H, W)`` if it is a stack."""
+    channels = math.prod(
+        n for axis, n in zip(axes, stored.shape, strict=True) if axis in CHANNEL_AXES
+    )
+    ordered = stored.transpose(_order(axes))
+    depth = (-1,) if set(axes) - set("CSYX") else ()
+    return ordered.reshape(channels, *depth, *ordered.shape[-2:])
+
+
+def stored_order(planes: NDArray[Any], axes: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    """Invert `channels_first`."""
+    order = _order(axes)
+    return planes.reshape([shape[index] for index in order]).transpose(np.argsort(order))
+
+
+def stored_shape(
+    folded: tuple[int, ...], axes: str, shape: tuple[int, ...]
+) -> tuple[int, ...] | None:
+    """``shape`` with the height and width of ``folded``; ``None`` if they differ in more."""
+    sizes = list(zip(axes, shape, strict=True))
+    channels = math.prod(n for axis, n in sizes if axis in CHANNEL_AXES)
+    depth = math.prod(n for axis, n in sizes if axis not in "CSYX")
+    if (channels, depth) != (folded[0], math.prod(folded[1:-2])):
+        return None
+    return tuple({"Y": folded[-2], "X": folded[-1]}.get(axis, n) for axis, n in sizes)
+
+
+def join_alpha(pixels: Pixels) -> NDArray[Any]:
+    """The colour planes, followed by alpha if there is one."""
+    if pixels.alpha is None:
+        return pixels.colour
+    return np.concatenate([pixels.colour, pixels.alpha[None]])
+
+
+def channels_last(pixels: Pixels, format: str) -> NDArray[Any]:
+    """A grey ``(H, W)`` or interleaved ``(H, W, S)`` picture, for a format that holds no more."""
+    shape = pixels.colour.shape
+    if len(shape) != 3 or shape[0] not in (1, 3):
+        raise ValueError(
+            f"{format} holds one grey or RGB picture, but data has shape {shape}; "
+            "write TIFF or NPY instead"
+        )
+    planes = join_alpha(pixels)
+    return (planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)).copy(order="C")

@@ -1,0 +1,29 @@
+"""One kind of error for every way in which a file can be unreadable."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+__all__ = ["CUT_OFF", "reading"]
+
+CUT_OFF = "the file is cut off; copy or download it again"
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report a decoder's failure as a one-line ``ValueError`` that starts with the file's name.
+
+    Decoders raise a dozen types on damaged input. Errors of the system (no such file, no
+    permission, no memory, a missing library) keep their own type.
+    """
+    try:
+        yield
+    except (MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno is not None and error.filename is not None:
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        if type(error) is not ValueError:
+            cause = f"the file is damaged or cut off ({cause})"
+        raise ValueError(f"{os.fspath(path)}: {cause}") from error

@@ -1,0 +1,43 @@
+"""Conversions between stored samples and the floats that tasks work on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+__all__ = ["to_float", "to_stored"]
+
+
+def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any]:
+    """Return a contiguous float copy: unsigned integers on [0, 1], anything else unscaled.
+
+    The result is single precision wherever that holds every level.
+    """
+    dtype = np.promote_types(samples.dtype, np.float32)
+    values = samples.astype(dtype, order="C")
+    if samples.dtype.kind == "u":
+        values /= 2.0 ** (bit_depth or 8 * samples.dtype.itemsize) - 1
+    return values
+
+
+def to_stored(values: NDArray[Any], dtype: DTypeLike, bit_depth: int | None = None) -> NDArray[Any]:
+    """Invert `to_float`. Integers are rounded and clipped; NaN has no integer and is refused."""
+    dtype = np.dtype(dtype)
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        raise ValueError("data is complex; write it to TIFF or NPY, or take its abs() first")
+    if dtype.kind in "fc":
+        return values.astype(dtype, copy=False)
+    if not np.isfinite(values).all():
+        raise ValueError("data holds NaN or infinity, which integers cannot; write floats instead")
+    if dtype.kind == "b":
+        return values >= 0.5
+
+    bits = bit_depth or 8 * dtype.itemsize
+    low, high = (0, 2**bits - 1) if dtype.kind == "u" else (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    levels = values.astype(np.promote_types(values.dtype, np.promote_types(dtype, np.float32)))
+    if dtype.kind == "u":
+        levels *= float(high)
+    # The largest 64-bit integers round up as floats, and would wrap in the cast.
+    ceiling = float(high) if bits < 64 else np.nextafter(float(high), 0)
+    np.clip(np.rint(levels, out=levels), float(low), ceiling, out=levels)
+    return levels.astype(dtype)

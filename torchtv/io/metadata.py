@@ -1,0 +1,89 @@
+"""What a file says about its pixels, in terms common to all formats."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = ["Metadata", "Pixels", "Sensor"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """How a camera's raw values become a picture.
+
+    Attributes:
+        pattern: Rows of the upright filter pattern, such as ``("RG", "GB")``; ``None`` if the
+            file already has three colours at each pixel.
+        black_level: The stored value of no light, which reads as 0 (a mean over the filters).
+        white_level: The stored value of a saturated pixel, which reads as 1.
+        saturation: Where highlights actually clip, on the scale of the data.
+        white_balance: Factors on red, green and blue that make grey neutral; the least is 1.
+        colour_matrix: The ``(3, 3)`` map from balanced camera colours to linear sRGB.
+    """
+
+    pattern: tuple[str, ...] | None
+    black_level: float
+    white_level: float
+    saturation: float
+    white_balance: tuple[float, ...]
+    colour_matrix: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Metadata:
+    """Everything in an image file but its pixels, restated for the upright image.
+
+    Attributes:
+        format: ``"png"``, ``"jpeg"``, ``"tiff"``, ``"npy"``, ``"raw"``, ...
+        dtype: The type of the stored samples.
+        bit_depth: Bits per sample: 12, say, in a ``uint16``.
+        axes: A letter for each stored axis, in the file's order. ``Y`` and ``X`` are rows and
+            columns; ``C`` and ``S`` are channels; any others (``Z`` depth, ``T`` time, ``I``
+            pages) are folded into the depth axis of the data.
+        shape: The size of each stored axis, alpha included.
+        resolution: Pixels per inch, along rows (y) and columns (x).
+        spacing: Distances between samples in the file's own unit, along (z, y, x) or (y, x).
+        nodata: The value that marks pixels without a measurement, on the scale of the data.
+        premultiplied: Whether colours are stored multiplied by alpha.
+        sensor: A camera raw file's calibration.
+        native: Tags and chunks that only a file of the same format can hold.
+    """
+
+    format: str
+    dtype: np.dtype[Any]
+    bit_depth: int
+    axes: str
+    shape: tuple[int, ...]
+    icc_profile: bytes | None = field(default=None, repr=False)
+    exif: bytes | None = field(default=None, repr=False)
+    xmp: bytes | None = field(default=None, repr=False)
+    resolution: tuple[float, float] | None = None
+    spacing: tuple[float, ...] | None = None
+    nodata: float | None = None
+    premultiplied: bool = False
+    sensor: Sensor | None = None
+    native: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def size(self, letters: str) -> int:
+        """The product of the sizes of the named axes; 1 if there is none of them."""
+        return math.prod(
+            n for axis, n in zip(self.axes, self.shape, strict=True) if axis in letters
+        )
+
+    @property
+    def full_scale(self) -> float:
+        """How many of the file's own levels lie between 0 and 1 in the data."""
+        if self.sensor is not None:
+            return self.sensor.white_level - self.sensor.black_level
+        return 2.0**self.bit_depth - 1 if self.dtype.kind == "u" else 1.0
+
+
+class Pixels(NamedTuple):
+    """What a format's decoder returns: upright samples, still in the stored type."""
+
+    colour: NDArray[Any]  # (C, H, W) or (C, D, H, W)
+    alpha: NDArray[Any] | None  # the same without C
+    metadata: Metadata

@@ -1,0 +1,49 @@
+"""Reading an image file of any supported format."""
+
+import os
+from pathlib import Path
+
+import torch
+
+from torchtv.io import formats, npy, pillow, png, tiff
+from torchtv.io.errors import reading
+from torchtv.io.image import Image
+from torchtv.io.levels import to_float
+from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.metadata import Pixels
+
+__all__ = ["read"]
+
+
+def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Image:
+    """Read a PNG, JPEG, TIFF, NPY, BMP, GIF, WebP or camera raw file, whatever its name.
+
+    The data is upright, ``(C, H, W)`` or ``(C, D, H, W)``. Unsigned integers are scaled to
+    [0, 1], other numbers keep their values, and palettes and CMYK become RGB. A raw file gives
+    its mosaic, with the black level at 0 and the white level at 1.
+
+    Raises:
+        ValueError: The file is empty, damaged, of another format, or past ``limits``.
+        OSError: The file cannot be opened.
+    """
+    with reading(path):
+        colour, alpha, metadata = _decode(Path(path), limits)
+    data = torch.from_numpy(to_float(colour, metadata.bit_depth))
+    if alpha is None:
+        return Image(data, None, metadata)
+    return Image(data, torch.from_numpy(to_float(alpha, metadata.bit_depth)), metadata)
+
+
+def _decode(path: Path, limits: Limits) -> Pixels:
+    match format := formats.detect(path, limits):
+        case "png":
+            return png.decode(path, limits)
+        case "npy":
+            return npy.decode(path, limits)
+        case "tiff" if not tiff.is_camera_raw(path):
+            return tiff.decode(path, limits)
+        case "jpeg" | "bmp" | "gif" | "webp":
+            return pillow.decode(path, limits, format)
+    from torchtv.io import raw  # loads LibRaw
+
+    return raw.decode(path, limits)

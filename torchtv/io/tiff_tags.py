@@ -1,0 +1,92 @@
+"""A TIFF file's tags, as `Metadata`."""
+
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from torchtv.io import geotiff, ome
+from torchtv.io.metadata import Metadata
+
+__all__ = ["describe"]
+
+# Document name, make, model, page name, date, artist, host computer and copyright.
+TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
+XMP_TAG = 700
+_NODATA_TAG = 42113
+_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+
+
+def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metadata:
+    """The metadata of one image of an open file, with its samples as they are stored."""
+    page, dtype = series.keyframe, np.dtype(series.dtype).newbyteorder("=")
+    axes, shape = _axes(series)
+    density = _density(page)
+    per_inch = _UNITS_PER_INCH.get(RESUNIT(page.resolutionunit))
+    alphas = [i for i, kind in enumerate(page.extrasamples) if kind != EXTRASAMPLE.UNSPECIFIED]
+    first_extra = page.samplesperpixel - len(page.extrasamples)
+    native: dict[str, Any] = {
+        "photometric": PHOTOMETRIC.RGB if page.photometric == 6 else page.photometric,
+        "alpha_index": first_extra + alphas[0] if alphas and "C" not in axes else None,
+        "density": density,
+        "unit": page.resolutionunit,
+        "compressed": page.compression != 1,
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+        "text": {code: page.tags.valueof(code) for code in TEXT_TAGS if code in page.tags},
+        "geo": {code: page.tags.valueof(code) for code in geotiff.TAGS if code in page.tags},
+    }
+    spacing = None
+    if series.kind == "ome":
+        native["ome"] = file.ome_metadata
+        spacing = ome.spacing(native["ome"])
+    elif series.kind == "imagej":
+        native["imagej"] = dict(file.imagej_metadata or {})
+        native["colormap"] = page.colormap
+        y, x = density or (1.0, 1.0)
+        spacing = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
+    elif series.kind == "shaped":
+        native["shaped"] = dict((file.shaped_metadata or [{}])[0])
+    if page.description and not (page.is_ome or page.is_imagej or page.is_shaped):
+        native["description"] = page.description
+
+    is_packed = dtype.kind in "bu" and isinstance(page.bitspersample, int)
+    bit_depth = page.bitspersample if is_packed else 8 * dtype.itemsize
+    xmp = page.tags.valueof(XMP_TAG)
+    return Metadata(
+        "tiff",
+        dtype,
+        bit_depth,
+        axes,
+        shape,
+        icc_profile=page.iccprofile,
+        xmp=xmp.encode() if isinstance(xmp, str) else xmp,
+        resolution=(density[0] * per_inch, density[1] * per_inch) if density and per_inch else None,
+        spacing=spacing and spacing[0 if "Z" in axes else 1 :],
+        nodata=_nodata(page, dtype, bit_depth),
+        premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
+        native=native,
+    )
+
+
+def _axes(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
+    """The series' axes, without those of size 1 but always with rows and columns."""
+    axes, shape = series.axes, series.shape
+    if "Y" not in axes or "X" not in axes:
+        axes, shape = "I" + series.keyframe.axes, (len(series), *series.keyframe.shape)
+    kept = [(axis, n) for axis, n in zip(axes, shape, strict=True) if n != 1 or axis in "YX"]
+    return "".join(axis for axis, _ in kept), tuple(n for _, n in kept)
+
+
+def _density(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    """Pixels per resolution unit, along y and x."""
+    (y, y_units), (x, x_units) = (page.tags.valueof(code, (0, 0))[:2] for code in (283, 282))
+    return (y / y_units, x / x_units) if y and y_units and x and x_units else None
+
+
+def _nodata(page: tifffile.TiffPage, dtype: np.dtype[Any], bit_depth: int) -> float | None:
+    try:
+        value = float(page.tags.valueof(_NODATA_TAG, "").replace(",", "."))
+    except ValueError:
+        return None
+    return value / (2**bit_depth - 1) if dtype.kind == "u" else value
