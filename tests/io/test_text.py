@@ -26,7 +26,7 @@ def saved(folder, text, encoding="utf-8"):
         '"Row (px)", "Column (px)", "Height"\r0.5, 1.25, .125\r+2, -3, "1,200.5"\r',
         "# row col value\n5e-1 1.25 0.125\n# a note\n2   -3 1.2005E+03\n",
         "\ty\tx\tvalue\tnote\n0\t0.5\t1.25\t0.125\t\n\ty\tx\tvalue\tnote\n1\t2\t-3\t1200.5\tok\n",
-        "Samples at x, y\ny|x|z\n0.5|1.25|0.125\n2|-3|1200.5\n",
+        "Samples at x, y\ny|x|z\npx|px|m\n0.5|1.25|0.125\n2|-3|1200.5\n",
     ],
 )
 def test_csv_as_people_save_it(tmp_path, text, encoding):
@@ -54,6 +54,7 @@ def test_any_numbers_read_back_exactly(tmp_path, rows, style):
         ("row,col,value\n1,2,3\n1,2\n", "line 3 has 2 cells"),
         ("row,col,value\n1,,3\n", "line 2: a cell is empty"),
         ("row,col,value\n1,2,NaN\n", "line 2: 'NaN'"),
+        ("row,col,value\n#DIV/0!,2,3\n4,5,6\n", "line 2: '#DIV/0!'"),
         ("row,col,value\n1,2,1e999\n", "finite"),
         ('row,col,value\n1,2,"1,234"\n', "thousands"),
         ("row;col;value\n1;2;1.234\n", "thousands"),

@@ -153,8 +153,10 @@ def _read_csv(path: Path) -> Samples:
                 "fill every cell, and do not use the separator inside numbers"
             )
         picked = [cells[column] for column in columns]
-        if text.is_number(picked[0]) or list(map(_canonical, picked)) != wanted:
-            rows.append((number, picked))  # else it is the header again, where files were joined
+        is_units = number == lines[start][0] and not re.search(r"(?i)\d|nan|inf", "".join(picked))
+        is_header = not text.is_number(picked[0]) and list(map(_canonical, picked)) == wanted
+        if not (is_units or is_header):  # the header recurs where files were joined
+            rows.append((number, picked))
     if not rows:
         raise ValueError("there is no sample below the header")
     table = torch.from_numpy(text.to_numbers(rows, separator))

@@ -21,6 +21,8 @@ _BYTE_ORDER_MARKS = (
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
+_COMMENT = re.compile(r'[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```)')
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -107,7 +109,7 @@ def _parse(cell: str, marks: set[str], line: int) -> float:
 def data_rows(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
     """The cells of each line that is neither a comment nor a row of empty cells."""
     for number, line in lines:
-        if not line.lstrip(' "').startswith("#") and (cells := split(line, separator)):
+        if not _COMMENT.match(line) and (cells := split(line, separator)):
             yield number, cells
 
 
