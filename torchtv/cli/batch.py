@@ -1,0 +1,189 @@
+"""Many files in one call: where each result goes, and going on past a file that fails."""
+
+import errno
+import glob
+import json
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from torchtv.cli.messages import explain, say, warnings_as_lines
+from torchtv.cli.options import Run
+from torchtv.io import formats
+
+__all__ = ["Job", "Report", "find_inputs", "for_each", "is_zarr", "plan", "refuse_overwrite"]
+
+Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
+
+_SUFFIXES = (*formats.WRITTEN_FORMATS, ".zarr")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input, and where its result goes."""
+
+    source: Path
+    target: Path
+
+    def beside(self, label: str, suffix: str | None = None) -> Path:
+        """The name of a further output: ``photo.texture.png`` beside ``photo.png``."""
+        return self.target.with_name(f"{self.target.stem}.{label}{suffix or self.target.suffix}")
+
+
+def is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr" or _is_store(path)
+
+
+def refuse_overwrite(path: Path, force: bool) -> None:
+    """Raise ``FileExistsError`` unless ``path`` is free or may be replaced."""
+    if path.is_dir() and any(path.iterdir()) and not _is_store(path):
+        raise FileExistsError(f"{path} is a folder with other files in it; choose another name")
+    if path.exists() and not force:
+        raise FileExistsError(f"{path} exists; add --force to replace it")
+
+
+def _is_store(path: Path) -> bool:
+    return any(os.path.exists(path / name) for name in ("zarr.json", ".zarray"))
+
+
+def find_inputs(inputs: Sequence[str], wanted: Callable[[Path], bool] | None = None) -> list[Path]:
+    """Expand folders and globs. What names nothing stays in the list, to fail in its turn."""
+    found: list[Path] = []
+    for name in inputs:
+        # A name that exists is never a pattern, whatever brackets it has.
+        matches = [] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
+        for path in map(Path, matches or [name]):
+            if path.is_dir() and not is_zarr(path):
+                visible = (entry for entry in sorted(path.iterdir()) if entry.name[0] != ".")
+                found += list(filter(wanted or _is_image, visible)) or ([] if matches else [path])
+            else:
+                found.append(path)
+    return list(dict.fromkeys(found))
+
+
+def _is_image(path: Path) -> bool:
+    if path.is_dir():
+        return is_zarr(path)
+    return bool(formats.IMAGE_NAME.search(path.name)) or _format_of(path) not in (None, "zip")
+
+
+def _format_of(path: Path) -> str | None:
+    try:
+        return formats.detect(path)
+    except (OSError, ValueError):
+        return None
+
+
+def plan(
+    inputs: Sequence[str],
+    output: str,
+    run: Run,
+    *,
+    wanted: Callable[[Path], bool] | None = None,
+    fallback: str = ".png",
+) -> list[Job]:
+    """Pair each input with its output.
+
+    ``wanted`` picks from a folder's files, by default the images. In a folder of results, an
+    input whose format cannot be written without loss takes the suffix ``fallback``.
+    """
+    sources, target = find_inputs(inputs, wanted), Path(output)
+    if not sources:
+        raise FileNotFoundError(f"found no input in {', '.join(inputs)}")
+    is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not is_zarr(target))
+    if not is_folder and target.suffix.lower() in _SUFFIXES:
+        if len(sources) == 1:
+            return [Job(sources[0], target)]
+        problem = f"{len(sources)} inputs need a folder, but {output} names a file"
+        raise typer.BadParameter(problem, param_hint="--output")
+    if target.is_file() or (not is_folder and target.suffix and sources == [Path(inputs[0])]):
+        problem = f"{output} must end in one of {', '.join(_SUFFIXES)}, or be a folder"
+        raise typer.BadParameter(problem, param_hint="--output")
+
+    names = [source.stem + _suffix(source, run, fallback) for source in sources]
+    counts = Counter(names)
+    jobs = []
+    for source, name in zip(sources, names, strict=True):
+        if counts[name] > 1 and name != source.name:
+            name = source.name + Path(name).suffix  # photo.jpg.png, beside photo.png
+        jobs.append(Job(source, target / name))
+    return jobs
+
+
+def _suffix(source: Path, run: Run, fallback: str) -> str:
+    if run.format is not None:
+        return f".{run.format}"
+    if is_zarr(source):
+        return ".zarr"
+    format = _format_of(source)
+    if format not in ("png", "tiff", "npy"):
+        return fallback
+    is_apt = formats.WRITTEN_FORMATS.get(source.suffix.lower()) == format
+    return source.suffix if is_apt else f".{format[:3]}"
+
+
+def for_each(jobs: Sequence[Job], run: Run, work: Callable[[Job], Report]) -> None:
+    """Do each job and print its report. If any failed, exit with status 1 at the end."""
+    run.start_torch()
+    written: dict[Path, Path] = {}
+    for job in jobs:
+        report: Report = {"input": str(job.source), "output": str(job.target)}
+        start = time.perf_counter()
+        try:
+            _check(job, run, written)
+            with warnings_as_lines(job.source):
+                report |= work(job)
+        except typer.TyperException:
+            raise  # the call is wrong, for every file alike
+        except Exception as error:
+            if os.environ.get("TORCHTV_DEBUG"):
+                raise
+            report |= {"output": None, "error": explain(error, job.source)}
+            say("error", report["error"])
+        else:
+            written[job.target] = job.source
+            report["seconds"] = round(time.perf_counter() - start, 3)
+        if run.json:
+            print(json.dumps({k: _finite(v) for k, v in report.items()}, ensure_ascii=False))
+        elif not run.quiet and "error" not in report:
+            print(_summary(report), flush=True)
+    if len(written) < len(jobs):
+        raise typer.Exit(1)
+
+
+def _check(job: Job, run: Run, written: dict[Path, Path]) -> None:
+    if not job.source.exists():
+        raise FileNotFoundError(errno.ENOENT, "no such file", str(job.source))
+    if job.source.is_dir() and not is_zarr(job.source):
+        raise ValueError("the folder holds no file to work on")
+    if job.target in written:
+        raise FileExistsError(f"{job.target} is the result of {written[job.target]}; rename one")
+    refuse_overwrite(job.target, run.force)
+    if run.plot:
+        refuse_overwrite(job.beside("plot", ".png"), run.force)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN."""
+    if isinstance(value, list):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _summary(report: Report) -> str:
+    def show(value: Any) -> str:
+        if isinstance(value, list):
+            return " to ".join(dict.fromkeys(map(show, (min(value), max(value)))))
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    names = ("pattern", "sigma", "weight", "iterations")
+    facts = [f"{name} {show(report[name])}" for name in names if report.get(name) is not None]
+    facts.append(f"{report['seconds']:.2f} s")
+    return f"{report['input']} -> {report['output']}: {', '.join(facts)}"

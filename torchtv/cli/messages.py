@@ -1,0 +1,45 @@
+"""Errors and warnings as single plain lines on standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+__all__ = ["explain", "say", "warnings_as_lines"]
+
+
+def say(kind: str, message: str) -> None:
+    """Print an error or a warning. It bypasses rich, which would wrap names and eat brackets."""
+    line = " ".join(part.strip() for part in message.splitlines())
+    print(f"torchtv: {kind}: {line}", file=sys.stderr)
+
+
+def explain(error: Exception, subject: object = None) -> str:
+    """What went wrong, starting with the name of the file concerned."""
+    if isinstance(error, OSError) and error.strerror:
+        message = error.strerror.lower()
+        if isinstance(error.filename, str | bytes | os.PathLike):
+            message = f"{os.fsdecode(error.filename)}: {message}"
+    elif isinstance(error, MemoryError) or "allocate memory" in str(error):
+        message = "out of memory; try --tile 1024, or a smaller image"
+    elif isinstance(error, ValueError | TypeError | ImportError | OSError):
+        message = str(error)
+    else:
+        message = f"{type(error).__name__}: {error} (set TORCHTV_DEBUG=1 for a traceback)"
+    return _about(subject, message)
+
+
+@contextmanager
+def warnings_as_lines(subject: object = None) -> Iterator[None]:
+    """Print each warning raised in the block without its source line."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(  # type: ignore[assignment]
+            "warning", _about(subject, str(message))
+        )
+        yield
+
+
+def _about(subject: object, message: str) -> str:
+    is_named = subject is None or message.startswith(str(subject))
+    return message if is_named else f"{subject}: {message}"
