@@ -4,6 +4,8 @@ Patches are chosen by some of their frequencies and measured at the others. The 
 independent under Gaussian noise, so choosing the quietest patches does not understate it.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -29,14 +31,15 @@ def fit_noise(
         correlation = (real.correlation + imaginary.correlation) / 2
         return NoiseModel(variance, torch.zeros_like(variance), variance, correlation)
     rows = images.flatten(0, 1)
-    if rows.numel() == 0:
-        fits = rows.new_zeros(len(rows), 3 + ndim, dtype=torch.float64)
-    elif valid is None:
-        fits = _fit_patches(*cut_patches(rows), _long_axes(rows), photons)
-    else:
-        masks = valid.expand(images.shape).flatten(0, 1)
-        pairs = zip(rows.split(1), masks.split(1), strict=True)
-        fits = torch.cat([_fit_valid(row, mask, photons) for row, mask in pairs])
+    with torch.autocast(images.device.type, enabled=False):
+        if rows.numel() == 0:
+            fits = rows.new_zeros(len(rows), 3 + ndim, dtype=torch.float64)
+        elif valid is None:
+            fits = _fit_patches(*cut_patches(rows), _long_axes(rows), photons)
+        else:
+            masks = valid.expand(images.shape).flatten(0, 1)
+            pairs = zip(rows.split(1), masks.split(1), strict=True)
+            fits = torch.cat([_fit_valid(row, mask, photons) for row, mask in pairs])
     fits = fits.unflatten(0, images.shape[:2])
     return NoiseModel(fits[..., 0], fits[..., 1], fits[..., 2], fits[..., 3:])
 
@@ -71,7 +74,7 @@ def _fit_patches(
 
     found, mean = spectra(patches, shape), patches.mean(2)
     alive = found.energy.sum(2) > EPSILON
-    trust = _trust(patches, alive, photons)
+    trust = _trust(patches, found, alive, photons)
     black = (-low / torch.where(span > 0, span, 1)).float() if photons else None
     power = torch.ones_like(found.energy[:, 0])
     gain, offset, variance = _fit_line(found, power, mean, trust, black)
@@ -89,18 +92,23 @@ def _fit_patches(
     return fits
 
 
-def _trust(patches: Tensor, alive: Tensor, photons: bool) -> Tensor:
+def _trust(patches: Tensor, found: Spectra, alive: Tensor, photons: bool) -> Tensor:
     """Near 0 for patches whose noise was cut off: clipped, painted over or rounded away."""
-    clipped = patches.floor().mean(2)  # the share of samples at the maximum, which is 1
-    if photons:  # zeros and repeated counts are what faint light looks like
-        usable = alive & (clipped < 0.06)
-    else:
-        clipped += 1 - patches.ceil().mean(2)
-        changes = patches.diff(dim=2).sign_().abs_().mean(2)
-        usable = (changes > 0.5) & (clipped < 0.06)
+
+    def share(marked: Tensor) -> Tensor:
+        return marked.float().mean(1, keepdim=True)
+
+    saturated = patches.floor().mean(2)  # the values lie in [0, 1]
+    clipped = saturated + 1 - patches.ceil().mean(2)
+    changes = patches.diff(dim=2).sign_().abs_().mean(2)
+    usable = (changes > 0.5) & (clipped < 0.06)
+    # Zeros and repeated values are also what faint light looks like, but its grain is white.
+    coarse, fine = found.bands()
+    grainy = alive & (coarse < 2 * fine)
+    faint = (share(usable) < 0.7 * share(alive)) & (share(grainy) > 0.02 + share(alive) / 3)
+    usable = torch.where(faint | photons, alive & (saturated < 0.06), usable)
     # With hardly any usable patch, the image is drawn or noise-free, and its flat parts say so.
-    few = usable.float().mean(1, keepdim=True) < 0.05
-    return (usable | (few & alive if photons else few)).float() + 1e-20
+    return (usable | (share(usable) < 0.03)).float() + 1e-20
 
 
 def _quiet(detail: Tensor, trust: Tensor, share: float, limit: float) -> Tensor:
@@ -119,16 +127,14 @@ def _fit_line(
     found: Spectra, power: Tensor, mean: Tensor, trust: Tensor, black: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Regress the quiet patches' variance on their mean: gain, offset, and each one's variance."""
-    fine = found.pitch >= found.pitch.median()
-    whitened = found.energy / power[:, None]
-    measured = (whitened * (fine / fine.sum())).sum(2) + EPSILON
-    detail = (whitened * (~fine / (~fine).sum().clamp_min(1))).sum(2)
+    detail, measured = found.bands(power)
+    measured = measured + EPSILON
 
     def average(values: Tensor) -> Tensor:
         return (weights * values).sum(1, keepdim=True)
 
     weights, variance = trust, torch.ones_like(mean)
-    for _ in range(7):
+    for step in range(8):
         weights = weights * (variance.amin(1, keepdim=True) / variance).square() + 1e-30
         weights = weights / weights.sum(1, keepdim=True)
         centre, level = average(mean), average(measured)
@@ -139,7 +145,11 @@ def _fit_line(
         effect = (surprise / level).square() * spread
         gain = expected + surprise * (1 - 1 / (1 + effect / 0.03))
         variance = (level + gain * (mean - centre)).maximum(level / 20)
-        weights = _quiet(detail / variance, trust, 0.03, 1.2) * _below(measured / variance / 2.5)
+        if step < 2:  # start from the quietest, or widespread texture would pass for noise
+            weights = _quiet((detail + measured) / variance, trust, 0.1, EPSILON)
+        else:
+            quiet = _quiet(detail / variance, trust, 0.03, 1.2)
+            weights = quiet * _below(measured / variance / 2.5)
     return gain, level - gain * centre, variance
 
 
@@ -153,11 +163,7 @@ def _fit_correlation(found: Spectra, variance: Tensor, trust: Tensor) -> Tensor:
     cosines = found.cosines[used] - found.cosines[used].mean(0)
     if len(cosines) < 20 or found.energy.shape[1] < 32:
         return variance.new_zeros(len(variance), cosines.shape[1])
-    relative = found.energy / variance[..., None]
-    power = torch.zeros_like(relative[:, 0])
-    for half in (found.odd, ~found.odd):  # independent under any stationary Gaussian noise
-        weights = _quiet((relative * ~half).mean(2), trust, 0.15, EPSILON) + 1e-30
-        power += half * (weights[..., None] * relative).sum(1) / weights.sum(1, keepdim=True)
+    power, quietest = _quiet_spectra(found, variance, trust, shares=(0.15, 0.02))
 
     amounts = torch.cat([torch.zeros(1), torch.logspace(-2, 1.5, 28)]).to(power)
     slopes = power.new_tensor([1, 1.5, 2, 3, 4])
@@ -170,4 +176,27 @@ def _fit_correlation(found: Spectra, variance: Tensor, trust: Tensor) -> Tensor:
     misfit = misfits.amin(1, keepdim=True)
     likelihood = torch.softmax(-20 * misfits / misfit, 1)
     belief = ((white_misfit[:, None] / misfit - 1.4) / 0.6).clamp(0, 1)
-    return belief * (likelihood[..., None] * fitted).sum(1)
+    correlation = belief * (likelihood[..., None] * fitted).sum(1)
+
+    # The noise cannot be more coloured than the very quietest patches are.
+    def colour(powers: Tensor) -> Tensor:
+        coarse, fine = replace(found, energy=powers[:, None]).bands()
+        return ((coarse + EPSILON) / (fine + EPSILON)).log()
+
+    claimed = colour(spectrum(found.cosines, correlation)).clamp_min(1e-3)
+    return correlation * ((colour(quietest) + 0.1) / claimed).clamp(0, 1)
+
+
+def _quiet_spectra(
+    found: Spectra, variance: Tensor, trust: Tensor, shares: tuple[float, ...]
+) -> Tensor:
+    """The mean spectrum of the quietest patches, relative to their variance, for each share."""
+    relative = found.energy / variance[..., None]
+    powers = relative.new_zeros(len(shares), len(relative), relative.shape[2])
+    for half in (found.odd, ~found.odd):  # independent under any stationary Gaussian noise
+        detail = (relative * ~half).mean(2)
+        for power, share in zip(powers, shares, strict=True):
+            weights = _quiet(detail, trust, share, EPSILON) + 1e-30
+            weights = weights / weights.sum(1, keepdim=True)
+            power += half * (weights[:, None] @ relative)[:, 0]
+    return powers

@@ -25,6 +25,6 @@ def impulses(images: Tensor, valid: Tensor | None = None) -> Tensor:
         known, _ = cut_patches(valid.expand(images.shape).flatten(0, 1), side)
         windows = torch.where(known, windows, torch.nan)
     distances = (windows - windows.nanmedian(2, keepdim=True).values).abs()
-    usual = distances.nanmedian(2).values
+    usual = distances.nanquantile(0.3, dim=2)
     centre = distances[..., windows.shape[2] // 2]
-    return (centre * (centre > 2.9 * usual)).reshape(len(images), -1)
+    return (centre * (centre > 6.1 * usual)).reshape(len(images), -1)

@@ -29,6 +29,15 @@ class Spectra:
         """The eigenvalue of −Δ at each frequency, from 0 (flat) to 1 (a checkerboard)."""
         return (1 - self.cosines).mean(1) / 2
 
+    def bands(self, power: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each patch's mean energy at coarse and at fine frequencies, over `(rows, ·)` powers."""
+        ranks = self.pitch.sort().values - 1e-4
+        coarse, fine = self.pitch < ranks[len(ranks) // 2], self.pitch > ranks[2 * len(ranks) // 3]
+        bands = torch.stack([band / band.sum().clamp_min(1) for band in (coarse, fine)], 1)
+        bands = bands.to(self.energy)
+        means = self.energy @ (bands if power is None else bands / power[..., None])
+        return means[..., 0], means[..., 1]
+
 
 def cut_patches(rows: Tensor, side: int | None = None) -> tuple[Tensor, tuple[int, ...]]:
     """Cut `(rows, *size)` into evenly spread `(rows, patches, samples)`; also give their shape.
@@ -55,8 +64,7 @@ def spectra(patches: Tensor, shape: tuple[int, ...]) -> Spectra:
     orders = torch.cartesian_prod(*map(torch.arange, shape)).reshape(-1, len(shape))[1:]
     basis = reduce(torch.kron, map(_cosine_basis, shape))[1:].to(patches)
     centred = patches - patches.mean(2, keepdim=True)
-    with torch.autocast(patches.device.type, enabled=False):
-        energy = (centred @ basis.T).square_()
+    energy = (centred @ basis.T).square_()
     cosines = torch.cos(math.pi * orders / torch.tensor(shape)).to(patches)
     return Spectra(energy, cosines, (orders.sum(1) % 2 == 1).to(patches.device))
 
