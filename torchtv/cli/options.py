@@ -11,9 +11,9 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 __all__ = ["Inputs", "Output", "Run"]
 
 _output = partial(typer.Option, rich_help_panel="Output")
-_machine = partial(typer.Option, rich_help_panel="Machine and limits")
+_machine = partial(typer.Option, metavar="N", rich_help_panel="Machine and limits")
 
-Inputs = Annotated[list[str], typer.Argument(metavar="IN...", help="Files, folders or globs.")]
+Inputs = Annotated[list[str], typer.Argument(metavar="IN", help="Files, folders or globs.")]
 Output = Annotated[
     str,
     typer.Option(
@@ -42,7 +42,9 @@ class Run:
     ] = False
     json: Annotated[bool, _output("--json", help="Print one line of JSON for each input.")] = False
     quiet: Annotated[bool, _output("--quiet", "-q", help="Print only errors and warnings.")] = False
-    device: Annotated[str, _machine(help="Where to compute: cpu, cuda, cuda:1, mps.")] = "cpu"
+    device: Annotated[
+        str, _machine(metavar="NAME", help="Where to compute: cpu, cuda, cuda:1, mps.")
+    ] = "cpu"
     threads: Annotated[int | None, _machine(min=1, help="CPU threads. By default all.")] = None
     max_pixels: Annotated[int, _machine(min=1, help="The largest image.")] = DEFAULT_LIMITS.pixels
     max_pages: Annotated[int, _machine(min=1, help="The longest stack.")] = DEFAULT_LIMITS.pages

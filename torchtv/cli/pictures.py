@@ -11,8 +11,7 @@ from torch import Tensor
 from torchtv import io
 from torchtv.cli.batch import Job, Report
 from torchtv.cli.options import Run
-
-__all__ = ["Frames", "Task", "load", "report", "restore", "save"]
+from torchtv.io.formats import format_for
 
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
 
@@ -44,13 +43,22 @@ def save(
         from torchtv import plot
 
         before = like.data if before is None and like is not None else before
-        figure = plot.comparison(result if before is None else before, result, info)
+        figure = plot.comparison(before, result, info)
         plot.save(figure, job.beside("plot", ".png"))
 
 
 def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
     """Write one image at the chosen bit depth."""
     io.write(path, data, like, bit_depth=run.bits and int(run.bits))
+
+
+def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
+    """Whether `write` would store this file in integers that cannot be negative."""
+    if run.bits is not None:
+        return run.bits in ("8", "16")
+    format = format_for(path)
+    is_floats = format == "npy" and like.metadata.format != "npy"
+    return format in ("png", "jpeg") or (like.metadata.dtype.kind in "bu" and not is_floats)
 
 
 def report(info: Any, full_scale: float) -> Report:

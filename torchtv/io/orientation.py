@@ -44,7 +44,7 @@ def parse_exif(block: bytes | None) -> PIL.Image.Exif:
 def exif_orientation(block: bytes | None) -> int:
     """The orientation that an EXIF block states, or 1."""
     orientation = parse_exif(block).get(ORIENTATION_TAG)
-    return orientation if orientation in range(1, 9) else 1
+    return int(orientation) if orientation and orientation in range(1, 9) else 1
 
 
 def turn_upright(pixels: Pixels, orientation: int) -> Pixels:

@@ -152,7 +152,7 @@ def _check_complete(series: tifffile.TiffPageSeries) -> None:
     for page in series:
         if page is None:
             raise ValueError("planes that the header lists are missing; is a companion file lost?")
-        if len(page.dataoffsets) < math.prod(page.keyframe.chunked):
+        if len(page.dataoffsets) < math.prod(series.keyframe.chunked):
             raise ValueError("the file is damaged: it holds fewer pixels than its header claims")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         if max(ends, default=0) > page.parent.filehandle.size:

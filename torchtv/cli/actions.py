@@ -1,0 +1,184 @@
+"""What each command does to one file."""
+
+import sys
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+import torchtv
+from torchtv import io
+from torchtv.cli import pictures
+from torchtv.cli.batch import Job, Report, refuse_overwrite
+from torchtv.cli.options import Run
+from torchtv.cli.pictures import Frames
+from torchtv.cli.task_options import Model, Solving
+from torchtv.io.development import balance_gains
+from torchtv.io.formats import format_for
+
+
+@dataclass(frozen=True)
+class Actions:
+    """The commands' work, under the options that they share."""
+
+    run: Run
+    solving: Solving
+    model: Model = field(default_factory=Model)
+
+    def __post_init__(self) -> None:
+        self._keywords()  # a wrong call stops before the first file
+
+    def denoise(self, job: Job, ndim: int | None) -> Report:
+        image = self._load_picture(job)
+        return self._restore(job, "denoise", Frames(image, ndim or _natural_ndim(image)))
+
+    def deblur(self, job: Job, psf: Tensor, boundary: str) -> Report:
+        frames = Frames(self._load_picture(job), ndim=3 if psf.ndim == 4 else 2)
+        return self._restore(job, "deblur", frames, psf=psf, boundary=boundary)
+
+    def zoom(self, job: Job, factor: int, psf: Tensor | None) -> Report:
+        image = self._load_picture(job)
+        *depth, height, width = image.data.shape[1:]
+        self.run.limits.check_shape(*depth, factor * height, factor * width)
+        return self._restore(job, "zoom", Frames(image), factor=factor, psf=psf)
+
+    def inpaint(self, job: Job, mask: Tensor | None, ndim: int | None) -> Report:
+        image = self._load_picture(job)
+        missing = image.data.isnan()
+        if (voids := pictures.nodata_mask(image)) is not None:
+            missing |= voids
+        if mask is not None:
+            if mask.shape not in (missing.shape[1:], missing.shape[-2:]):
+                raise ValueError(
+                    f"the mask has shape {tuple(mask.shape)}, but the image has "
+                    f"{tuple(missing.shape[1:])}; draw the mask on a copy of the image"
+                )
+            missing |= mask.to(missing.device)
+        elif not missing.any():
+            raise ValueError("no pixel is NaN or no-data; mark the missing ones with --mask")
+        frames = Frames(image, ndim or _natural_ndim(image))
+        task = self._task("inpaint", image, mask=frames.split(missing))
+        batch, info = task(frames.split(image.data), **frames.options)
+        pictures.save(job, self.run, frames.join(batch), image, info)
+        return pictures.report(info, image.metadata.full_scale)
+
+    def demosaic(
+        self,
+        job: Job,
+        pattern: str | None,
+        psf: Tensor | None,
+        linear: bool,
+        exposure: float | None,
+    ) -> Report:
+        image = pictures.load(job, self.run)
+        if (sensor := image.metadata.sensor) is None:
+            if pattern is None:
+                raise ValueError("this is no camera raw file, so give its --pattern, such as RGGB")
+            if not (image.data == image.data[:1]).all():
+                raise ValueError("a mosaic is grey, but this image already has colours")
+            frames = Frames(replace(image, data=image.data[:1]))
+            return self._restore(job, "demosaic", frames, pattern=pattern, psf=psf)
+
+        if pattern is not None:
+            warnings.warn("a raw file has its own pattern; --pattern is not used", stacklevel=1)
+        rgb, info, report = image.data, None, {}
+        if sensor.pattern is not None:  # otherwise the file has every colour at every pixel
+            # Once balanced, greys have no chrominance, as the regulariser expects.
+            gains = balance_gains(sensor, image.data)
+            scale = image.metadata.full_scale / float(gains.square().mean().sqrt())
+            mosaic = image.data * gains
+            mosaic = mosaic if linear else mosaic.clamp(max=sensor.saturation)
+            task = self._task("demosaic", image, scale, pattern=sensor.pattern, psf=psf)
+            batch, info = task(mosaic[None])
+            rgb = batch[0] / balance_gains(sensor, batch[0])
+            report = {"pattern": "/".join(sensor.pattern), **pictures.report(info, scale)}
+        result = rgb if linear else io.develop(rgb, sensor, exposure)
+        pictures.save(job, self.run, result, image, info)
+        return report
+
+    def resample(self, job: Job, shape: tuple[int, int] | None, zoom: int, **own: Any) -> Report:
+        samples = io.read_samples(job.source, limits=self.run.limits)
+        positions = samples.positions
+        height, width = shape or samples.shape or _extent(positions)
+        self.run.limits.check_shape(zoom * height, zoom * width)
+        result, info = torchtv.resample(
+            pictures.to_device(samples.values.float(), self.run),
+            pictures.to_device(positions, self.run),
+            (height, width),
+            zoom=zoom,
+            **own,
+            **self._keywords(samples.full_scale),
+        )
+        run = self.run
+        if format_for(job.target) in ("png", "jpeg") and (peak := float(samples.values.max())) > 2:
+            bits = 8 if peak < 2 * 255 else 16
+            if peak > 2 * 65535:
+                raise ValueError(f"values reach {peak:g}, which only TIFF and NPY can hold")
+            warnings.warn(f"values are taken as {bits}-bit levels; TIFF keeps them", stacklevel=1)
+            result = result / (2**bits - 1)
+            if bits == 16 and run.bits is None and format_for(job.target) == "png":
+                run = replace(run, bits="16")
+        pictures.save(job, run, result.reshape(-1, *result.shape[-2:]), None, info)
+        return pictures.report(info, samples.full_scale)
+
+    def dejpeg(self, job: Job) -> Report:
+        image = pictures.load(job, self.run)
+        result, info = torchtv.dejpeg(job.source, **self._keywords())
+        pictures.save(job, self.run, result, image, info)
+        return pictures.report(info, image.metadata.full_scale)
+
+    def decompose(self, job: Job, model: str, psf: Tensor | None) -> Report:
+        refuse_overwrite(texture_path := job.beside("texture"), self.run.force)
+        image = self._load_picture(job)
+        frames = Frames(image)
+        task = self._task("decompose", image, model=model, psf=psf)
+        (cartoon, texture), info = task(frames.split(image.data))
+        texture = frames.join(texture)
+        is_unsigned = pictures.is_unsigned(job.target, self.run, image)
+        pictures.save(job, self.run, frames.join(cartoon), image, info)
+        pictures.write(texture_path, self.run, texture + 0.5 * is_unsigned, image)
+        return {"texture": str(texture_path), **pictures.report(info, image.metadata.full_scale)}
+
+    def _load_picture(self, job: Job) -> io.Image:
+        image = pictures.load(job, self.run)
+        if image.metadata.sensor is not None:
+            raise ValueError("this is a raw file: use torchtv demosaic, with --sigma or --psf")
+        return image
+
+    def _restore(self, job: Job, name: str, frames: Frames, **own: Any) -> Report:
+        image = frames.image
+        result, info = pictures.restore(frames, self._task(name, image, **own))
+        pictures.save(job, self.run, result, image, info)
+        return pictures.report(info, image.metadata.full_scale)
+
+    def _task(
+        self, name: str, image: io.Image, full_scale: float | None = None, **own: Any
+    ) -> pictures.Task:
+        keywords = self._keywords(full_scale or image.metadata.full_scale)
+        if (
+            image.metadata.format == "tiff"
+            and image.metadata.size("C") > 1
+            and "mu" not in keywords
+        ):
+            keywords.setdefault("regularizer", "channelwise")  # dyes must not bleed together
+        if image.data.shape[-1] in (3, 4) and name != "demosaic":
+            keywords["channel_axis"] = 1  # so narrow an image would look channels-last
+        return partial(getattr(torchtv, name), **own, **keywords)
+
+    def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
+        shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
+        return self.model.keywords(full_scale) | self.solving.keywords() | shown
+
+
+def _natural_ndim(image: io.Image) -> int:
+    return 3 if image.metadata.format == "tiff" and image.metadata.size("Z") > 1 else 2
+
+
+def _extent(positions: Tensor) -> tuple[int, int]:
+    """The least grid with a pixel for the furthest sample."""
+    if positions.numel() == 0 or not positions.isfinite().all():
+        raise ValueError("positions must be finite, and there must be at least one")
+    height, width = (positions.reshape(-1, 2).amax(dim=0).round().clamp(min=0) + 1).tolist()
+    return int(height), int(width)

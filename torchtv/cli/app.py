@@ -1,0 +1,97 @@
+"""The `torchtv` command: its subcommands, its plugins and its exit status."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from torchtv.cli import commands
+from torchtv.cli.demo import demo
+from torchtv.cli.groups import with_groups
+from torchtv.cli.messages import explain, say, warnings_as_lines
+
+PLUGIN_GROUP = "torchtv.commands"
+
+_COMMANDS: dict[str, Callable[..., None]] = {
+    command.__name__: command for command in (demo, *commands.ALL)
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns 0, 1 if a file failed, or 2 if the call was wrong."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name that cannot be encoded must not fail
+            is_unicode = stream.encoding.lower() == "utf-8"
+            stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
+    try:
+        with warnings_as_lines():
+            app = _build(with_plugins=arguments[0] not in _COMMANDS)
+            return app(arguments, prog_name="torchtv", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        say("error", error.format_message())
+        return error.exit_code
+    except Exception as error:
+        if os.environ.get("TORCHTV_DEBUG"):
+            raise
+        say("error", explain(error))
+        return 1
+
+
+def _build(with_plugins: bool) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    app.callback()(_torchtv)
+    plugins = metadata.entry_points(group=PLUGIN_GROUP) if with_plugins else ()
+    for name, command in _COMMANDS.items():
+        app.command(name)(with_groups(command))
+    for plugin in plugins:
+        if plugin.name not in _COMMANDS:
+            app.command(plugin.name)(_load(plugin))
+    return app
+
+
+def _load(plugin: metadata.EntryPoint) -> Callable[..., None]:
+    """A plugin's command. One that fails to load must not take the others with it."""
+    try:
+        return with_groups(plugin.load())
+    except Exception as error:
+        message = f"{plugin.value} failed to load: {error}"
+
+    def unavailable() -> None:
+        raise ImportError(message)
+
+    unavailable.__doc__ = f"Unavailable: {message}"
+    return unavailable
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchtv {metadata.version('torchtv')}")
+        raise typer.Exit
+
+
+def _torchtv(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Restore images by total variation. Weights and noise levels choose themselves.
+
+    Examples:
+
+    ```
+    torchtv demo
+    torchtv denoise photo.jpg -o clean.png
+    torchtv deblur scans/ -o sharp/ --psf gaussian:2
+    torchtv demosaic photo.CRW -o photo.png
+    ```
+    """

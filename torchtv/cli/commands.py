@@ -1,0 +1,280 @@
+"""The commands' signatures and help. The work is in `actions`, which loads torch."""
+
+from functools import partial
+from typing import Annotated, Literal
+
+import typer
+
+from torchtv.cli.batch import for_each, plan
+from torchtv.cli.options import Inputs, Output, Run
+from torchtv.cli.psfs import PSF_OPTION, load_psf
+from torchtv.cli.task_options import Model, Ndim, Solving, finite
+
+Psf = Annotated[str | None, PSF_OPTION]
+Boundary = Annotated[
+    Literal["unknown", "periodic", "reflect", "replicate", "zero"],
+    typer.Option(help="What lay outside the frame. Unknown suits any real photograph."),
+]
+
+
+def denoise(
+    inputs: Inputs, output: Output, model: Model, solving: Solving, run: Run, ndim: Ndim = None
+) -> None:
+    """Remove noise.
+
+    Examples:
+
+    ```
+    torchtv denoise photo.jpg -o clean.png
+    torchtv denoise 'night/*.png' -o clean/ --sigma 25
+    torchtv denoise cells.ome.tif -o clean.ome.tif --noise poisson
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    for_each(jobs, run, partial(Actions(run, solving, model).denoise, ndim=ndim))
+
+
+def deblur(
+    inputs: Inputs,
+    output: Output,
+    psf: Annotated[str, PSF_OPTION],
+    model: Model,
+    solving: Solving,
+    run: Run,
+    boundary: Boundary = "unknown",
+) -> None:
+    """Undo a known blur.
+
+    Examples:
+
+    ```
+    torchtv deblur shaken.png -o sharp.png --psf kernel.npy
+    torchtv deblur scans/ -o sharp/ --psf gaussian:2
+    torchtv deblur car.jpg -o car.png --psf motion:15,30 --plot
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    work = Actions(run, solving, model).deblur
+    for_each(jobs, run, partial(work, psf=load_psf(psf, run.limits), boundary=boundary))
+
+
+def inpaint(
+    inputs: Inputs,
+    output: Output,
+    model: Model,
+    solving: Solving,
+    run: Run,
+    mask: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Marks what is missing: any pixel that is not black. NaN and no-data pixels "
+            "need no mask.",
+        ),
+    ] = None,
+    ndim: Ndim = None,
+) -> None:
+    """Fill in missing pixels.
+
+    The others are kept exactly, unless --sigma or --weight is given.
+
+    Examples:
+
+    ```
+    torchtv inpaint print.png -o mended.png --mask scratches.png
+    torchtv inpaint elevation.tif -o filled.tif
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv import io
+    from torchtv.cli.actions import Actions
+
+    work = Actions(run, solving, model).inpaint
+    missing = None if mask is None else io.read_mask(mask, limits=run.limits)
+    for_each(jobs, run, partial(work, mask=missing, ndim=ndim))
+
+
+def demosaic(
+    inputs: Inputs,
+    output: Output,
+    model: Model,
+    solving: Solving,
+    run: Run,
+    pattern: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LETTERS",
+            help="The filters from the top left: RGGB, GRBG, GBRG, BGGR, xtrans, or rows such as "
+            "RG/GB. A raw file knows its own.",
+        ),
+    ] = None,
+    linear: Annotated[
+        bool,
+        typer.Option(
+            "--linear", help="Keep a raw file's sensor values: no balance, matrix or curve."
+        ),
+    ] = False,
+    exposure: Annotated[
+        float | None,
+        typer.Option(
+            metavar="STOPS",
+            min=-20,
+            max=20,
+            callback=finite,
+            help="Stops by which to brighten a raw file. By default, until 1% is white.",
+        ),
+    ] = None,
+    psf: Psf = None,
+) -> None:
+    """Make a colour picture from a camera raw file or a mosaic.
+
+    With --sigma, denoise it too.
+
+    Examples:
+
+    ```
+    torchtv demosaic photo.CRW -o photo.png
+    torchtv demosaic card/ -o linear/ --linear --format tif
+    torchtv demosaic mosaic.png -o colour.png --pattern GRBG
+    ```
+    """
+    if linear and exposure is not None:
+        raise typer.BadParameter("--linear keeps the sensor's values", param_hint="--exposure")
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    if pattern is not None:
+        _check_pattern(pattern)
+    work = partial(Actions(run, solving, model).demosaic, linear=linear, exposure=exposure)
+    kernel = None if psf is None else load_psf(psf, run.limits)
+    for_each(jobs, run, partial(work, pattern=pattern, psf=kernel))
+
+
+def _check_pattern(pattern: str) -> None:
+    from torchtv.operators import Mosaic
+
+    try:
+        Mosaic(pattern)
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--pattern") from None
+
+
+def resample(
+    inputs: Inputs,
+    output: Output,
+    model: Model,
+    solving: Solving,
+    run: Run,
+    shape: Annotated[
+        tuple[int, int] | None,
+        typer.Option(metavar="H W", min=1, help="The grid. By default, what holds all samples."),
+    ] = None,
+    zoom: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Output pixels for each pixel of the grid.")
+    ] = 1,
+    basis: Annotated[
+        Literal["spline", "fourier"], typer.Option(help="How the image varies between pixels.")
+    ] = "spline",
+    boundary: Annotated[
+        Literal["unknown", "periodic"], typer.Option(help="What lies outside the grid.")
+    ] = "unknown",
+    psf: Psf = None,
+) -> None:
+    """Make an image from scattered samples: CSV or NPZ with row, col (or y, x) and value.
+
+    Examples:
+
+    ```
+    torchtv resample survey.csv -o map.tif --shape 512 512
+    torchtv resample frames.npz -o scene.png --zoom 2 --psf gaussian:1
+    ```
+    """
+    suffixes = (".csv", ".tsv", ".txt", ".npz")
+    jobs = plan(
+        inputs, output, run, wanted=lambda path: path.suffix.lower() in suffixes, fallback=".tif"
+    )
+    from torchtv.cli.actions import Actions
+
+    work = partial(Actions(run, solving, model).resample, basis=basis, boundary=boundary)
+    kernel = None if psf is None else load_psf(psf, run.limits)
+    for_each(jobs, run, partial(work, shape=shape, zoom=zoom, psf=kernel))
+
+
+def zoom(
+    inputs: Inputs,
+    output: Output,
+    model: Model,
+    solving: Solving,
+    run: Run,
+    factor: Annotated[
+        int, typer.Option(min=1, metavar="N", help="How many times wider and taller.")
+    ] = 2,
+    psf: Psf = None,
+) -> None:
+    """Enlarge, keeping edges sharp. Resolution and georeferencing follow.
+
+    Examples:
+
+    ```
+    torchtv zoom small.png -o large.png --factor 3
+    torchtv zoom scene.tif -o fine.tif --psf gaussian:1
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    work = Actions(run, solving, model).zoom
+    kernel = None if psf is None else load_psf(psf, run.limits)
+    for_each(jobs, run, partial(work, factor=factor, psf=kernel))
+
+
+def dejpeg(inputs: Inputs, output: Output, solving: Solving, run: Run) -> None:
+    """Decode JPEG with less blocking and ringing.
+
+    Examples:
+
+    ```
+    torchtv dejpeg photo.jpg -o photo.png
+    torchtv dejpeg downloads/ -o clean/ --bits 16
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    for_each(jobs, run, Actions(run, solving).dejpeg)
+
+
+def decompose(
+    inputs: Inputs,
+    output: Output,
+    solving: Solving,
+    run: Run,
+    model: Annotated[
+        Literal["meyer", "osv", "l1", "g1"], typer.Option(help="What counts as texture.")
+    ] = "meyer",
+    psf: Psf = None,
+) -> None:
+    """Split into a cartoon, written to OUT, and a texture, written to NAME.texture.EXT.
+
+    In a file of unsigned integers, no texture is mid-grey.
+
+    Examples:
+
+    ```
+    torchtv decompose fabric.png -o parts/
+    torchtv decompose fabric.png -o cartoon.tif --model l1 --bits 32
+    ```
+    """
+    jobs = plan(inputs, output, run)
+    from torchtv.cli.actions import Actions
+
+    work = Actions(run, solving).decompose
+    kernel = None if psf is None else load_psf(psf, run.limits)
+    for_each(jobs, run, partial(work, model=model, psf=kernel))
+
+
+ALL = (denoise, deblur, inpaint, demosaic, resample, zoom, dejpeg, decompose)

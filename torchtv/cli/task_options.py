@@ -1,0 +1,164 @@
+"""The options that become a task's keywords. One that is not given keeps the task's default."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+__all__ = ["Model", "Ndim", "Solving", "finite"]
+
+
+def finite(value: Any) -> Any:
+    """Refuse NaN and infinity, which are floats to the parser."""
+    if isinstance(value, float) and not math.isfinite(value):
+        raise typer.BadParameter(f"{value} is not a finite number")
+    return value
+
+
+_model = partial(typer.Option, metavar="X", rich_help_panel="Model", callback=finite)
+_solver = partial(typer.Option, metavar="X", rich_help_panel="Solver", callback=finite)
+
+Ndim = Annotated[
+    int | None,
+    _model(
+        metavar="2|3",
+        min=2,
+        max=3,
+        help="For a stack: 2 treats each slice alone, 3 the volume. By default 3 if the file "
+        "names a Z axis.",
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Model:
+    """What to minimise. Amounts of light are in the file's own levels, the weight is not."""
+
+    weight: Annotated[
+        str,
+        _model(
+            "--weight",
+            "-w",
+            metavar="W",
+            help="A number (larger smooths more; for levels scaled to 0..1), or a rule: auto, "
+            "discrepancy, local, bregman, dual-norm.",
+        ),
+    ] = "auto"
+    sigma: Annotated[
+        float | None,
+        _model(min=0, help="The noise's standard deviation in the file's levels: 25 in 8 bits."),
+    ] = None
+    noise: Annotated[
+        str | None,
+        _model(metavar="KIND", help="gaussian (default), poisson, laplace, impulse or uniform."),
+    ] = None
+    gain: Annotated[
+        float | None, _model(min=0, help="For Poisson noise, the file's levels for one photon.")
+    ] = None
+    regularizer: Annotated[
+        str | None,
+        _model(
+            metavar="NAME",
+            help="tv, lumachroma, channelwise, anisotropic, nuclear, h1, huber[:DELTA] or "
+            "tgv[:RATIO]. By default lumachroma for RGB.",
+        ),
+    ] = None
+    mu: Annotated[
+        float | None, _model(min=0, help="For lumachroma, the weight of colour against brightness.")
+    ] = None
+    radius: Annotated[
+        float | None,
+        _model(min=0, help="In place of a weight: the residual's norm, in the file's levels."),
+    ] = None
+    bounds: Annotated[
+        tuple[float, float] | None,
+        _model(metavar="LOW HIGH", help="Keep the result between these levels; inf is allowed."),
+    ] = None
+
+    def keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
+        """The keywords for data whose value 1 stands for ``full_scale`` levels."""
+        from torchtv.models.fidelity import NOISES
+
+        self._check_together()
+        levels = {"sigma": self.sigma, "gain": self.gain, "radius": self.radius}
+        return _given(
+            weight=self._weight(),
+            noise=self.noise and _choice(self.noise, NOISES, "--noise"),
+            regularizer=self._regularizer(full_scale),
+            mu=self.mu,
+            bounds=self.bounds and tuple(level / full_scale for level in self.bounds),
+            **{name: level / full_scale for name, level in _given(**levels).items()},
+        )
+
+    def _check_together(self) -> None:
+        if self.gain is not None and (self.noise or "").lower() != "poisson":
+            raise typer.BadParameter("it belongs to --noise poisson", param_hint="--gain")
+        if self.radius is not None and self.weight != "auto":
+            raise typer.BadParameter("give it or --weight, not both", param_hint="--radius")
+        if self.bounds and not self.bounds[0] <= self.bounds[1]:
+            raise typer.BadParameter("LOW must not exceed HIGH", param_hint="--bounds")
+
+    def _weight(self) -> float | str:
+        from torchtv.tasks.weights import RULES
+
+        if self.weight.lower() in RULES:
+            return self.weight.lower()
+        return _amount(self.weight, "--weight", f" or one of {', '.join(RULES)}")
+
+    def _regularizer(self, full_scale: float) -> Any:
+        from torchtv.models.regularizers import REGULARIZERS
+
+        if self.regularizer is None:
+            return None
+        name, colon, value = self.regularizer.partition(":")
+        name = _choice(name, REGULARIZERS, "--regularizer")
+        if not colon:
+            return name
+        units = {"huber": full_scale, "tgv": 1.0}
+        if name not in units:
+            raise typer.BadParameter(f"{name} takes no number", param_hint="--regularizer")
+        return REGULARIZERS[name](_amount(value, "--regularizer") / units[name])  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class Solving:
+    """How to minimise it."""
+
+    solver: Annotated[
+        str | None,
+        _solver(metavar="NAME", help="chambolle-pock, admm, fista... By default, what suits."),
+    ] = None
+    tol: Annotated[
+        float | None,
+        _solver(min=0, help="The error allowed, as a share of the image's range. Default 0.001."),
+    ] = None
+    max_iter: Annotated[int | None, _solver(metavar="N", min=1, help="The most steps.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        from torchtv.solvers.registry import SOLVERS
+
+        solver = self.solver and _choice(self.solver, SOLVERS, "--solver")
+        return _given(solver=solver, tol=self.tol, max_iter=self.max_iter)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _choice(text: str, names: Collection[str], option: str) -> str:
+    if text.lower() not in names:
+        raise typer.BadParameter(f"{text} is not one of {', '.join(names)}", param_hint=option)
+    return text.lower()
+
+
+def _amount(text: str, option: str, otherwise: str = "") -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    problem = f"expected a number from 0 up{otherwise}, not {text}"
+    raise typer.BadParameter(problem, param_hint=option)

@@ -1,0 +1,113 @@
+"""Figures of results. They are plain matplotlib figures, made without pyplot or a display."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from torchtv.io.atomic import atomic_path
+from torchtv.io.levels import to_float
+
+__all__ = ["comparison", "gallery", "save"]
+
+_PANEL_INCHES = 4.0
+_MOST_PIXELS_A_SIDE = 2048
+
+
+def comparison(before: Any, after: Any, info: Any = None) -> Figure:
+    """Before, after, their difference, and the convergence recorded in a task's ``info``.
+
+    Images are ``(H, W)``, ``(C, H, W)`` or channels-last NumPy arrays. Of a ``(C, D, H, W)``
+    stack, the middle slice is shown. A panel with nothing to show is left out: before and the
+    difference if ``before`` is None, the difference if the shapes differ.
+    """
+    result = _picture(after)
+    source = None if before is None else _picture(before)
+    pictures = {"After": result} if source is None else {"Before": source, "After": result}
+    residual = source - result if source is not None and source.shape == result.shape else None
+    histories = [history for history in (info.history if info else ()) if history]
+
+    count = len(pictures) + (residual is not None) + bool(histories)
+    figure = Figure(figsize=(count * _PANEL_INCHES, _PANEL_INCHES), layout="constrained")
+    panels = iter(figure.subplots(1, count, squeeze=False)[0])
+    for title, picture in pictures.items():
+        _show(next(panels), picture, title, _display_range(result))
+    if residual is not None:
+        reach = _quantile(np.abs(residual), 0.995) or 1.0
+        _show(next(panels), residual, f"Residual (±{reach:.2g})", (-reach, reach))
+    if histories:
+        _show_convergence(next(panels), histories)
+    return figure
+
+
+def gallery(columns: Mapping[str, tuple[Any, Any]]) -> Figure:
+    """A column for each title, with its image before above its image after."""
+    size = (len(columns) * _PANEL_INCHES * 0.75, 2 * _PANEL_INCHES * 0.85)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = figure.subplots(2, len(columns), squeeze=False)
+    for (top, bottom), (title, (before, after)) in zip(panels.T, columns.items(), strict=True):
+        limits = _display_range(_picture(after))
+        _show(top, _picture(before), title, limits)
+        _show(bottom, _picture(after), "", limits)
+    panels[0, 0].set_ylabel("Before")
+    panels[1, 0].set_ylabel("After")
+    return figure
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=120)
+
+
+def _picture(image: Any) -> NDArray[Any]:
+    """``(H, W, 3)`` if the image has three channels, and otherwise their mean, ``(H, W, 1)``."""
+    if isinstance(image, torch.Tensor):
+        array = (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
+    else:
+        array = np.asarray(image)
+        if array.ndim == 3 and array.shape[-1] in (3, 4):
+            array = np.moveaxis(array[..., :3], -1, 0)
+    if array.ndim not in (2, 3, 4):
+        raise ValueError(f"an image is (H, W), (C, H, W) or (C, D, H, W), not {array.shape}")
+    planes = (
+        array[:, array.shape[1] // 2] if array.ndim == 4 else array.reshape(-1, *array.shape[-2:])
+    )
+    step = -(-max(planes.shape[1:]) // _MOST_PIXELS_A_SIDE)
+    planes = to_float(planes[:, ::step, ::step])
+    planes = np.abs(planes) if np.iscomplexobj(planes) else planes
+    return np.moveaxis(planes if len(planes) == 3 else planes.mean(0, keepdims=True), 0, -1)
+
+
+def _quantile(values: NDArray[Any], share: float) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.quantile(finite, share)) if finite.size else 0.0
+
+
+def _display_range(picture: NDArray[Any]) -> tuple[float, float]:
+    """0 to 1 for a picture that fills much of that; otherwise its own range."""
+    low, high = _quantile(picture, 0.001), _quantile(picture, 0.999)
+    if low > -0.25 and 0.5 < high < 1.25:
+        return 0.0, 1.0
+    return (low, high) if high > low else (low - 1, high + 1)
+
+
+def _show(axes: Axes, picture: NDArray[Any], title: str, limits: tuple[float, float]) -> None:
+    low, high = limits
+    levels = np.nan_to_num((picture - low) / (high - low)).clip(0, 1)
+    axes.imshow(np.broadcast_to(levels, (*levels.shape[:2], 3)))
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def _show_convergence(axes: Axes, histories: list[Any]) -> None:
+    for history in histories:
+        iterations, errors = zip(*history, strict=True)
+        axes.semilogy(iterations, np.maximum(errors, 1e-16), marker=".")
+    axes.set(title="Convergence", xlabel="Iteration", ylabel="Estimated error, share of range")
+    axes.grid(alpha=0.3)
