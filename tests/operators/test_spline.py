@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
 from tests.operators import checks
-from torchtv.operators import SplineSampling
+from torchtv.kernels import runtime, spline
+from torchtv.operators import SplineSampling, bspline
 
 MODES = {"periodic": "grid-wrap", "reflect": "reflect"}
 
@@ -40,3 +41,29 @@ def test_is_an_operator(boundary, dtype, per_image):
 
 def test_compiles():
     checks.check_compiles(SplineSampling(scattered(7), (5, 6), "reflect"), torch.randn(2, 5, 6))
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.booleans())
+def test_the_kernel_equals_its_twin(height, width, periodic):
+    x, points = torch.randn(2, 3, height, width, dtype=torch.float64), 5 * scattered(2, 30)
+    values = bspline.gather(bspline.prefilter(x, periodic), points, periodic)
+    torch.testing.assert_close(spline.sample(x, points, periodic), values, atol=1e-12, rtol=0)
+    images = bspline.prefilter(bspline.scatter(values, points, (height, width), periodic), periodic)
+    fused = spline.spread(values, points, (height, width), periodic)
+    torch.testing.assert_close(fused, images, atol=1e-11, rtol=0)
+
+
+def test_the_number_of_threads_changes_nothing(monkeypatch):
+    A, x = SplineSampling(4 * scattered(500), (41, 37), "reflect"), torch.randn(41, 37)
+    results = []
+    for threads in (1, 3):
+        monkeypatch.setattr(runtime, "thread_count", lambda work, threads=threads: threads)
+        results.append(A.H(A(x)))
+    torch.testing.assert_close(*results, atol=1e-5, rtol=0)
+
+
+def test_a_position_that_training_turned_to_nan_gives_nan_and_no_crash():
+    A = SplineSampling(torch.ones(3, 2), (5, 6))
+    A.positions[:2, 0] = torch.tensor([torch.nan, -torch.inf])
+    assert A(torch.ones(5, 6)).isnan().tolist() == [True, True, False]
+    assert A.H(torch.ones(3)).isnan().any()

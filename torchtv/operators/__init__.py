@@ -8,10 +8,12 @@ if TYPE_CHECKING:
     from torchtv.operators.base import Operator as Operator
     from torchtv.operators.blur import Blur as Blur
     from torchtv.operators.colour import LumaChromaTransform as LumaChromaTransform
+    from torchtv.operators.fourier import FourierSampling as FourierSampling
     from torchtv.operators.gradient import Gradient as Gradient
     from torchtv.operators.linear import Linear as Linear
     from torchtv.operators.mask import Mask as Mask
     from torchtv.operators.mosaic import Mosaic as Mosaic
+    from torchtv.operators.nufft import NUFFT as NUFFT
     from torchtv.operators.select import Channels as Channels
     from torchtv.operators.select import Crop as Crop
     from torchtv.operators.spline import SplineSampling as SplineSampling
@@ -20,11 +22,13 @@ _EXPORTS = {
     "Blur": "blur",
     "Channels": "select",
     "Crop": "select",
+    "FourierSampling": "fourier",
     "Gradient": "gradient",
     "Linear": "linear",
     "LumaChromaTransform": "colour",
     "Mask": "mask",
     "Mosaic": "mosaic",
+    "NUFFT": "nufft",
     "Operator": "base",
     "SplineSampling": "spline",
 }

@@ -4,13 +4,13 @@ Images are `(G, N, H, W)`, points `(G, M, 2)` and values `(G, N, M)`. Past its e
 repeats if `periodic`, and is otherwise reflected.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchtv.operators import taps
 from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
 
 
@@ -27,34 +27,22 @@ def prefilter(images: Tensor, periodic: bool) -> Tensor:
 
 def gather(coefficients: Tensor, points: Tensor, periodic: bool, slope: int = -1) -> Tensor:
     """The spline's values, or its derivative along axis `slope` if that is 0 or 1."""
-    flat = coefficients.flatten(2)
-    values = flat.new_zeros(())
-    for index, weight in _taps(points, coefficients.shape[2:], periodic, slope):
-        values = values + weight * flat.gather(2, index.expand(-1, flat.shape[1], -1))
-    return values
+    return taps.gather(coefficients, _taps(points, coefficients.shape[2:], periodic, slope))
 
 
 def scatter(values: Tensor, points: Tensor, shape: Sequence[int], periodic: bool) -> Tensor:
     """The adjoint of `gather`."""
-    flat = values.new_zeros((*values.shape[:2], math.prod(shape)))
-    for index, weight in _taps(points, shape, periodic, -1):
-        flat.scatter_add_(2, index.expand_as(values), weight * values)
-    return flat.unflatten(2, shape)
+    return taps.scatter(values, _taps(points, shape, periodic, -1), shape)
 
 
-def _taps(
-    points: Tensor, shape: Sequence[int], periodic: bool, slope: int
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """The flat index and the weight of each of the 16 coefficients under a point."""
-    rows, columns = (
+def _taps(points: Tensor, shape: Sequence[int], periodic: bool, slope: int) -> list[taps.Taps]:
+    return [
         _axis_taps(points[:, None, :, axis], shape[axis], periodic, slope == axis)
         for axis in range(2)
-    )
-    for (row, down), (column, across) in itertools.product(rows, columns):
-        yield row * shape[1] + column, down * across
+    ]
 
 
-def _axis_taps(at: Tensor, size: int, periodic: bool, slope: bool) -> list[tuple[Tensor, Tensor]]:
+def _axis_taps(at: Tensor, size: int, periodic: bool, slope: bool) -> taps.Taps:
     cell, period = at.detach().floor(), size if periodic else 2 * size
     t = at - cell
     s = 1 - t
@@ -62,8 +50,6 @@ def _axis_taps(at: Tensor, size: int, periodic: bool, slope: bool) -> list[tuple
         weights = [-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2]
     else:
         weights = [s**3 / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t**3 / 6]
-    first = cell.remainder(period).long() - 1
-    indices = [(first + tap) % period for tap in range(4)]
-    if not periodic:
-        indices = [torch.minimum(index, period - 1 - index) for index in indices]
-    return list(zip(indices, weights, strict=True))
+    offsets = torch.arange(-1, 3, device=at.device)[:, None]
+    index = (cell.remainder(period).long() + offsets) % period
+    return index if periodic else torch.minimum(index, period - 1 - index), torch.cat(weights, 1)

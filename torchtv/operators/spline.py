@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import one_of
+from torchtv._tensors import one_of, readable
 from torchtv.operators import bspline
 from torchtv.operators.sampling import Sampler
 
@@ -35,13 +35,25 @@ class SplineSampling(Sampler):
 
     def _sample(self, images: Tensor, points: Tensor) -> Tensor:
         wraps = self.boundary == "periodic"
+        if _fusable(images, points):
+            from torchtv.kernels import spline
+
+            return spline.sample(images, points, wraps)
         return bspline.gather(bspline.prefilter(images, wraps), points, wraps)
 
     def _spread(self, values: Tensor, points: Tensor) -> Tensor:
         wraps = self.boundary == "periodic"
+        if _fusable(values, points):
+            from torchtv.kernels import spline
+
+            return spline.spread(values, points, self.shape, wraps)
         return bspline.prefilter(bspline.scatter(values, points, self.shape, wraps), wraps)
 
     def _slopes(self, images: Tensor, points: Tensor) -> Tensor:
         wraps = self.boundary == "periodic"
         coefficients = bspline.prefilter(images, wraps)
         return torch.stack([bspline.gather(coefficients, points, wraps, a) for a in (0, 1)], -1)
+
+
+def _fusable(x: Tensor, points: Tensor) -> bool:
+    return readable(x) and readable(points) and x.is_cpu and not x.is_complex()
