@@ -59,7 +59,7 @@ class Blur(Operator):
         return self._memo.get("transfer", (tuple(grid), x.dtype), [kernel], transform)
 
     def _forward(self, x: Tensor, psf: Tensor) -> Tensor:
-        self._check(x, psf)
+        self.check(x)
         direct = self._is_direct()
         if self.periodic and not direct:
             return self._filter(x, psf, x.shape[-self.ndim :], conjugate=False)
@@ -78,7 +78,7 @@ class Blur(Operator):
         return window(y, [before for before, _ in self.margins], inner)
 
     def _adjoint(self, y: Tensor, psf: Tensor) -> Tensor:
-        self._check(y, psf)
+        self.check(y)
         direct, inner = self._is_direct(), y.shape[-self.ndim :]
         if self.periodic and not direct:
             return self._filter(y, psf, inner, conjugate=True)
@@ -118,9 +118,11 @@ class Blur(Operator):
             return abs2(self.transfer(x, grid))
         return self.squared_norm(x)
 
-    def _check(self, x: Tensor, psf: Tensor) -> None:
+    def check(self, x: Tensor) -> None:
+        """Refuse an input whose channels or batch do not match the psf."""
         check_axes("Blur", x, self.ndim)
-        check_broadcast("psf: its leading shape", psf.shape[: -self.ndim], x.shape[: -self.ndim])
+        own = self.psf.shape[: -self.ndim]
+        check_broadcast("psf: its leading shape", own, x.shape[: -self.ndim])
 
     def _is_direct(self) -> bool:
         return math.prod(self.psf.shape[-self.ndim :]) <= _MOST_DIRECT_TAPS

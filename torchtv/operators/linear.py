@@ -12,7 +12,7 @@ from torchtv.operators.base import Operator
 class Linear(Operator):
     """An operator from a linear function and its adjoint.
 
-    Solvers call both on `(B, C, ...)` tensors. Gradients reach the input, not the tensors that the
+    `restore` calls them on tensors shaped as its data and its result. Gradients reach the input, not the tensors that the
     functions close over: to learn those, subclass `Operator`.
     """
 
@@ -64,3 +64,23 @@ def check_adjoint(operator: Operator, like: Tensor) -> None:
                 f"operator: its adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
                 f"{right:.6g}. The adjoint is the conjugate transpose, not the inverse"
             )
+
+
+def on_batches(operator: Operator, missing: int) -> Operator:
+    """The operator, for inputs with `missing` more leading axes of length one.
+
+    The library's operators take any leading axes. A user's functions are never shown them.
+    """
+    ours = all(type(part).__module__.startswith(__package__) for part in operator.modules())
+    if ours and not any(isinstance(part, Linear) for part in operator.modules()):
+        return operator
+    return _Squeezed(operator, missing)
+
+
+class _Squeezed(Operator):
+    def __init__(self, operator: Operator, missing: int) -> None:
+        super().__init__()
+        self.operator, self.missing = operator, missing
+
+    def _call(self, adjoint: bool, x: Tensor) -> Tensor:
+        return self.operator._call(adjoint, x[(0,) * self.missing])[(None,) * self.missing]

@@ -22,6 +22,9 @@ class Identity(_Selection):
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:
         return x
 
+    def __matmul__(self, other: Operator) -> Operator:
+        return other
+
 
 class Crop(_Selection):
     """Drop `margins`, a (before, after) pair for each of the last axes."""
@@ -70,3 +73,8 @@ class Channels(_Selection):
     def _spectrum_after(self, outer: Operator, x: Tensor, grid: tuple[int, ...]) -> Tensor:
         kept = constant(1, x).expand(1, self.stop - self.start, *[1] * (x.ndim - 2))
         return self._adjoint(kept * outer.spectrum(self(x), grid))
+
+
+def keeps_samples(operator: Operator) -> bool:
+    """Whether the operator only picks samples of its input, and mixes none."""
+    return isinstance(operator, _Selection)

@@ -1,0 +1,1 @@
+"""The functions that users call: take an array, choose the weight, solve."""

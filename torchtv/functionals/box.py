@@ -1,0 +1,28 @@
+"""Bounds on values."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchtv.functionals.base import Functional
+
+
+@dataclass(frozen=True)
+class Box(Functional):
+    """The constraint lower ≤ z ≤ upper, with numbers or tensors that broadcast against z."""
+
+    separable: ClassVar[bool] = True
+    lower: Tensor | float = -math.inf
+    upper: Tensor | float = math.inf
+
+    def value(self, z: Tensor) -> Tensor:
+        return z.new_zeros(len(z))
+
+    def project(self, z: Tensor) -> Tensor:
+        return torch.clamp(torch.clamp(z, min=self.lower), max=self.upper)  # type: ignore[arg-type]
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        return self.project(z)

@@ -1,0 +1,214 @@
+"""The dual half of a TV step, one row at a time, and its backward.
+
+An image is `(C, rows, W)`, with the slices of a volume laid end to end, and its dual is
+`(C, ndim, rows, W)`. `geometry` is (slice height, the reciprocal spacings). Each loop is short and
+runs along a row that is in cache, so that it vectorises.
+"""
+
+import numpy as np
+
+from torchtv.kernels.runtime import inner_kernel
+
+Array = np.ndarray
+Geometry = tuple[int, Array]
+
+# Which differences share one Euclidean norm; QUADRATIC has no norm and no ball.
+COUPLED, CHANNELWISE, SEPARATE, LUMA_CHROMA, QUADRATIC = range(5)
+
+
+@inner_kernel
+def row_stride(axis: int, ndim: int, height: int) -> int:
+    """How many rows apart neighbours are, on an axis that is not the last."""
+    return 1 if axis == ndim - 2 else height
+
+
+@inner_kernel
+def add_gradient(
+    out: Array, field: Array, image: Array, row: int, step: float, geometry: Geometry
+) -> None:
+    """out = field + step · ∇image at one row, as `(C · ndim, W)`."""
+    height, inverse_spacing = geometry
+    channels, ndim, rows, width = field.shape
+    for channel in range(channels):
+        here = image[channel, row]
+        for axis in range(ndim):
+            q, p = out[channel * ndim + axis], field[channel, axis, row]
+            factor = step * inverse_spacing[axis]
+            if axis == ndim - 1:
+                for j in range(width - 1):
+                    q[j] = p[j] + factor * (here[j + 1] - here[j])
+                q[width - 1] = p[width - 1]
+                continue
+            stride = row_stride(axis, ndim, height)
+            at_end = row + stride >= rows or (axis == ndim - 2 and (row + 1) % height == 0)
+            ahead = here if at_end else image[channel, row + stride]
+            for j in range(width):
+                q[j] = p[j] + factor * (ahead[j] - here[j])
+
+
+@inner_kernel
+def _column_dots(out: Array, a: Array, b: Array) -> None:
+    for j in range(len(out)):
+        out[j] = a[0, j] * b[0, j]
+    for k in range(1, len(a)):
+        left, right = a[k], b[k]
+        for j in range(len(out)):
+            out[j] += left[j] * right[j]
+
+
+@inner_kernel
+def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array) -> None:
+    """Scale each column of `q` by r / max(r + slack, |q|), with r = factor · weight."""
+    _column_dots(scale, q, q)
+    for j in range(len(scale)):
+        radius = factor * weight[j]
+        inside = (radius + slack) * (radius + slack)
+        scale[j] = radius / np.sqrt(max(scale[j], inside))
+    for k in range(len(q)):
+        line = q[k]
+        for j in range(len(scale)):
+            line[j] *= scale[j]
+
+
+@inner_kernel
+def _split_mean(q: Array, mean: Array) -> None:
+    """Move the mean of three channels out of `q`."""
+    ndim, third = len(mean), q.dtype.type(1 / 3)
+    for axis in range(ndim):
+        red, green, blue, out = q[axis], q[ndim + axis], q[2 * ndim + axis], mean[axis]
+        for j in range(len(out)):
+            out[j] = third * (red[j] + green[j] + blue[j])
+            red[j] -= out[j]
+            green[j] -= out[j]
+            blue[j] -= out[j]
+
+
+@inner_kernel
+def _join_mean(q: Array, mean: Array) -> None:
+    for k in range(len(q)):
+        line, part = q[k], mean[k % len(mean)]
+        for j in range(len(line)):
+            line[j] += part[j]
+
+
+@inner_kernel
+def _group_size(kind: int, channels: int, ndim: int) -> int:
+    return 1 if kind == SEPARATE else ndim if kind == CHANNELWISE else channels * ndim
+
+
+@inner_kernel
+def _grey_row(
+    down: Array, right: Array, here: Array, below: Array, weight: Array, steps: tuple
+) -> None:
+    """`dual_row` for the commonest case, in a single pass."""
+    step_down, step_right, slack, relaxation = steps
+    last = len(here) - 1
+    for j in range(last):
+        a = down[j] + step_down * (below[j] - here[j])
+        b = right[j] + step_right * (here[j + 1] - here[j])
+        scale = weight[j] / np.sqrt(max(a * a + b * b, (weight[j] + slack) * (weight[j] + slack)))
+        down[j] += relaxation * (scale * a - down[j])
+        right[j] += relaxation * (scale * b - right[j])
+    a = down[last] + step_down * (below[last] - here[last])
+    down[last] += relaxation * (weight[last] / max(abs(a), weight[last] + slack) * a - down[last])
+
+
+@inner_kernel
+def dual_row(
+    dual: Array,
+    image: Array,
+    row: int,
+    weight: Array,
+    kind: int,
+    numbers: tuple,
+    geometry: Geometry,
+    scratch: Array,
+) -> None:
+    """In place, p += relaxation · (prox of the conjugate at p + σ ∇image − p).
+
+    `slack` is σ δ for Huber's function and σ for the quadratic, and never quite zero.
+    """
+    sigma, slack, mu, relaxation = numbers
+    channels, ndim, rows, width = dual.shape
+    if channels == 1 and ndim == 2 and kind <= CHANNELWISE:
+        steps = (sigma * geometry[1][0], sigma * geometry[1][1], slack, relaxation)
+        below = image[0, min(row + 1, rows - 1)]
+        _grey_row(dual[0, 0, row], dual[0, 1, row], image[0, row], below, weight, steps)
+        return
+    size = channels * ndim
+    q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]
+    add_gradient(q, dual, image, row, sigma, geometry)
+    if kind == LUMA_CHROMA:
+        _split_mean(q, mean)
+        _project(mean, weight, q.dtype.type(1 / 3), slack, scale)
+        _project(q, weight, mu, slack, scale)
+        _join_mean(q, mean)
+    elif kind == QUADRATIC:
+        for k in range(size):
+            for j in range(width):
+                q[k, j] *= weight[j] / (weight[j] + slack)
+    else:
+        group = _group_size(kind, channels, ndim)
+        for k in range(0, size, group):
+            _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
+    for k in range(size):
+        p, line = dual[k // ndim, k % ndim, row], q[k]
+        for j in range(width):
+            p[j] += relaxation * (line[j] - p[j])
+
+
+@inner_kernel
+def _project_backward(
+    grad: Array, q: Array, weight: Array, factor: float, by_weight: Array, spare: Array
+) -> float:
+    """Pull `grad` back through `_project` with no slack; return the gradient by `factor`."""
+    scale, radial = spare[0], spare[1]
+    zero, one = q.dtype.type(0), q.dtype.type(1)
+    _column_dots(scale, q, q)
+    _column_dots(radial, q, grad)
+    by_factor = zero
+    for j in range(len(scale)):
+        radius = factor * weight[j]
+        outside = scale[j] > radius * radius
+        inverse_norm = one / np.sqrt(scale[j]) if outside else zero
+        by_radius = radial[j] * inverse_norm
+        by_weight[j] += factor * by_radius
+        by_factor += weight[j] * by_radius
+        radial[j] = by_radius * inverse_norm
+        scale[j] = radius * inverse_norm if outside else (one if radius > zero else zero)
+    for k in range(len(q)):
+        line, direction = grad[k], q[k]
+        for j in range(len(scale)):
+            line[j] = scale[j] * (line[j] - radial[j] * direction[j])
+    return by_factor
+
+
+@inner_kernel
+def dual_row_backward(
+    grad: Array,
+    q: Array,
+    ndim: int,
+    weight: Array,
+    kind: int,
+    mu: float,
+    by_weight: Array,
+    spare: Array,
+) -> float:
+    """Pull `grad` back through the projection of `q`, in place; return the gradient by `mu`."""
+    if kind == LUMA_CHROMA:
+        mean, mean_grad, rest = spare[:ndim], spare[ndim : 2 * ndim], spare[2 * ndim :]
+        _split_mean(q, mean)
+        _split_mean(grad, mean_grad)
+        # Projecting the sum on the whole weight is the same map, and counts all three channels.
+        for axis in range(ndim):
+            for j in range(len(weight)):
+                mean[axis, j] *= q.dtype.type(3)
+        _project_backward(mean_grad, mean, weight, q.dtype.type(1), by_weight, rest)
+        by_mu = _project_backward(grad, q, weight, mu, by_weight, rest)
+        _join_mean(grad, mean_grad)
+        return by_mu
+    group = _group_size(kind, len(q) // ndim, ndim)
+    for k in range(0, len(q), group):
+        part = slice(k, k + group)
+        _project_backward(grad[part], q[part], weight, q.dtype.type(1), by_weight, spare)
+    return q.dtype.type(0)

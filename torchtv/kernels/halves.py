@@ -1,0 +1,136 @@
+"""Each half of a TV step over a whole batch, forward and backward.
+
+Every kernel takes a range of the batch's rows, counted through the images. Outputs that hold a
+sum for each row keep the result independent of how the rows are shared among threads.
+"""
+
+from torchtv.kernels.dual_rows import Array, Geometry, add_gradient, dual_row, dual_row_backward
+from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, primal_row, primal_row_backward
+from torchtv.kernels.runtime import inner_kernel, kernel
+from torchtv.kernels.sweep import at, scratch_rows
+
+
+@inner_kernel
+def _copy(out: Array, values: Array) -> None:
+    for j in range(len(out)):
+        out[j] = values[j]
+
+
+@kernel
+def ascend(start: int, stop: int, new: Array, dual: Array, x: Array, norm: tuple) -> None:
+    """new = `dual_row` of `dual`. `norm` is (weight, kind, (B, 4) numbers, geometry)."""
+    weight, kind, numbers, geometry = norm
+    channels, ndim, rows = dual.shape[1:4]
+    scratch = scratch_rows(dual)
+    for index in range(start, stop):
+        image, row = divmod(index, rows)
+        for k in range(channels * ndim):
+            _copy(new[image, k // ndim, k % ndim, row], dual[image, k // ndim, k % ndim, row])
+        sigma, slack, mu, relaxation = numbers[image]
+        radius, steps = weight[at(weight, image, 0, row)], (sigma, slack, mu, relaxation)
+        dual_row(new[image], x[image], row, radius, kind, steps, geometry, scratch)
+
+
+@inner_kernel
+def pull(start: int, stop: int, out: Array, field: Array, geometry: Geometry) -> None:
+    """out = ∇ᵀ field."""
+    for index in range(start, stop):
+        image, row = divmod(index, out.shape[2])
+        for channel in range(out.shape[1]):
+            gradient_adjoint(out[image, channel, row], field[image, channel], row, geometry)
+
+
+@kernel
+def ascend_backward(
+    start: int, stop: int, results: tuple, grads: tuple, dual: Array, x: Array, norm: tuple
+) -> None:
+    """Pull back through `ascend` and then `pull`, as far as the point q = dual + σ ∇x."""
+    by_dual, by_point, by_weight, by_mu = results
+    by_new, by_pulled = grads
+    weight, kind, numbers, geometry = norm
+    channels, ndim, rows, width = dual.shape[1:]
+    size, one, zero = channels * ndim, x.dtype.type(1), x.dtype.type(0)
+    scratch, spare = scratch_rows(dual), scratch_rows(dual)
+    point, grad = scratch[:size], scratch[size : 2 * size]
+    for index in range(start, stop):
+        image, row = divmod(index, rows)
+        sigma, _, mu, relaxation = numbers[image]
+        add_gradient(point, dual[image], x[image], row, sigma, geometry)
+        add_gradient(grad, by_new[image], by_pulled[image], row, one, geometry)
+        for k in range(size):
+            direct, line = by_dual[image, k // ndim, k % ndim, row], grad[k]
+            for j in range(width):
+                direct[j] = (one - relaxation) * line[j]
+                line[j] *= relaxation
+        radius, by_radius = weight[at(weight, image, 0, row)], by_weight[image, 0, row]
+        for j in range(width):
+            by_radius[j] = zero
+        by_mu[image, row] = dual_row_backward(grad, point, ndim, radius, kind, mu, by_radius, spare)
+        for k in range(size):
+            where = (image, k // ndim, k % ndim, row)
+            total, own, line = by_dual[where], by_point[where], grad[k]
+            for j in range(width):
+                total[j] += line[j]
+                own[j] = line[j]
+
+
+@inner_kernel
+def pull_backward(
+    start: int, stop: int, results: tuple, by_point: Array, x: Array, norm: tuple
+) -> None:
+    """Finish `ascend_backward`: from the point to x and to σ."""
+    by_x, by_sigma = results
+    for index in range(start, stop):
+        image, row = divmod(index, x.shape[2])
+        sigma, total = norm[2][image, 0], x.dtype.type(0)
+        for channel in range(x.shape[1]):
+            out, values = by_x[image, channel, row], x[image, channel, row]
+            gradient_adjoint(out, by_point[image, channel], row, norm[3])
+            for j in range(len(out)):
+                total += out[j] * values[j]
+                out[j] *= sigma
+        by_sigma[image, row] = total
+
+
+@inner_kernel
+def descend(start: int, stop: int, results: tuple, inputs: tuple, numbers: Array) -> None:
+    """(x, extrapolated) after `primal_row` with a squared distance. `numbers` is (B, 5)."""
+    x, extrapolated, force, target, confidence = inputs
+    for index in range(start, stop):
+        image, row = divmod(index, x.shape[2])
+        tau, theta, overshoot, lower, upper = numbers[image]
+        for channel in range(x.shape[1]):
+            here = (image, channel, row)
+            new, new_extrapolated = results[0][here], results[1][here]
+            _copy(new, x[here])
+            _copy(new_extrapolated, extrapolated[here])
+            trust, steps = confidence[at(confidence, *here)], (tau, theta, overshoot, lower, upper)
+            primal_row(new, new_extrapolated, force[here], target[here], trust, SQUARED, steps)
+
+
+@inner_kernel
+def descend_backward(
+    start: int,
+    stop: int,
+    results: tuple,
+    by_steps: Array,
+    grads: tuple,
+    inputs: tuple,
+    numbers: Array,
+) -> None:
+    """Pull back through `descend`. `by_steps`, (B, rows, 2) and zero at first, is by τ and θ."""
+    x, extrapolated, force, target, confidence = inputs
+    for index in range(start, stop):
+        image, row = divmod(index, x.shape[2])
+        tau, theta, overshoot, lower, upper = numbers[image]
+        for channel in range(x.shape[1]):
+            here = (image, channel, row)
+            trust = confidence[at(confidence, *here)]
+            by_tau, by_theta = primal_row_backward(
+                (x[here], extrapolated[here], force[here], target[here], trust),
+                (grads[0][here], grads[1][here]),
+                (results[0][here], results[1][here], results[2][here], results[3][here]),
+                (tau, theta, overshoot, lower, upper),
+            )
+            by_steps[image, row, 0] += by_tau
+            by_steps[image, row, 1] += by_theta

@@ -1,0 +1,70 @@
+"""The statement that all models share: D(A u, y) + weight · R(u)."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchtv.functionals import Box
+from torchtv.models.fidelity import checked_confidence, fidelity
+from torchtv.models.regularizers import Regularizer, checked_parameter, resolve_regularizer
+from torchtv.operators import Gradient, Operator
+from torchtv.operators.gradient import Spacing
+from torchtv.operators.select import Identity
+from torchtv.problem import Problem, Term
+
+
+def assemble(
+    data: Tensor,
+    operator: Operator | None,
+    start: Tensor,
+    weight: Any,
+    output: Operator | None = None,
+    known: Tensor | None = None,
+    *,
+    regularizer: Regularizer | str | None = None,
+    mu: Any = None,
+    noise: str = "gaussian",
+    confidence: Any = None,
+    radius: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    spacing: Spacing = None,
+) -> Problem:
+    """Build a problem from what a model knows, and the keywords that every model takes.
+
+    Args:
+        data: The measurements y, `(B, ...)`.
+        operator: A, or None for the identity.
+        start: A first guess at u, `(B, C, *size)`.
+        output: The map from u to the result.
+        known: False where `data` holds no measurement.
+    """
+    if not 3 <= start.ndim <= 5:
+        raise ValueError(f"models take (B, C, *size) tensors, not shape {tuple(start.shape)}")
+    fit = fidelity(data, noise, checked_confidence(confidence, data, known), radius)
+    box = _box(bounds, noise, start)
+    problem = Problem(
+        start if box is None else box.project(start),
+        Term(fit, operator or Identity()),
+        bounds=box,
+        output=output or Identity(),
+    )
+    regularizer = resolve_regularizer(regularizer, mu, start.shape[1])
+    weight = checked_parameter(problem, weight, "weight")
+    return regularizer.add_to(problem, weight, Gradient(start.ndim - 2, spacing))
+
+
+def _box(bounds: tuple[float | None, float | None] | None, noise: str, start: Tensor) -> Box | None:
+    if bounds is None:
+        return Box(lower=0.0) if noise == "poisson" else None
+    if start.is_complex():
+        raise ValueError("bounds need a real image: complex numbers have no order")
+    try:
+        lower, upper = bounds
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must be (lower, upper), numbers or None, not {bounds!r}") from None
+    if not lower <= upper or lower == math.inf or upper == -math.inf:
+        raise ValueError(f"bounds must have lower ≤ upper, not {bounds!r}")
+    return Box(lower, upper)

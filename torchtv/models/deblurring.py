@@ -1,0 +1,50 @@
+"""The deblurring model."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchtv._tensors import as_finite, one_of, readable, real_dtype
+from torchtv.models.assemble import assemble
+from torchtv.operators import Blur, Crop, Operator
+from torchtv.operators.padding import pad
+from torchtv.problem import Problem
+
+BOUNDARIES = ("unknown", "periodic", "reflect", "replicate", "zero")
+
+
+def deblurring(
+    image: Tensor, psf: Any, weight: Any, *, boundary: str = "unknown", **model: Any
+) -> Problem:
+    """D(psf ∗ u, image) + weight · R(u), with the psf normalised to sum to one.
+
+    With an unknown boundary, u includes every pixel that the psf reaches, and the result is a crop.
+    """
+    operator, start, output = blurred_scene(image, psf, boundary)
+    return assemble(image, operator, start, weight, output, **model)
+
+
+def blurred_scene(
+    guess: Tensor, psf: Any, boundary: str
+) -> tuple[Operator, Tensor, Operator | None]:
+    """The blur, the unknown's start and the map to the result, from a guess at the blurred image."""
+    ndim, unknown = guess.ndim - 2, one_of(boundary, BOUNDARIES, "boundary") == "unknown"
+    blur = Blur(normalised_psf(psf, guess), "valid" if unknown else boundary, ndim=ndim)
+    blur.check(guess)
+    if not unknown:
+        return blur, guess, None
+    return blur, pad(guess, blur.margins, "replicate"), Crop(blur.margins)
+
+
+def normalised_psf(psf: Any, like: Tensor) -> Tensor:
+    """Each kernel of `psf` divided by its sum, in the precision and on the device of `like`."""
+    psf, ndim = as_finite(psf, "psf"), like.ndim - 2
+    if psf.is_complex():
+        raise TypeError("psf must be real; for a complex filter use `restore`")
+    if psf.ndim < ndim or psf.numel() == 0:
+        raise ValueError(f"psf needs {ndim} non-empty axes, but has shape {tuple(psf.shape)}")
+    psf, axes = psf.to(like.device, real_dtype(like)), tuple(range(-ndim, 0))
+    total = psf.sum(axes, keepdim=True)
+    if readable(psf) and (total.abs() <= 1e-3 * psf.abs().sum(axes, keepdim=True)).any():
+        raise ValueError("psf sums to nearly 0, so it cannot be normalised; see `restore`")
+    return psf / total

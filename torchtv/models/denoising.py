@@ -1,0 +1,39 @@
+"""Models with no operator: denoising and inpainting."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import as_finite, readable
+from torchtv.models.assemble import assemble
+from torchtv.models.starts import fill_holes
+from torchtv.operators.base import check_broadcast
+from torchtv.problem import Problem
+
+
+def denoising(image: Tensor, weight: Any, **model: Any) -> Problem:
+    """D(u, image) + weight · R(u), for `(B, C, *size)`. Keywords are those of `assemble`."""
+    return assemble(image, None, image, weight, **model)
+
+
+def inpainting(image: Tensor, mask: Any = None, weight: Any = 1.0, **model: Any) -> Problem:
+    """Denoising with no data term where `mask` is True or `image` is NaN.
+
+    `confidence=math.inf` keeps the other samples exactly.
+    """
+    known = known_samples(image, mask)
+    data = torch.where(known, image, 0)
+    return assemble(data, None, fill_holes(data, known), weight, known=known, **model)
+
+
+def known_samples(image: Tensor, mask: Any) -> Tensor:
+    """Where `image` holds a measurement: it is not NaN, and `mask` is False or 0."""
+    known = ~image.isnan()
+    if mask is not None:
+        mask = as_finite(mask, "mask").to(image.device)
+        check_broadcast("mask of shape", mask.shape, image.shape)
+        known = known & (mask == 0)
+    if readable(known) and not known.flatten(1).any(1).all():
+        raise ValueError("mask: every pixel of an image is missing; True or NaN means missing")
+    return known

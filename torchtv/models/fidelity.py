@@ -1,0 +1,45 @@
+"""The data term that `noise=`, `confidence=` and `radius=` stand for."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import as_tensor, one_of, readable
+from torchtv.functionals import AbsoluteDistance, Functional, KullbackLeibler, SquaredDistance
+from torchtv.functionals.distances import Distance
+from torchtv.problem import broadcast_parameter
+
+_DISTANCES: dict[str, type[Distance]] = {
+    "gaussian": SquaredDistance,
+    "laplace": AbsoluteDistance,
+    "impulse": AbsoluteDistance,
+    "poisson": KullbackLeibler,
+}
+NOISES = (*_DISTANCES, "uniform")
+
+
+def fidelity(data: Tensor, noise: str, confidence: Tensor | None, radius: Any) -> Functional:
+    """D(·, data), or with a `radius` the constraint that D's norm stays within it."""
+    one_of(noise, NOISES, "noise")
+    if noise == "poisson" and (data.is_complex() or (readable(data) and data.amin() < 0)):
+        raise ValueError(
+            'noise="poisson" needs data that is real and not negative; clip it at 0 if a dark '
+            "level was subtracted"
+        )
+    if noise == "uniform":
+        raise ValueError('noise="uniform" has only a constrained form: give radius, not weight')
+    return _DISTANCES[noise](data, confidence)
+
+
+def checked_confidence(confidence: Any, data: Tensor, known: Tensor | None = None) -> Tensor | None:
+    """`confidence`, shaped for `data`, and zero wherever `known` is False."""
+    if confidence is None:
+        return None if known is None else known.to(data.real.dtype)
+    confidence = broadcast_parameter(as_tensor(confidence, "confidence"), data, "confidence")
+    if readable(confidence) and not (confidence >= 0).all():
+        raise ValueError("confidence must lie between 0 and infinity, with no NaN")
+    confidence = confidence if known is None else torch.where(known, confidence, 0)
+    if readable(confidence) and not confidence.flatten(1).any(1).all():
+        raise ValueError("confidence is 0 for every sample of an image, so nothing is left to fit")
+    return confidence

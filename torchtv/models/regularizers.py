@@ -1,0 +1,200 @@
+"""Regularisers: each adds its terms to a problem that has only a fit."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import as_finite, one_of, per_image, readable
+from torchtv.functionals import Box, GroupNorm, HalfSquare, LumaChromaNorm, NuclearNorm, Penalty
+from torchtv.functionals.norms import AXIS, ScaledNorm
+from torchtv.operators import Channels, Gradient, LumaChromaTransform
+from torchtv.operators.second_order import GradientMinusField, SymmetrisedGradient
+from torchtv.problem import Problem, Term
+
+
+@dataclass(frozen=True)
+class Regularizer:
+    """R(u). One that is a function of ∇u writes `penalty`; any other overrides `add_to`."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        raise NotImplementedError
+
+    def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
+        return _with_terms(problem, Term(self.penalty(problem, weight), gradient))
+
+
+@dataclass(frozen=True)
+class TV(Regularizer):
+    """Σ over pixels of the Euclidean norm over axes and channels."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return GroupNorm(_shared_by_channels(weight))
+
+
+@dataclass(frozen=True)
+class Channelwise(Regularizer):
+    """The sum of each channel's TV."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return GroupNorm(weight, over=(AXIS,))
+
+
+@dataclass(frozen=True)
+class Anisotropic(Regularizer):
+    """Σ of absolute differences."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return GroupNorm(weight, over=())
+
+
+@dataclass(frozen=True)
+class Nuclear(Regularizer):
+    """Σ of the nuclear norm of each pixel's Jacobian, which aligns the channels' edges."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return NuclearNorm(_shared_by_channels(weight))
+
+
+@dataclass(frozen=True)
+class H1(Regularizer):
+    """½‖∇u‖²."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return HalfSquare(weight)
+
+
+@dataclass(frozen=True)
+class Huber(Regularizer):
+    """TV with each norm t replaced by t² / 2δ up to δ and t − δ/2 above.
+
+    `delta` is in the image's values; by default it is 1% of the starting image's range.
+    """
+
+    delta: Any = None
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        if self.delta is None:
+            delta = per_image(0.01 * problem.scale(), weight)
+        else:
+            delta = checked_parameter(problem, self.delta, "delta", positive=True)
+        return GroupNorm(_shared_by_channels(weight), delta=delta)
+
+
+@dataclass(frozen=True)
+class LumaChroma(Regularizer):
+    """TV(Φ) + mu · VTV(u − Φ), with Φ = Σ luminance[c] u[c], by default the channels' mean."""
+
+    mu: Any = 1.0
+    luminance: Any = None
+
+    def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
+        weight = _shared_by_channels(weight)
+        mu = _shared_by_channels(checked_parameter(problem, self.mu, "mu"))
+        if self.luminance is None:
+            return _with_terms(problem, Term(LumaChromaNorm(weight, mu), gradient))
+        split = LumaChromaTransform(self.luminance, ndim=gradient.ndim)
+        total = split(problem.start).shape[1]
+        luma, chroma = (gradient @ Channels(*ends, total) @ split for ends in ((0, 1), (1, total)))
+        return _with_terms(
+            problem, Term(GroupNorm(weight), luma), Term(ScaledNorm(weight, mu=mu), chroma)
+        )
+
+
+@dataclass(frozen=True)
+class TGV(Regularizer):
+    """The least Σ‖∇u − w‖ + ratio · Σ‖sym ∇w‖ over fields w: ramps in place of staircases."""
+
+    ratio: Any = 2.0
+
+    def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
+        weight = _shared_by_channels(weight)
+        ratio = checked_parameter(problem, self.ratio, "ratio", positive=True)
+        scale = _FIELD_SCALE / min(gradient.spacing)
+        return _with_terms(
+            with_unknowns(problem, problem.start.shape[1] * gradient.ndim),
+            Term(GroupNorm(weight), GradientMinusField(gradient, scale)),
+            Term(GroupNorm(weight, factor=ratio), SymmetrisedGradient(gradient, scale)),
+        )
+
+
+_FIELD_SCALE = 0.3
+
+REGULARIZERS: dict[str, type[Regularizer]] = {
+    "tv": TV,
+    "channelwise": Channelwise,
+    "anisotropic": Anisotropic,
+    "nuclear": Nuclear,
+    "lumachroma": LumaChroma,
+    "huber": Huber,
+    "tgv": TGV,
+    "h1": H1,
+}
+
+
+def resolve_regularizer(
+    regularizer: Regularizer | str | None, mu: Any, channels: int
+) -> Regularizer:
+    """The object that `regularizer=` and `mu=` stand for."""
+    if regularizer is None:
+        regularizer = "lumachroma" if channels == 3 else "tv"
+    if not isinstance(regularizer, Regularizer):
+        regularizer = REGULARIZERS[one_of(regularizer, REGULARIZERS, "regularizer")]()
+    if mu is None:
+        return regularizer
+    if not isinstance(regularizer, LumaChroma):
+        raise ValueError(f'mu belongs to regularizer="lumachroma", not to {regularizer}')
+    return dataclasses.replace(regularizer, mu=mu)
+
+
+def checked_parameter(problem: Problem, value: Any, name: str, *, positive: bool = False) -> Tensor:
+    """`problem.parameter`, refusing values that would make the problem meaningless."""
+    tensor = as_finite(value, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real")
+    if readable(tensor) and tensor.numel():
+        least = tensor.detach().min().item()
+        if least < 0 or (positive and least == 0):
+            raise ValueError(
+                f"{name} must be {'above' if positive else 'at least'} 0, not {least:g}"
+            )
+    return problem.parameter(tensor, name)
+
+
+def with_unknowns(problem: Problem, extra: int) -> Problem:
+    """The same problem, with `extra` more channels of unknowns: free, unused and zero at first."""
+    channels = problem.start.shape[1]
+    image = Channels(0, channels, channels + extra)
+
+    def on_image(term: Term) -> Term:
+        return Term(term.functional, term.operator @ image)
+
+    def widened(bound: Tensor | float, free: float) -> Tensor:
+        own = image.adjoint(problem.start.new_ones(1, channels, *[1] * (problem.start.ndim - 2)))
+        return torch.where(own > 0, own * bound, free)
+
+    box = problem.bounds
+    return Problem(
+        image.adjoint(problem.start),
+        on_image(problem.fit),
+        tuple(map(on_image, problem.penalties)),
+        problem.smooth and on_image(problem.smooth),
+        box and Box(widened(box.lower, -math.inf), widened(box.upper, math.inf)),
+        problem.output @ image,
+    )
+
+
+def _with_terms(problem: Problem, *terms: Term) -> Problem:
+    return dataclasses.replace(problem, penalties=(*problem.penalties, *terms))
+
+
+def _shared_by_channels(weight: Tensor) -> Tensor:
+    if weight.shape[1] != 1:
+        raise ValueError(
+            "weight or mu differs between channels, but this regulariser couples them; "
+            'give one map for all, or use regularizer="channelwise"'
+        )
+    return weight

@@ -1,0 +1,29 @@
+"""The model for any linear operator."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import image_dot, per_image, tiny
+from torchtv.models.assemble import assemble
+from torchtv.operators import Operator
+from torchtv.problem import Problem
+
+_START_STEPS = 4
+
+
+def restoring(data: Tensor, operator: Operator, weight: Any, **model: Any) -> Problem:
+    """D(operator(u), data) + weight · R(u), with u shaped like `operator.H(data)`: `(B, C, *size)`."""
+    return assemble(data, operator, _least_squares_start(data, operator), weight, **model)
+
+
+def _least_squares_start(data: Tensor, operator: Operator) -> Tensor:
+    """A few steepest-descent steps from zero: enough to have the image's scale, not its noise."""
+    residual = operator.adjoint(data)
+    x = torch.zeros_like(residual)
+    for _ in range(_START_STEPS):
+        change = operator.normal(residual)
+        length = image_dot(residual, residual) / image_dot(residual, change).clamp_min(tiny(x) ** 2)
+        x, residual = x + per_image(length, x) * residual, residual - per_image(length, x) * change
+    return x

@@ -1,0 +1,181 @@
+"""What to minimise."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._memo import Memo
+from torchtv._tensors import as_tensor, image_sum, real_dtype
+from torchtv._tree import map_tensors, tensors
+from torchtv.functionals import Box, Functional, SquaredDistance
+from torchtv.operators.base import Operator, check_broadcast
+from torchtv.operators.padding import pad
+from torchtv.operators.select import Crop, Identity
+
+
+@dataclass(frozen=True)
+class Term:
+    """f(K x), for a functional f and an operator K."""
+
+    functional: Functional
+    operator: Operator = field(default_factory=Identity)
+    memo: Memo = field(default_factory=Memo, repr=False, compare=False)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.functional.value(self.operator(x))
+
+    def pull(self, p: Tensor, like: Tensor) -> Tensor:
+        """Kᴴ p, in the space of `like`: its real part if the unknown is real."""
+        return _in_space_of(like, self.operator.adjoint(p))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Kᴴ ∇f(K x), through the normal operator where that is quicker."""
+        f, operator = self.functional, self.operator
+        if not (operator.prefers_normal and isinstance(f, SquaredDistance)):
+            return self.pull(f.gradient(operator(x)), x)
+        weights = None if f.confidence is None else f.confidence.square()
+        offset = self.memo.get(
+            "offset",
+            x.dtype,
+            tensors((f, operator)),
+            lambda: self.pull(f.gradient(torch.zeros_like(f.target)), x),
+        )
+        return _in_space_of(x, operator.normal(x, weights)) + offset
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """The prox of step · f(K ·), for a term that `has_prox`."""
+        if isinstance(self.operator, Identity):
+            return self.functional.prox(x, step)
+        gram, z = self.operator.gram(x), self.operator(x)
+        assert gram is not None
+        gram = torch.where(gram > 0, gram, 1)
+        return x + self.pull((self.functional.prox(z, step * gram) - z) / gram, x)
+
+    def has_prox(self, x: Tensor) -> bool:
+        gram = self.operator.gram(x)
+        return gram is not None and (gram.ndim == 0 or self.functional.separable)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise `fit` + Σ `penalties` + `smooth` within `bounds`, for each image of a batch.
+
+    Solvers read this as g(x) + h(x) + Σ fᵢ(Kᵢ x), and put the fit wherever it suits them. Several
+    unknowns are stacked as channels of x, and terms pick theirs with `operators.Channels`.
+
+    Attributes:
+        start: The first guess at x, `(B, C, *size)`.
+        fit: The data term or constraint.
+        penalties: The regulariser's terms, and any others with a prox.
+        smooth: A term with a gradient.
+        bounds: A box that holds x.
+        output: The map from x to the result, such as a crop.
+    """
+
+    start: Tensor
+    fit: Term
+    penalties: tuple[Term, ...] = ()
+    smooth: Term | None = None
+    bounds: Box | None = None
+    output: Operator = field(default_factory=Identity)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.fit, *self.penalties, *([self.smooth] if self.smooth else []))
+
+    def objective(self, x: Tensor) -> Tensor:
+        """The value at x for each image, with constraints counted as met."""
+        return torch.stack([term.value(x) for term in self.terms]).sum(0)
+
+    @property
+    def is_denoising(self) -> bool:
+        """Whether the fit is ½‖x − y‖², so that the objective is 1-strongly convex."""
+        f = self.fit.functional
+        plain = type(f) is SquaredDistance and f.confidence is None
+        return plain and isinstance(self.fit.operator, Identity) and self.smooth is None
+
+    def gap(self, x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
+        """The duality gap at x and the penalties' duals: a bound on the objective's excess.
+
+        It is infinite unless the problem `is_denoising`, and then also bounds ½‖x − minimiser‖².
+        """
+        if not self.is_denoising:
+            return x.real.new_full((len(x),), torch.inf)
+        # Summed as Fenchel-Young gaps, each small and non-negative, for the sake of rounding.
+        gap, force = x.real.new_zeros(len(x)), torch.zeros_like(x)
+        for term, p in zip(self.penalties, duals, strict=True):
+            f, z = term.functional, term.operator(x)
+            p = f.conjugate_prox(p, torch.full_like(x.real.flatten()[0], 1e-30))  # into the domain
+            gap = gap + f.value(z) + f.conjugate(p) - image_sum((p.conj() * z).real)
+            force = force + term.pull(p, x)
+        free = self.fit.functional.target - force  # type: ignore[attr-defined]
+        best = self.within_bounds(free)
+        excess = ((x - best).conj() * (x + best - 2 * free)).real
+        return (gap + image_sum(excess) / 2).clamp_min(0)
+
+    def within_bounds(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else self.bounds.project(x)
+
+    def scale(self) -> Tensor:
+        """What `tol` is a share of: each starting image's range, else its magnitude, else 1."""
+        start = self.output(self.start)
+        values = (
+            torch.view_as_real(start.resolve_conj()) if start.is_complex() else start
+        ).flatten(1)
+        low, high = values.amin(1), values.amax(1)
+        return torch.where(high > low, high - low, torch.where(high != 0, high.abs(), 1))
+
+    def replace(self, **values: Any) -> "Problem":
+        """A copy with another `weight`, `mu` or other field of the penalties. Operators are shared."""
+        known = {f.name for term in self.penalties for f in dataclasses.fields(term.functional)}
+        if unknown := values.keys() - known:
+            raise ValueError(f"this problem's regulariser has no {', '.join(sorted(unknown))}")
+        shaped = {name: self.parameter(value, name) for name, value in values.items()}
+
+        def change(term: Term) -> Term:
+            own = {name: value for name, value in shaped.items() if hasattr(term.functional, name)}
+            return Term(dataclasses.replace(term.functional, **own), term.operator)
+
+        return dataclasses.replace(self, penalties=tuple(map(change, self.penalties)))
+
+    def parameter(self, value: Any, name: str) -> Tensor:
+        """Shape a number, a value per image or a map of the result for use in a penalty.
+
+        Where the unknown is larger than the result, a map is continued by its edge values.
+        """
+        tensor = as_tensor(value, name)
+        crop = next((m for m in self.output.modules() if isinstance(m, Crop)), None)
+        if crop is None or tensor.ndim == 0 or tensor.shape == self.start.shape[:1]:
+            return broadcast_parameter(tensor, self.start, name)
+        result = crop(self.start)
+        tensor = broadcast_parameter(tensor, result, name)
+        sizes = tensor.shape[-len(crop.margins) :], result.shape[-len(crop.margins) :]
+        margins = [
+            m if own == n else (0, 0) for m, own, n in zip(crop.margins, *sizes, strict=True)
+        ]
+        return pad(tensor, margins, "replicate")
+
+    def to(self, device: torch.device | str) -> "Problem":
+        """A copy on another device."""
+        return map_tensors(lambda tensor: tensor.to(device), self)
+
+    def detach(self) -> "Problem":
+        """A copy that no gradient passes through."""
+        return map_tensors(Tensor.detach, self)
+
+
+def broadcast_parameter(value: Any, like: Tensor, name: str) -> Tensor:
+    """Give a number, one value per image (1-D, on a batch) or a map as many axes as `like`."""
+    tensor = as_tensor(value, name).to(like.device, real_dtype(like))
+    if tensor.ndim == 1 and len(tensor) == len(like):
+        return tensor.reshape(-1, *[1] * (like.ndim - 1))
+    tensor = tensor.reshape(*[1] * (like.ndim - tensor.ndim), *tensor.shape)
+    check_broadcast(f"{name} of shape", tensor.shape, like.shape)
+    return tensor
+
+
+def _in_space_of(like: Tensor, value: Tensor) -> Tensor:
+    return value.real if value.is_complex() and not like.is_complex() else value

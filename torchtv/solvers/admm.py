@@ -1,0 +1,182 @@
+"""The alternating direction method of multipliers, with its linear solve done by FFT."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import abs2, per_image
+from torchtv.functionals import SquaredDistance
+from torchtv.operators import Blur
+from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
+from torchtv.problem import Problem, Term
+from torchtv.solvers import primal_dual
+from torchtv.solvers.chambolle_pock import relaxed
+from torchtv.solvers.primal_dual import PrimalDual
+
+TUNE = {"sigma": 0.5, "fit": 1.0, "box": 1.0}
+
+
+@dataclass(frozen=True)
+class State:
+    """The unknown is kept as its transform on a `grid` that suits the FFT."""
+
+    spectrum: Tensor
+    extrapolated: Tensor
+    duals: tuple[Tensor, ...]
+    sigmas: tuple[Tensor, ...]
+    inverse_metric: Tensor
+    grid: tuple[int, ...]
+    size: tuple[int, ...]
+    is_complex: bool
+
+    def image(self, spectrum: Tensor, starts: Any = None, size: Any = None) -> Tensor:
+        whole = grid_ifft(spectrum, self.grid, spectrum if self.is_complex else spectrum.real)
+        return window(whole, starts or [0] * len(self.grid), size or self.size)
+
+    @property
+    def x(self) -> Tensor:
+        return self.image(self.spectrum)
+
+
+class ADMM(PrimalDual):
+    """Minimise h(x) + Σ fᵢ(Kᵢ x), where the fᵢ include the bounds and any fit that is not in h.
+
+        pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
+        x⁺ ← x − M⁻¹ (Σ Kᵢᴴ pᵢ + ∇h(x))
+        x̄  ← 2 x⁺ − x
+
+    With M = Σ σᵢ Kᵢᴴ Kᵢ + ∇²h this is ADMM with penalties σᵢ, written on its multipliers. Here M is
+    the sum of the operators' `spectrum`, which an FFT inverts: it is exact for convolutions away
+    from the border and an upper bound elsewhere, so the iteration converges for any operator.
+
+    Args:
+        sigma: The regulariser's penalty in place of the automatic one.
+        relaxation: Between 0 and 2.
+        fused: Whether the driver may use the fused CPU kernels.
+    """
+
+    name = "admm"
+    iterates = ("spectrum", "extrapolated", "duals")
+    first_check = 4
+
+    def __init__(self, sigma: Tensor | float | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        if sigma is not None and not sigma > 0:
+            raise ValueError(f"sigma must be positive, not {sigma}")
+        self.sigma = sigma
+
+    def init(self, problem: Problem) -> State:
+        x, (smooth, dual) = problem.start, _split(problem)
+        size = tuple(x.shape[2:])
+        periodic = any(term.operator.periodic for term in problem.terms)
+        grid = size if periodic else tuple(fast_size(length) for length in size)
+        spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
+        sigmas = self._sigmas(problem, dual, spectra)
+        gains = (*sigmas, *[primal_dual.curvature(term, x) for term in smooth])
+        metric = sum(per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True))
+        # A mode that no term sees, such as the mean under a high-pass operator, must stay put.
+        floor = 1e-7 * per_image(metric.flatten(1).amax(1), x)
+        spectrum, duals = grid_fft(x, grid), primal_dual.zero_duals(problem, dual)
+        inverse = 1 / torch.maximum(metric, floor)
+        return State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
+
+    def _sigmas(
+        self, problem: Problem, dual: list[Term], spectra: list[Tensor]
+    ) -> tuple[Tensor, ...]:
+        stiffness = primal_dual.stiffness(problem)
+        first = (
+            TUNE["sigma"] * stiffness
+            if self.sigma is None
+            else self.sigma * torch.ones_like(stiffness)
+        )
+        peaks = [part.amax().clamp_min(1e-30) for part in spectra[: len(dual)]]
+        sigmas = []
+        for term, peak in zip(dual, peaks, strict=True):
+            sigma = first * peaks[0] / peak
+            if term is problem.fit:
+                sigma = TUNE["fit"] * sigma
+            elif term.functional is problem.bounds:
+                sigma = TUNE["box"] * first
+            sigmas.append(sigma)
+        return tuple(sigmas)
+
+    def _step(self, problem: Problem, state: State, fused: bool) -> State:
+        (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
+        ahead = state.image(state.extrapolated)
+        base = relaxed(state.spectrum, state.extrapolated, relaxation)
+        duals, forces, transformed = [], [], []
+        for term, p, sigma in zip(dual, state.duals, state.sigmas, strict=True):
+            sigma = sigma * self.dual_factor
+            if (blur := _convolution(term, state)) is None:
+                p, force = self._ascend(term, p, ahead, sigma, relaxation, fused)
+                forces.append(force)
+            else:  # stay in the Fourier domain, which saves two transforms
+                transfer = blur.transfer(ahead, state.grid)
+                starts = [0 if blur.periodic else before for before, _ in blur.margins]
+                blurred = state.image(transfer * state.extrapolated, starts, p.shape[2:])
+                p = primal_dual.dual_step(term, p, blurred, sigma, relaxation)
+                transformed.append(
+                    transfer.conj() * grid_fft(embed(p, starts, state.grid), state.grid)
+                )
+            duals.append(p)
+        for term in smooth:
+            if term is problem.fit and is_diagonal(problem):
+                power, back_projection = normal_equations(problem)
+                transformed.append(power * base - back_projection)
+            else:
+                forces.append(term.gradient(state.image(base)))
+        if forces:
+            transformed.append(grid_fft(sum(forces[1:], forces[0]), state.grid))
+        move = sum(transformed[1:], transformed[0]) * (state.inverse_metric * self.primal_factor)
+        spectrum = base - move
+        return dataclasses.replace(
+            state, spectrum=spectrum, extrapolated=spectrum - move, duals=tuple(duals)
+        )
+
+
+def is_diagonal(problem: Problem) -> bool:
+    """Whether the fit is a quadratic that the FFT diagonalises."""
+    f, operator = problem.fit.functional, problem.fit.operator
+    circular = (
+        isinstance(operator, Blur) and operator.periodic and operator.ndim == problem.start.ndim - 2
+    )
+    return circular and type(f) is SquaredDistance and f.confidence is None
+
+
+def normal_equations(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The transforms of Aᴴ A and Aᴴ y, for a fit that `is_diagonal`."""
+    blur, target, grid = (
+        problem.fit.operator,
+        problem.fit.functional.target,
+        problem.start.shape[2:],
+    )
+
+    def make() -> tuple[Tensor, Tensor]:
+        transfer = blur.transfer(target, grid)
+        return abs2(transfer), transfer.conj() * grid_fft(target, grid)
+
+    return problem.fit.memo.get("normal", None, [blur.psf, target], make)
+
+
+def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
+    """The smooth terms and the dual terms."""
+    smooth, dual = [problem.smooth] if problem.smooth else [], [*problem.penalties]
+    (smooth if is_diagonal(problem) or primal_dual.descends_on_fit(problem) else dual).append(
+        problem.fit
+    )
+    return smooth, dual + ([Term(problem.bounds)] if problem.bounds else [])
+
+
+def _convolution(term: Term, state: State) -> Blur | None:
+    """The term's operator, if it is a window on a circular convolution over the grid."""
+    blur = term.operator
+    if (
+        isinstance(blur, Blur)
+        and blur.ndim == len(state.grid)
+        and blur.boundary in ("periodic", "valid")
+    ):
+        return blur
+    return None

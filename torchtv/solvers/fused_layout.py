@@ -1,0 +1,125 @@
+"""Which terms the fused kernels cover, and their tensors in the kernels' layout."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtv._tensors import readable, tiny
+from torchtv.functionals import (
+    AbsoluteDistance,
+    GroupNorm,
+    HalfSquare,
+    KullbackLeibler,
+    LumaChromaNorm,
+    SquaredDistance,
+)
+from torchtv.functionals.norms import AXIS, CHANNEL
+from torchtv.kernels import dual_rows, primal_rows
+from torchtv.kernels.runtime import array
+from torchtv.operators import Gradient
+from torchtv.operators.select import Identity
+from torchtv.problem import Problem, Term
+
+_GROUPS = {
+    (CHANNEL, AXIS): dual_rows.COUPLED,
+    (AXIS,): dual_rows.CHANNELWISE,
+    (): dual_rows.SEPARATE,
+}
+_FITS = {
+    SquaredDistance: primal_rows.SQUARED,
+    AbsoluteDistance: primal_rows.ABSOLUTE,
+    KullbackLeibler: primal_rows.POISSON,
+}
+
+
+class Norm(NamedTuple):
+    """A penalty on the gradient. The slack of `dual_rows.dual_row` is σ · `delta`."""
+
+    kind: int
+    weight: Tensor
+    mu: Tensor | None
+    delta: Tensor | None
+    geometry: dual_rows.Geometry
+
+
+class Fit(NamedTuple):
+    """A pointwise data term within bounds."""
+
+    kind: int
+    target: Tensor
+    confidence: Tensor | None
+    bounds: tuple[float, float]
+
+
+def as_norm(term: Term, x: Tensor) -> Norm | None:
+    f, gradient = term.functional, term.operator
+    if type(gradient) is not Gradient or gradient.ndim != x.ndim - 2 or not _suits(x):
+        return None
+    mu = delta = None
+    if type(f) is GroupNorm and f.over in _GROUPS and f.factor is None:
+        kind, delta = _GROUPS[f.over], f.delta
+    elif type(f) is LumaChromaNorm and x.shape[1] == 3:
+        kind, mu = dual_rows.LUMA_CHROMA, f.mu
+    elif type(f) is HalfSquare:
+        kind, delta = dual_rows.QUADRATIC, x.new_ones(1)
+    else:
+        return None
+    scalars = [value for value in (mu, delta) if value is not None]
+    if f.weight.shape[1] != 1 or any(value[0].numel() != 1 for value in scalars):
+        return None
+    if not all(readable(value) for value in (f.weight, *scalars)):
+        return None
+    height = x.shape[-2] if gradient.ndim > 1 else 1
+    inverse_spacing = np.array([1 / step for step in gradient.spacing], numpy_dtype(x))
+    return Norm(kind, f.weight, mu, delta, (height, inverse_spacing))
+
+
+def as_fit(problem: Problem) -> Fit | None:
+    f, box, x = problem.fit.functional, problem.bounds, problem.start
+    bounds = (-math.inf, math.inf) if box is None else (box.lower, box.upper)
+    if type(f) not in _FITS or not isinstance(problem.fit.operator, Identity) or not _suits(x):
+        return None
+    if any(isinstance(bound, Tensor) for bound in bounds) or f.target.shape != x.shape:
+        return None
+    unweighted = type(f) is SquaredDistance and f.confidence is None
+    kind = primal_rows.UNWEIGHTED if unweighted else _FITS[type(f)]
+    return Fit(kind, f.target, f.confidence, bounds)
+
+
+def _suits(x: Tensor) -> bool:
+    return x.dtype in (torch.float32, torch.float64) and x.numel() > 0 and readable(x)
+
+
+def numpy_dtype(x: Tensor) -> type:
+    return np.float32 if x.dtype == torch.float32 else np.float64
+
+
+def rows(tensor: Tensor, leading: int = 2) -> np.ndarray:
+    """The tensor as (*leading axes, rows, width); a view if it is contiguous."""
+    return array(tensor).reshape(*tensor.shape[:leading], -1, tensor.shape[-1])
+
+
+def broadcast_rows(values: Tensor | None, x: Tensor) -> np.ndarray:
+    """A map (None for ones) with whole rows: just one, if they are all the same."""
+    if values is None:
+        return np.ones((1, 1, 1, x.shape[-1]), numpy_dtype(x))
+    same = math.prod(values.shape[2:-1]) == 1
+    size = (*values.shape[2:-1], x.shape[-1]) if same else x.shape[2:]
+    return rows(values.detach().to(x.dtype).expand(*values.shape[:2], *size))
+
+
+def table(x: Tensor, *columns: Tensor | np.ndarray | float | None) -> np.ndarray:
+    """`(B, columns)` from numbers (None for zero) and values for each image."""
+    numbers = np.empty((len(x), len(columns)), numpy_dtype(x))
+    for index, column in enumerate(columns):
+        value = column.detach().numpy().reshape(-1) if isinstance(column, Tensor) else column
+        numbers[:, index] = 0 if value is None else value
+    return numbers
+
+
+def least_slack(x: Tensor) -> float:
+    """Keeps 0 / 0 out of a projection on a ball of no size."""
+    return 4 * tiny(x)

@@ -1,0 +1,61 @@
+"""Chambolle-Pock with no gradient, where both halves of its step are fused."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchtv._tree import map_tensors
+from torchtv.kernels.sweep import Arrays, accelerated_schedule, sweep
+from torchtv.problem import Problem
+from torchtv.solvers import fused_layout as layout
+from torchtv.solvers.base import Stepper
+
+_MOST_STEPS = 500  # in one call, so that Ctrl-C is answered
+
+
+def sweeper(
+    problem: Problem,
+    convexity: float,
+    theta: float,
+    relaxation: float,
+    factors: tuple[float, float],
+) -> Stepper | None:
+    """A stepper that works in place, or None if the kernels do not cover the problem."""
+    x = problem.start
+    if len(problem.penalties) != 1 or problem.smooth:
+        return None
+    norm, fit = layout.as_norm(problem.penalties[0], x), layout.as_fit(problem)
+    if norm is None or fit is None:
+        return None
+    inputs = (
+        layout.rows(fit.target),
+        layout.broadcast_rows(fit.confidence, x),
+        layout.broadcast_rows(norm.weight, x),
+        layout.table(x, norm.delta, layout.least_slack(x), norm.mu, relaxation, *fit.bounds),
+    )
+    owned: list[Any] = []
+
+    def advance(state: Any, count: int, active: np.ndarray) -> Any:
+        if not (owned and owned[0] is state.x):  # the first state may be the caller's
+            state = map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), state)
+            owned[:] = [state.x]
+        iterates = (
+            layout.rows(state.x),
+            layout.rows(state.extrapolated),
+            layout.rows(state.duals[0], 3),
+        )
+        arrays = Arrays(*iterates, *inputs, norm.kind, fit.kind, norm.geometry)
+        steps, images = layout.table(x, state.tau, *state.sigmas), np.flatnonzero(active)
+        for done in range(0, count, _MOST_STEPS):
+            length = min(_MOST_STEPS, count - done)
+            sweep(
+                arrays,
+                accelerated_schedule(steps, images, length, convexity, theta, factors),
+                images,
+            )
+        tau, sigma = torch.from_numpy(steps).unbind(1)
+        return dataclasses.replace(state, tau=tau, sigmas=(sigma,))
+
+    return advance

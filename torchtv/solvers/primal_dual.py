@@ -1,0 +1,122 @@
+"""What Chambolle-Pock and ADMM share: the dual step, and the choice of its length."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import per_image, real_dtype
+from torchtv.functionals import SquaredDistance
+from torchtv.problem import Problem, Term
+from torchtv.solvers.base import Solver
+
+RELAXATION = 1.8
+_SMOOTH_RELAXATION = 1.4  # the bound is 1.5 with a smooth term that is not quadratic
+_UNREGULARISED_STIFFNESS = 1e-3
+
+
+class PrimalDual(Solver):
+    """A solver whose state has `duals`, the penalties' first, and a step `sigmas` for each."""
+
+    iterates: ClassVar[tuple[str, ...]]
+    """The fields of the state that converge to a fixed point."""
+
+    def __init__(
+        self, *, relaxation: float | None = None, fused: bool = True, **factors: Any
+    ) -> None:
+        super().__init__(**factors)
+        if relaxation is not None and not 0 < relaxation < 2:
+            raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}")
+        self.relaxation, self.fused = relaxation, fused
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        return self._step(problem, state, fused=False)
+
+    def fused_step(self, problem: Problem, state: Any) -> Any:
+        return self._step(problem, state, fused=self.fused and problem.start.is_cpu)
+
+    def _step(self, problem: Problem, state: Any, fused: bool) -> Any:
+        raise NotImplementedError
+
+    def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...]:
+        return state.duals[: len(problem.penalties)]
+
+    def resume(self, problem: Problem, state: Any) -> Any:
+        fresh = self.init(problem)
+        if type(state) is not type(fresh) or _shapes(state) != _shapes(fresh):
+            return super().resume(problem, state)
+        return dataclasses.replace(fresh, **{name: getattr(state, name) for name in self.iterates})
+
+    def stationary(self, problem: Problem, state: Any) -> tuple[Self, Any]:
+        """A solver and state whose step is the same map every time, for implicit gradients."""
+        return self, state
+
+    def _relaxation(self, problem: Problem) -> float:
+        return self.relaxation or (_SMOOTH_RELAXATION if problem.smooth else RELAXATION)
+
+    def _ascend(
+        self, term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float, fused: bool
+    ) -> tuple[Tensor, Tensor]:
+        """One term's dual step at the extrapolated point x, and its pull Kᴴ p on the unknown."""
+        if fused:
+            from torchtv.solvers import fused_step
+
+            if (both := fused_step.ascend(term, dual, x, sigma, relaxation)) is not None:
+                return both
+        return ascend(term, dual, x, sigma, relaxation)
+
+
+def ascend(
+    term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float
+) -> tuple[Tensor, Tensor]:
+    dual = dual_step(term, dual, term.operator(x), sigma, relaxation)
+    return dual, term.pull(dual, x)
+
+
+def dual_step(term: Term, dual: Tensor, z: Tensor, sigma: Tensor, relaxation: float) -> Tensor:
+    """p + relaxation · (prox of σ f* at p + σ z − p)."""
+    sigma = per_image(sigma, dual)
+    new = term.functional.conjugate_prox(torch.addcmul(dual, sigma, z), sigma)
+    return new if relaxation == 1 else torch.lerp(dual, new, relaxation)
+
+
+def descends_on_fit(problem: Problem) -> bool:
+    """Whether to use the fit's gradient, which needs only its operator's normal."""
+    f = problem.fit.functional
+    return (
+        problem.fit.operator.prefers_normal and isinstance(f, SquaredDistance) and not f.has_exact
+    )
+
+
+def zero_duals(problem: Problem, terms: list[Term]) -> tuple[Tensor, ...]:
+    duals = []
+    for term in terms:
+        z, target = term.operator(problem.start), getattr(term.functional, "target", problem.start)
+        duals.append(torch.zeros_like(z, dtype=torch.promote_types(z.dtype, target.dtype)))
+    return tuple(duals)
+
+
+def stiffness(problem: Problem) -> Tensor:
+    """For each image, the regulariser's force per unit of difference: the scale of dual steps."""
+    x = problem.start
+    unregularised = x.new_full((len(x),), _UNREGULARISED_STIFFNESS, dtype=real_dtype(x))
+    for term in problem.penalties:
+        size = term.operator(x).abs().flatten(1).mean(1) + 1e-3 * problem.scale()
+        if (value := term.functional.stiffness(size)) is not None:
+            return torch.where(value > 0, value, unregularised)
+    return unregularised
+
+
+def curvature(term: Term, like: Tensor) -> Tensor:
+    """The Lipschitz constant of a smooth term's functional, for each image."""
+    value = term.functional.curvature()
+    if value is None:
+        raise ValueError(
+            f"the problem's smooth term, {type(term.functional).__name__}, is not smooth"
+        )
+    return like.new_ones(len(like), dtype=real_dtype(like)) * value
+
+
+def _shapes(state: Any) -> list[torch.Size]:
+    return [tensor.shape for tensor in (state.x, *state.duals)]

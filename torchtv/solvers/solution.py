@@ -1,0 +1,48 @@
+"""The record of a solve."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv.problem import Problem
+
+
+class Check(NamedTuple):
+    """The estimated error after some iteration, on the scale of `tol`."""
+
+    iteration: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver returns. `converged`, `iterations`, `gap` and `history` are per image.
+
+    Attributes:
+        result: The problem's output at the last iterate, `(B, C, *size)`.
+        state: The solver's last state, which can start another solve.
+        converged: Whether the estimated error is within `tol`; never so with `tol=0`.
+    """
+
+    result: Tensor
+    state: Any
+    converged: Tensor
+    iterations: Tensor
+    history: list[list[Check]]
+    problem: Problem = field(repr=False)
+    duals: tuple[Tensor, ...] | None = field(repr=False)
+
+    @property
+    def x(self) -> Tensor:
+        """All the unknowns, before the problem's output map."""
+        return self.problem.within_bounds(self.state.x)
+
+    @property
+    @torch.no_grad()
+    def gap(self) -> Tensor:
+        """See `Problem.gap`; infinite for a solver with no dual variable."""
+        if self.duals is None:
+            return torch.full_like(self.converged, torch.inf, dtype=self.result.real.dtype)
+        return self.problem.gap(self.x, self.duals)

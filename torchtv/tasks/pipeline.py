@@ -1,0 +1,60 @@
+"""What every task does once it has its data and its model."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import readable
+from torchtv.tasks.arrays import Layout
+from torchtv.tasks.info import Info
+from torchtv.tasks.job import Job, Outcome
+from torchtv.tasks.weights import resolve_weight
+
+
+def run(job: Job, weight: Any, layout: Layout) -> Any:
+    """Choose the weight, solve, and give the result back as the user's array."""
+    options = job.options
+    maps = {name: layout.take_map(getattr(options, name), name) for name in ("confidence", "mu")}
+    job = dataclasses.replace(job, options=dataclasses.replace(options, **maps))
+    job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
+    rule = resolve_weight(weight, job, layout)
+    count = len(job.data)
+    if count == 0:  # one blank image tells the shape of the result
+        blank = dataclasses.replace(job, data=job.data.new_zeros(1, *job.data.shape[1:]))
+        outcome = Outcome(blank.solve(blank.problem(1.0), tol=0, max_iter=0), job.data.new_zeros(0))
+    else:
+        outcome = rule.solve(dataclasses.replace(job, data=_precise_enough(job.data, options.tol)))
+    solution = outcome.solution
+    result = solution.result[:count]
+    if result.data_ptr() == job.data.data_ptr():  # never hand back the caller's own memory
+        result = result.clone()
+    if not options.return_info:
+        return layout.give(result)
+    return layout.give(result), Info(
+        converged=solution.converged[:count],
+        iterations=solution.iterations[:count],
+        gap=solution.gap[:count],
+        weight=outcome.weight,
+        sigma=job.given("sigma") if outcome.sigma is None else outcome.sigma,
+        history=solution.history[:count],
+        **outcome.extras,
+    )
+
+
+def _precise_enough(data: Tensor, tol: float) -> Tensor:
+    """The data in float64, where single precision could not resolve `tol` or would overflow."""
+    if data.dtype not in (torch.float32, torch.complex64) or not readable(data) or data.is_mps:
+        return data
+    values = (torch.view_as_real(data) if data.is_complex() else data).detach().flatten(1)
+    for low, high in torch.stack([values.amin(1), values.amax(1)], 1).tolist():
+        magnitude, spread = max(abs(low), abs(high)), high - low
+        coarse = 0 < tol * spread < _RESOLUTION * magnitude
+        if coarse or (magnitude > 0 and not _SAFE_RANGE[0] < magnitude < _SAFE_RANGE[1]):
+            return data.to(torch.promote_types(data.dtype, torch.float64))
+    return data
+
+
+_RESOLUTION = 5e-6  # some forty roundings of a float32
+_SAFE_RANGE = (1e-9, 1e12)  # squares, summed over an image, neither vanish nor overflow
