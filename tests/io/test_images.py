@@ -118,6 +118,14 @@ def test_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
         assert file.pages[0].resolution == (8, 4)
 
 
+@pytest.mark.parametrize("dialect", ["imagej", "ome"])
+def test_a_stack_of_rgb_pictures_has_three_channels(tmp_path, dialect):
+    tifffile.imwrite(tmp_path / "a.tif", noise(4, 5, 6, 3), **{dialect: True})
+    assert io.read(tmp_path / "a.tif").data.shape == (3, 4, 5, 6)
+    result = tifffile.imread(copy(tmp_path / "a.tif", tmp_path / "b.tif"))
+    assert np.array_equal(result, noise(4, 5, 6, 3))
+
+
 def test_an_imagej_display_table_is_not_a_palette(tmp_path):
     table = noise(3, 256, dtype=np.uint16)
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 6), imagej=True, colormap=table)

@@ -123,9 +123,11 @@ class Actions:
         pictures.save(job, run, result.reshape(-1, *result.shape[-2:]), None, info)
         return pictures.report(info, samples.full_scale)
 
-    def dejpeg(self, job: Job) -> Report:
+    def dejpeg(self, job: Job, model: str) -> Report:
         image = pictures.load(job, self.run)
-        result, info = torchtv.dejpeg(job.source, **self._keywords())
+        result, info = torchtv.dejpeg(
+            job.source, model=model, limits=self.run.limits, **self._keywords()
+        )
         pictures.save(job, self.run, result, image, info)
         return pictures.report(info, image.metadata.full_scale)
 
@@ -157,11 +159,8 @@ class Actions:
         self, name: str, image: io.Image, full_scale: float | None = None, **own: Any
     ) -> pictures.Task:
         keywords = self._keywords(full_scale or image.metadata.full_scale)
-        if (
-            image.metadata.format == "tiff"
-            and image.metadata.size("C") > 1
-            and "mu" not in keywords
-        ):
+        has_dyes = image.metadata.format == "tiff" and image.metadata.size("C") > 1
+        if has_dyes and "S" not in image.metadata.axes and "mu" not in keywords:
             keywords.setdefault("regularizer", "channelwise")  # dyes must not bleed together
         if image.data.shape[-1] in (3, 4) and name != "demosaic":
             keywords["channel_axis"] = 1  # so narrow an image would look channels-last

@@ -75,8 +75,12 @@ def _is_image(path: Path) -> bool:
 
 
 def _format_of(path: Path) -> str | None:
+    from torchtv.io import errors, tiff
+
     try:
-        return formats.detect(path)
+        with errors.reading(path):
+            format = formats.detect(path)
+            return "raw" if format == "tiff" and tiff.is_camera_raw(path) else format
     except (OSError, ValueError):
         return None
 

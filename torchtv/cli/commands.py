@@ -232,7 +232,18 @@ def zoom(
     for_each(jobs, run, partial(work, factor=factor, psf=kernel))
 
 
-def dejpeg(inputs: Inputs, output: Output, solving: Solving, run: Run) -> None:
+def dejpeg(
+    inputs: Inputs,
+    output: Output,
+    solving: Solving,
+    run: Run,
+    model: Annotated[
+        Literal["soft", "hard"],
+        typer.Option(
+            help="Soft stays near the decoded picture; hard takes the least TV that the file allows."
+        ),
+    ] = "soft",
+) -> None:
     """Decode JPEG with less blocking and ringing.
 
     Examples:
@@ -245,7 +256,7 @@ def dejpeg(inputs: Inputs, output: Output, solving: Solving, run: Run) -> None:
     jobs = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(jobs, run, Actions(run, solving).dejpeg)
+    for_each(jobs, run, partial(Actions(run, solving).dejpeg, model=model))
 
 
 def decompose(

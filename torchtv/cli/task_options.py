@@ -85,7 +85,7 @@ class Model:
         self._check_together()
         levels = {"sigma": self.sigma, "gain": self.gain, "radius": self.radius}
         return _given(
-            weight=self._weight(),
+            weight=None if self.weight == "auto" else self._weight(),
             noise=self.noise and _choice(self.noise, NOISES, "--noise"),
             regularizer=self._regularizer(full_scale),
             mu=self.mu,

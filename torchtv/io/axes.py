@@ -6,26 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtv.io.metadata import Pixels
+from torchtv.io.metadata import Pixels, channel_axis
 
 __all__ = ["channels_first", "channels_last", "join_alpha", "stored_order", "stored_shape"]
-
-CHANNEL_AXES = "CS"
 
 
 def _order(axes: str) -> list[int]:
     """Channels, stack axes, rows, columns. Depth is the last stack axis: volumes stay whole."""
-    rank = {"C": 0, "S": 1, "Z": 3, "Y": 4, "X": 5}
+    rank = {channel_axis(axes): 0, "Z": 3, "Y": 4, "X": 5}
     return sorted(range(len(axes)), key=lambda index: rank.get(axes[index], 2))
 
 
 def channels_first(stored: NDArray[Any], axes: str) -> NDArray[Any]:
     """Fold an array with these axes into ``(C, H, W)``, or ``(C, D, H, W)`` if it is a stack."""
-    channels = math.prod(
-        n for axis, n in zip(axes, stored.shape, strict=True) if axis in CHANNEL_AXES
-    )
+    channels = dict(zip(axes, stored.shape, strict=True)).get(channel_axis(axes), 1)
     ordered = stored.transpose(_order(axes))
-    depth = (-1,) if set(axes) - set("CSYX") else ()
+    depth = (-1,) if set(axes) - {channel_axis(axes), "Y", "X"} else ()
     return ordered.reshape(channels, *depth, *ordered.shape[-2:])
 
 
@@ -40,8 +36,8 @@ def stored_shape(
 ) -> tuple[int, ...] | None:
     """``shape`` with the height and width of ``folded``; ``None`` if they differ in more."""
     sizes = list(zip(axes, shape, strict=True))
-    channels = math.prod(n for axis, n in sizes if axis in CHANNEL_AXES)
-    depth = math.prod(n for axis, n in sizes if axis not in "CSYX")
+    channels = dict(sizes).get(channel_axis(axes), 1)
+    depth = math.prod(n for axis, n in sizes if axis not in (channel_axis(axes), "Y", "X"))
     if (channels, depth) != (folded[0], math.prod(folded[1:-2])):
         return None
     return tuple({"Y": folded[-2], "X": folded[-1]}.get(axis, n) for axis, n in sizes)

@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Metadata", "Pixels", "Sensor"]
+__all__ = ["Metadata", "Pixels", "Sensor", "channel_axis"]
+
+
+def channel_axis(axes: str) -> str:
+    """The letter of the channels. Beside RGB samples, ``C`` is one more axis of the stack."""
+    return "S" if "S" in axes else "C"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,7 @@ class Metadata:
         dtype: The type of the stored samples.
         bit_depth: Bits per sample: 12, say, in a ``uint16``.
         axes: A letter for each stored axis, in the file's order. ``Y`` and ``X`` are rows and
-            columns; ``C`` and ``S`` are channels; any others (``Z`` depth, ``T`` time, ``I``
+            columns; ``S``, or else ``C``, is channels; any others (``Z`` depth, ``T`` time, ``I``
             pages) are folded into the depth axis of the data.
         shape: The size of each stored axis, alpha included.
         resolution: Pixels per inch, along rows (y) and columns (x).

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
 _COMMENT = re.compile(r'[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```)')
+_PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -66,6 +68,11 @@ def is_number(cell: str) -> bool:
 def to_numbers(rows: list[Row], separator: str) -> NDArray[np.float64]:
     """Parse rows of equal length. A cell such as 1,234 is read as the other cells suggest."""
     cells = [cell for _, row in rows for cell in row]
+    if separator != ";" and _PLAIN_NUMBERS.fullmatch("".join(cells)):
+        with suppress(ValueError):  # the usual file, at NumPy's speed; the rest finds the fault
+            table = np.array(cells, dtype=np.float64).reshape(len(rows), -1)
+            if np.isfinite(table).all():
+                return table
     marks = _decimal_marks(cells) or _customary_marks(cells, separator)
     return np.array([[_parse(cell, marks, number) for cell in row] for number, row in rows])
 

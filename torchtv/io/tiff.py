@@ -21,7 +21,7 @@ from torchtv.io.axes import channels_first
 from torchtv.io.colour import cmyk_to_rgb
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
-from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.metadata import Metadata, Pixels, channel_axis
 from torchtv.io.orientation import ORIENTATION_TAG, TRANSPOSED, turn_upright
 
 _DIRECT = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
@@ -65,7 +65,7 @@ def open_series(
         limits.check_pages(len(file.pages))
         series = _main_series(file, path)
         metadata = tiff_tags.describe(file, series)
-        channels = metadata.size("CS")
+        channels = metadata.size(channel_axis(metadata.axes))
         limits.check_shape(math.prod(metadata.shape) // channels, channels=channels)
         if faults:
             raise ValueError(f"the file is damaged or cut off ({faults[0]})")
@@ -78,8 +78,8 @@ def is_direct(series: tifffile.TiffPageSeries) -> bool:
     page = series.keyframe
     if page.photometric == PHOTOMETRIC.YCBCR:
         return page.compression == COMPRESSION.JPEG and page.planarconfig == 1
-    # ImageJ's palettes are only display tables: the indices are the measurements.
-    is_display_table = page.photometric == PHOTOMETRIC.PALETTE and series.kind == "imagej"
+    # Microscopy's palettes are only display tables: the indices are the measurements.
+    is_display_table = page.photometric == PHOTOMETRIC.PALETTE and series.kind in ("imagej", "ome")
     return page.photometric in _DIRECT or is_display_table
 
 
@@ -200,7 +200,11 @@ def _decode_with_libtiff(path: Path, series: tifffile.TiffPageSeries, metadata: 
 
 
 def _as_rgb(metadata: Metadata, dtype: np.dtype[Any], samples: int) -> Metadata:
-    kept = [(a, n) for a, n in zip(metadata.axes, metadata.shape, strict=True) if a not in "CS"]
+    kept = [
+        (a, n)
+        for a, n in zip(metadata.axes, metadata.shape, strict=True)
+        if a != channel_axis(metadata.axes)
+    ]
     native = {
         "photometric": PHOTOMETRIC.RGB,
         "alpha_index": 3 if samples == 4 else None,

@@ -28,7 +28,7 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
     first_extra = page.samplesperpixel - len(page.extrasamples)
     native: dict[str, Any] = {
         "photometric": PHOTOMETRIC.RGB if page.photometric == 6 else page.photometric,
-        "alpha_index": first_extra + alphas[0] if alphas and "C" not in axes else None,
+        "alpha_index": first_extra + alphas[0] if alphas else None,
         "density": density,
         "unit": page.resolutionunit,
         "compressed": page.compression != 1,
