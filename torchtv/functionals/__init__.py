@@ -1,5 +1,6 @@
 """Convex functions of a batch: value, prox and conjugate."""
 
+from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.base import Functional
 from torchtv.functionals.box import Box
 from torchtv.functionals.distances import AbsoluteDistance, KullbackLeibler, SquaredDistance
@@ -8,11 +9,16 @@ from torchtv.functionals.nuclear import NuclearNorm
 
 __all__ = [
     "AbsoluteDistance",
+    "Ball",
     "Box",
     "Functional",
     "GroupNorm",
     "HalfSquare",
     "KullbackLeibler",
+    "KullbackLeiblerBall",
+    "L1Ball",
+    "L2Ball",
+    "LInfBall",
     "LumaChromaNorm",
     "NuclearNorm",
     "Penalty",

@@ -96,9 +96,12 @@ class KullbackLeibler(Distance):
     separable: ClassVar[bool] = True
 
     def value(self, z: Tensor) -> Tensor:
+        return image_sum(self.terms(z))
+
+    def terms(self, z: Tensor) -> Tensor:
         floor = tiny(z)
         ratio = self.target.clamp_min(floor).log() - z.clamp_min(floor).log()
-        return image_sum(self.finite_confidence() * (z - self.target + self.target * ratio))
+        return self.finite_confidence() * (z - self.target + self.target * ratio)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         reach = step * self.finite_confidence()

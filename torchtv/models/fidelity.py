@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor, one_of, readable
+from torchtv._tensors import as_finite, as_tensor, one_of, readable, real_dtype
 from torchtv.functionals import AbsoluteDistance, Functional, KullbackLeibler, SquaredDistance
+from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.distances import Distance
 from torchtv.problem import broadcast_parameter
 
@@ -16,7 +17,14 @@ _DISTANCES: dict[str, type[Distance]] = {
     "impulse": AbsoluteDistance,
     "poisson": KullbackLeibler,
 }
-NOISES = (*_DISTANCES, "uniform")
+_BALLS: dict[str, type[Ball]] = {
+    "gaussian": L2Ball,
+    "laplace": L1Ball,
+    "impulse": L1Ball,
+    "poisson": KullbackLeiblerBall,
+    "uniform": LInfBall,
+}
+NOISES = tuple(_BALLS)
 
 
 def fidelity(data: Tensor, noise: str, confidence: Tensor | None, radius: Any) -> Functional:
@@ -27,9 +35,23 @@ def fidelity(data: Tensor, noise: str, confidence: Tensor | None, radius: Any) -
             'noise="poisson" needs data that is real and not negative; clip it at 0 if a dark '
             "level was subtracted"
         )
+    if radius is not None:
+        return _BALLS[noise](data, confidence, radius=_checked_radius(radius, data))
     if noise == "uniform":
         raise ValueError('noise="uniform" has only a constrained form: give radius, not weight')
     return _DISTANCES[noise](data, confidence)
+
+
+def _checked_radius(radius: Any, data: Tensor) -> Tensor:
+    tensor = as_finite(radius, "radius")
+    if tensor.is_complex() or tensor.numel() not in (1, len(data)):
+        raise ValueError(
+            f"radius must be a real number, or one for each of the {len(data)} images, but has "
+            f"shape {tuple(tensor.shape)} and type {tensor.dtype}; `confidence` weighs samples"
+        )
+    if readable(tensor) and (tensor < 0).any():
+        raise ValueError(f"radius must be at least 0, not {tensor.min().item():g}")
+    return tensor.to(data.device, real_dtype(data)).flatten()
 
 
 def checked_confidence(confidence: Any, data: Tensor, known: Tensor | None = None) -> Tensor | None:
