@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._memo import Memo
-from torchtv._tensors import as_tensor, image_sum, real_dtype
+from torchtv._tensors import as_tensor, image_sum, per_image, real_dtype
 from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, Functional, SquaredDistance
 from torchtv.operators.base import Operator, check_broadcast
@@ -52,6 +52,7 @@ class Term:
         gram, z = self.operator.gram(x), self.operator(x)
         assert gram is not None
         gram = torch.where(gram > 0, gram, 1)
+        step = step if z.ndim == x.ndim else per_image(step, z)
         return x + self.pull((self.functional.prox(z, step * gram) - z) / gram, x)
 
     def has_prox(self, x: Tensor) -> bool:
