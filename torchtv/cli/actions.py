@@ -17,6 +17,7 @@ from torchtv.cli.pictures import Frames
 from torchtv.cli.task_options import Model, Solving
 from torchtv.io.development import balance_gains
 from torchtv.io.formats import format_for
+from torchtv.io.nodata import find_voids
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Actions:
     def inpaint(self, job: Job, mask: Tensor | None, ndim: int | None) -> Report:
         image = self._load_picture(job)
         missing = image.data.isnan()
-        if (voids := pictures.nodata_mask(image)) is not None:
+        if (voids := find_voids(image.data, image.metadata.nodata)) is not None:
             missing |= voids
         if mask is not None:
             if mask.shape not in (missing.shape[1:], missing.shape[-2:]):

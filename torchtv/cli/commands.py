@@ -240,7 +240,7 @@ def dejpeg(
     model: Annotated[
         Literal["soft", "hard"],
         typer.Option(
-            help="Soft stays near the decoded picture; hard takes the least TV that the file allows."
+            help="Soft stays near the plain decoding; hard is as smooth as the file allows."
         ),
     ] = "soft",
 ) -> None:

@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from torchtv import io
 from torchtv.cli.batch import Job, Report
 from torchtv.cli.options import Run
 from torchtv.io.formats import format_for
+from torchtv.io.nodata import fill_from_nearest, find_voids
 
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
 
@@ -114,35 +116,13 @@ class Frames:
         return stack if self.image.data.ndim == 4 else stack[:, 0]
 
 
-def nodata_mask(image: io.Image) -> Tensor | None:
-    """Where the file says that it has no measurement, or ``None`` if it has one everywhere."""
-    nodata = image.metadata.nodata
-    if nodata is None:
-        return None
-    mask = image.data.isnan() | torch.isclose(image.data, image.data.new_tensor(nodata), 1e-7, 0)
-    return mask if mask.any() else None
-
-
 def restore(frames: Frames, task: Task) -> tuple[Tensor, Any]:
     """Run a task on an image. Pixels without data neither leak into others nor change."""
-    image, voids = frames.image, nodata_mask(frames.image)
-    data = image.data if voids is None else _fill_from_nearest(image.data, voids)
-    batch, info = task(frames.split(data), **frames.options)
-    result = frames.join(batch)
-    if voids is not None and image.metadata.nodata is not None:
-        voids = torch.nn.functional.interpolate(
-            voids.reshape(-1, 1, *voids.shape[-2:]).float(), result.shape[-2:], mode="nearest-exact"
-        ).reshape(*voids.shape[:-2], *result.shape[-2:])
-        result = result.masked_fill(voids.bool(), image.metadata.nodata)
-    return result, info
-
-
-def _fill_from_nearest(data: Tensor, voids: Tensor) -> Tensor:
-    from scipy.ndimage import distance_transform_edt
-
-    filled = data.masked_fill(voids, 0)
-    for channel, void in zip(filled, voids.cpu().numpy(), strict=True):
-        if not void.all():
-            nearest = distance_transform_edt(void, return_distances=False, return_indices=True)
-            channel.copy_(channel[tuple(torch.from_numpy(nearest))])
-    return filled
+    data, nodata = frames.image.data, frames.image.metadata.nodata
+    voids = find_voids(data, nodata)
+    filled = data if voids is None else fill_from_nearest(data, voids)
+    batch, info = task(frames.split(filled), **frames.options)
+    if voids is not None and nodata is not None:
+        zoomed = interpolate(frames.split(voids).float(), batch.shape[2:], mode="nearest-exact")
+        batch = batch.masked_fill(zoomed.bool(), nodata)
+    return frames.join(batch), info
