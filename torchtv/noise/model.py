@@ -1,9 +1,12 @@
 """A model of real noise: its variance grows with the signal, and neighbours are correlated."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchtv._tensors import probe
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,27 @@ class NoiseModel:
         """`(B,)`: the root of the mean variance over the channels that have any noise."""
         noisy = (self.variance > 0).sum(1).clamp_min(1)
         return (self.variance.sum(1) / noisy).sqrt()
+
+    @classmethod
+    def white(cls, variance: Tensor, gain: Tensor, offset: Tensor, ndim: int) -> "NoiseModel":
+        """Uncorrelated noise that is alike in all channels, from `(B,)` values."""
+        columns = (values.double()[:, None] for values in (variance, gain, offset))
+        return cls(*columns, variance.new_zeros(len(variance), 1, ndim, dtype=torch.float64))
+
+    def draw(self, images: Tensor) -> Tensor:
+        """Noise like that of `(B, C, *size)` images, from a seed that is the same for each."""
+        ndim, noise = images.ndim - 2, probe(images[:1])
+        # Of all laws with this variance, ±1 estimates a trace with the least scatter.
+        noise = noise.sgn()
+        if self.correlation.any():
+            axes = [torch.fft.fftfreq(n, device=images.device) for n in images.shape[2:]]
+            cosines = torch.cos(2 * math.pi * torch.cartesian_prod(*axes)).reshape(-1, ndim)
+            power = spectrum(cosines, self.correlation.float()).unflatten(2, images.shape[2:])
+            dims = tuple(range(-ndim, 0))
+            noise = torch.fft.ifftn(torch.fft.fftn(noise, dim=dims) * power.sqrt(), dim=dims)
+            noise = noise if images.is_complex() else noise.real
+        gain, offset = (v[(..., *[None] * ndim)].to(images.real) for v in (self.gain, self.offset))
+        return noise * (offset + gain * images.real).clamp_min(0).sqrt()
 
 
 def spectrum(cosines: Tensor, correlation: Tensor) -> Tensor:

@@ -1,60 +1,75 @@
-"""Minimise a function of the weight for each image of a batch, in few evaluations."""
+"""Minimise an estimated error over the weight for each image of a batch, in few evaluations."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
+Risk = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Takes `(B,)` weights. Gives each image's error up to a constant, and that error's rough size."""
+
 MOST_TRIALS = 10
-STEP = math.log(1.8)
+FINEST = math.log(1.2)
+SHALLOW = 0.25  # a parabola is trusted where the error rises by less than this share
 
 
-def least(risk: Callable[[Tensor], Tensor], first: Tensor) -> Tensor:
-    """The `(B,)` weights of least `risk`, searched for on a log scale around `first`.
+def least(risk: Risk, first: Tensor, ratio: float) -> Tensor:
+    """The `(B,)` weights of least `risk`, searched for from `first` in steps of about `ratio`.
 
-    Each image walks downhill until the risk rises again, and ends at the vertex of a parabola
-    through its lowest trial and those on either side. No image's trials depend on another's.
+    Each image walks downhill until its risk rises again, halves any steep or long step beside its
+    lowest trial, and ends at the vertex of a parabola. No image's trials depend on another's.
     """
-    trials: list[dict[float, float]] = [{} for _ in first]
+    searches = [_Search(math.log(ratio)) for _ in first]
     for _ in range(MOST_TRIALS):
-        wanted = [_next_offset(own) for own in trials]
+        wanted = [search.next_offset() for search in searches]
         if all(offset is None for offset in wanted):
             break
-        values = risk(first * first.new_tensor([offset or 0.0 for offset in wanted]).exp())
-        for own, offset, value in zip(trials, wanted, values.tolist(), strict=True):
+        values, sizes = risk(first * first.new_tensor([offset or 0.0 for offset in wanted]).exp())
+        results = zip(searches, wanted, values.tolist(), sizes.tolist(), strict=True)
+        for search, offset, value, size in results:
             if offset is not None:
-                own[offset] = value
-    return first * first.new_tensor([_vertex(own) for own in trials]).exp()
+                search.values[offset] = math.inf if math.isnan(value) else value
+                search.sizes[offset] = size
+    return first * first.new_tensor([search.vertex() for search in searches]).exp()
 
 
-def _lowest(trials: dict[float, float]) -> tuple[float | None, float, float | None]:
-    """The offset of the least risk, between its neighbours. Of equals, the nearest to 0 wins."""
-    best = min(trials, key=lambda offset: (trials[offset], abs(offset)))
-    below = max((offset for offset in trials if offset < best), default=None)
-    above = min((offset for offset in trials if offset > best), default=None)
-    return below, best, above
+@dataclass
+class _Search:
+    """One image's trials, by the logarithm of their weight over the first."""
 
+    step: float
+    values: dict[float, float] = field(default_factory=dict)
+    sizes: dict[float, float] = field(default_factory=dict)
 
-def _next_offset(trials: dict[float, float]) -> float | None:
-    if not trials:
-        return 0.0
-    below, best, above = _lowest(trials)
-    stride = max(STEP, abs(best) / 2)
-    if above is None:
-        return best + stride
-    if below is None:
-        return best - stride
-    farthest = below if best - below > above - best else above
-    return (best + farthest) / 2 if abs(farthest - best) > 1.6 * STEP else None
+    def lowest(self) -> tuple[float | None, float, float | None]:
+        """The best offset, between its neighbours. Of equals, the nearest to 0 wins."""
+        best = min(self.values, key=lambda offset: (self.values[offset], abs(offset)))
+        below = max((offset for offset in self.values if offset < best), default=None)
+        above = min((offset for offset in self.values if offset > best), default=None)
+        return below, best, above
 
+    def next_offset(self) -> float | None:
+        if not self.values:
+            return 0.0
+        below, best, above = self.lowest()
+        stride = max(self.step, 0.6 * abs(best))
+        if above is None:
+            return best + stride
+        if below is None:
+            return best - stride
+        for side in sorted((below, above), key=self.values.__getitem__, reverse=True):
+            gap, rise = abs(side - best), self.values[side] - self.values[best]
+            if gap > 1 or (gap > FINEST and rise > SHALLOW * abs(self.sizes[best])):
+                return (best + side) / 2
+        return None
 
-def _vertex(trials: dict[float, float]) -> float:
-    below, best, above = _lowest(trials)
-    if below is None or above is None:
-        return best
-    left = (trials[below] - trials[best]) / (best - below)
-    right = (trials[above] - trials[best]) / (above - best)
-    if not 0 < left + right < math.inf:
-        return best
-    return (below + best) / 2 + (above - below) / 2 * left / (left + right)
+    def vertex(self) -> float:
+        below, best, above = self.lowest()
+        if below is None or above is None:
+            return best
+        left = (self.values[below] - self.values[best]) / (best - below)
+        right = (self.values[above] - self.values[best]) / (above - best)
+        if not 0 < left + right < math.inf:
+            return best
+        return (below + best) / 2 + (above - below) / 2 * left / (left + right)
