@@ -21,7 +21,7 @@ def sample(images: Tensor, points: Tensor, periodic: bool) -> Tensor:
     coefficients = images.detach().clone(memory_format=torch.contiguous_format).numpy()
     _prefilter(coefficients, periodic)
     values = images.new_empty((*images.shape[:2], points.shape[1]))
-    arguments = coefficients, array(points), periodic, values.numpy()
+    arguments = coefficients, array(points.flatten(1)), periodic, values.numpy()
     over_range(_gather, points.shape[1], _TAPS * values.numel(), *arguments)
     return values
 
@@ -29,8 +29,8 @@ def sample(images: Tensor, points: Tensor, periodic: bool) -> Tensor:
 def spread(values: Tensor, points: Tensor, shape: tuple[int, ...], periodic: bool) -> Tensor:
     """The adjoint of `sample`."""
     images = values.new_zeros((*values.shape[:2], *shape))
-    # Each thread owns a band of rows, so the sums do not depend on the number of threads.
-    arguments = array(values), array(points), periodic, images.numpy()
+    # Each thread owns a band of rows, so no two add to the same pixel.
+    arguments = array(values), array(points.flatten(1)), periodic, images.numpy()
     over_range(_scatter, shape[0], _TAPS * values.numel(), *arguments)
     _prefilter(images.numpy(), periodic)
     return images
@@ -106,79 +106,96 @@ def _filter_across(
 
 
 @inner_kernel
-def _weigh(
-    points: np.ndarray, axis: int, size: int, first: np.ndarray, weights: np.ndarray
-) -> None:
-    """Each point's first tap on one axis, and its four weights. NaN gives some valid tap."""
-    real = weights.dtype.type
+def _weigh(points: np.ndarray, sizes: tuple[int, int], first: np.ndarray, w: np.ndarray) -> None:
+    """Each point's first tap and four weights on both axes, which alternate as in `points`."""
+    real = w.dtype.type
     one, half, sixth, centre = real(1), real(0.5), real(1 / 6), real(2 / 3)
-    for m in range(len(points)):
-        cell = np.floor(points[m, axis])
-        t = points[m, axis] - cell
+    far = 0
+    for k in range(len(points)):
+        cell = np.floor(points[k])
+        t = points[k] - cell
         s = one - t
-        weights[0, m], weights[1, m] = sixth * s * s * s, centre - t * t * (one - half * t)
-        weights[3, m], weights[2, m] = sixth * t * t * t, centre - s * s * (one - half * s)
-        first[m] = np.int32(cell if abs(cell) < real(_FAR) else real(_FAR)) - 1
-    for m in range(len(points)):
-        if first[m] == _FAR - 1 and np.isfinite(points[m, axis]):
-            first[m] = int(np.floor(points[m, axis]) % (2 * size)) - 1
+        w[0, k], w[1, k] = sixth * s * s * s, centre - t * t * (one - half * t)
+        w[3, k], w[2, k] = sixth * t * t * t, centre - s * s * (one - half * s)
+        near = abs(cell) < real(_FAR)  # false for NaN, which must not become an index
+        first[k] = np.int32(cell if near else one) - 1
+        far += not near
+    for k in range(len(points) if far else 0):
+        if _FAR <= abs(points[k]) < np.inf:
+            first[k] = int(np.floor(points[k]) % (2 * sizes[k % 2])) - 1
+
+
+@inner_kernel
+def _gather_block(
+    plane: np.ndarray, periodic: bool, first: np.ndarray, w: np.ndarray, values: np.ndarray
+) -> None:
+    height, width = plane.shape
+    for m in range(len(values)):
+        top, left, total = first[2 * m], first[2 * m + 1], w.dtype.type(0)
+        a, b, c, d = w[0, 2 * m + 1], w[1, 2 * m + 1], w[2, 2 * m + 1], w[3, 2 * m + 1]
+        if 0 <= top < height - 3 and 0 <= left < width - 3:
+            for i in range(4):
+                row = plane[np.uint64(top + i)]
+                near = a * row[np.uint64(left)] + b * row[np.uint64(left + 1)]
+                beyond = c * row[np.uint64(left + 2)] + d * row[np.uint64(left + 3)]
+                total += w[i, 2 * m] * (near + beyond)
+        else:
+            for tap in range(_TAPS):
+                i, j = divmod(tap, 4)
+                at = _source(top + i, height, periodic), _source(left + j, width, periodic)
+                total += w[i, 2 * m] * w[j, 2 * m + 1] * plane[at]
+        values[m] = total
+
+
+@inner_kernel
+def _scatter_block(
+    plane: np.ndarray,
+    band: tuple[int, int],
+    periodic: bool,
+    first: np.ndarray,
+    w: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    (height, width), (start, stop) = plane.shape, band
+    for m in range(len(values)):
+        top, left = first[2 * m], first[2 * m + 1]
+        a, b, c, d = w[0, 2 * m + 1], w[1, 2 * m + 1], w[2, 2 * m + 1], w[3, 2 * m + 1]
+        if start <= top < stop - 3 and 0 <= left < width - 3:
+            for i in range(4):
+                row, share = plane[np.uint64(top + i)], w[i, 2 * m] * values[m]
+                row[np.uint64(left)] += a * share
+                row[np.uint64(left + 1)] += b * share
+                row[np.uint64(left + 2)] += c * share
+                row[np.uint64(left + 3)] += d * share
+        elif start - 3 <= top < stop or not 0 <= top < height - 3:
+            for tap in range(_TAPS):
+                i, j = divmod(tap, 4)
+                at = _source(top + i, height, periodic), _source(left + j, width, periodic)
+                if start <= at[0] < stop:
+                    plane[at] += w[j, 2 * m + 1] * (w[i, 2 * m] * values[m])
 
 
 @kernel
 def _gather(
     start: int, stop: int, grid: np.ndarray, points: np.ndarray, periodic: bool, values: np.ndarray
 ) -> None:
-    groups, count, height, width = grid.shape
-    top, left = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32)
-    down, across = np.empty((4, _BLOCK), grid.dtype), np.empty((4, _BLOCK), grid.dtype)
-    for g in range(groups):
+    first, w = np.empty(2 * _BLOCK, np.int32), np.empty((4, 2 * _BLOCK), grid.dtype)
+    for g in range(grid.shape[0]):
         for begin in range(start, stop, _BLOCK):
-            block = points[g, begin : min(begin + _BLOCK, stop)]
-            _weigh(block, 0, height, top, down)
-            _weigh(block, 1, width, left, across)
-            for n in range(count):
-                plane = grid[g, n]
-                for m in range(len(block)):
-                    total = grid.dtype.type(0)
-                    if 0 <= top[m] < height - 3 and 0 <= left[m] < width - 3:
-                        for i in range(4):
-                            for j in range(4):
-                                tap = plane[np.uint64(top[m] + i), np.uint64(left[m] + j)]
-                                total += down[i, m] * across[j, m] * tap
-                    else:
-                        for i in range(4):
-                            row = _source(top[m] + i, height, periodic)
-                            for j in range(4):
-                                tap = plane[row, _source(left[m] + j, width, periodic)]
-                                total += down[i, m] * across[j, m] * tap
-                    values[g, n, begin + m] = total
+            end = min(begin + _BLOCK, stop)
+            _weigh(points[g, 2 * begin : 2 * end], grid.shape[2:], first, w)
+            for n in range(grid.shape[1]):
+                _gather_block(grid[g, n], periodic, first, w, values[g, n, begin:end])
 
 
 @kernel
 def _scatter(
     start: int, stop: int, values: np.ndarray, points: np.ndarray, periodic: bool, grid: np.ndarray
 ) -> None:
-    groups, count, height, width = grid.shape
-    top, left = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.int32)
-    down, across = np.empty((4, _BLOCK), grid.dtype), np.empty((4, _BLOCK), grid.dtype)
-    for g in range(groups):
-        for begin in range(0, points.shape[1], _BLOCK):
-            block = points[g, begin : begin + _BLOCK]
-            _weigh(block, 0, height, top, down)
-            _weigh(block, 1, width, left, across)
-            for n in range(count):
-                plane = grid[g, n]
-                for m in range(len(block)):
-                    row, column, value = top[m], left[m], values[g, n, begin + m]
-                    if start <= row < stop - 3 and 0 <= column < width - 3:
-                        w = across[0, m], across[1, m], across[2, m], across[3, m]
-                        for i in range(4):
-                            share = down[i, m] * value
-                            for j in range(4):
-                                plane[np.uint64(row + i), np.uint64(column + j)] += share * w[j]
-                    elif start - 3 <= row < stop or not 0 <= row < height - 3:
-                        for i in range(4):
-                            at = _source(row + i, height, periodic)
-                            for j in range(4 if start <= at < stop else 0):
-                                share = down[i, m] * value * across[j, m]
-                                plane[at, _source(column + j, width, periodic)] += share
+    first, w = np.empty(2 * _BLOCK, np.int32), np.empty((4, 2 * _BLOCK), grid.dtype)
+    for g in range(grid.shape[0]):
+        for begin in range(0, values.shape[2], _BLOCK):
+            _weigh(points[g, 2 * begin : 2 * (begin + _BLOCK)], grid.shape[2:], first, w)
+            for n in range(grid.shape[1]):
+                block = values[g, n, begin : begin + _BLOCK]
+                _scatter_block(grid[g, n], (start, stop), periodic, first, w, block)

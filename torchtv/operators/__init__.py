@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from torchtv.operators.base import Operator as Operator
     from torchtv.operators.blur import Blur as Blur
     from torchtv.operators.colour import LumaChromaTransform as LumaChromaTransform
+    from torchtv.operators.decimation import Decimation as Decimation
+    from torchtv.operators.decimation import SpectralWindow as SpectralWindow
     from torchtv.operators.fourier import FourierSampling as FourierSampling
     from torchtv.operators.gradient import Gradient as Gradient
     from torchtv.operators.linear import Linear as Linear
@@ -22,6 +24,7 @@ _EXPORTS = {
     "Blur": "blur",
     "Channels": "select",
     "Crop": "select",
+    "Decimation": "decimation",
     "FourierSampling": "fourier",
     "Gradient": "gradient",
     "Linear": "linear",
@@ -30,6 +33,7 @@ _EXPORTS = {
     "Mosaic": "mosaic",
     "NUFFT": "nufft",
     "Operator": "base",
+    "SpectralWindow": "decimation",
     "SplineSampling": "spline",
 }
 __all__ = list(_EXPORTS)

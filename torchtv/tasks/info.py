@@ -14,10 +14,14 @@ class Info:
     Attributes:
         converged: Whether the estimated error is within `tol`.
         iterations: The number of steps taken.
-        gap: The duality gap, a bound on the objective's excess; infinite but for Gaussian denoising.
+        gap: The duality gap, which bounds the objective's excess; finite for Gaussian denoising.
         weight: The weight used; None for a constraint.
         sigma: The noise level, given or estimated; None if it was neither given nor needed.
         history: The iteration and the estimated error at each check.
+        bending: The bending of `resample` or `zoom`, if it was chosen automatically.
+        radius: The noise's size, to which a rule held the residual; for "local", in each region.
+        regions: For "local", each pixel's region, numbered from 0.
+        multipliers: For "local", each region's γ: the result minimises R + Σ γ · that region's D.
     """
 
     converged: Tensor
@@ -26,3 +30,7 @@ class Info:
     weight: Tensor | None
     sigma: Tensor | None
     history: list[list[Check]]
+    bending: Tensor | None = None
+    radius: Tensor | None = None
+    regions: Tensor | None = None
+    multipliers: Tensor | None = None

@@ -24,6 +24,7 @@ class Job:
         model: `model(data, weight=..., **keywords)` gives the problem.
         estimate_sigma: The noise level of data that is not an image on a grid.
         exact_without_sigma: Whether automatic weights take `sigma=None` to mean no noise.
+        locate: Takes a map on the result's grid to the samples, where they lie on no grid.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Job:
     options: Options
     estimate_sigma: Callable[[], Tensor] | None = None
     exact_without_sigma: bool = False
+    locate: Callable[[Tensor], Tensor] | None = None
 
     def problem(self, weight: Any, **keywords: Any) -> Problem:
         """The model at this weight, with the call's keywords unless others are given."""

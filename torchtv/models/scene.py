@@ -1,0 +1,105 @@
+"""The grid on which a scene is sought, when its samples lie on another grid or on none."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchtv._tensors import as_finite, one_of, safe_sqrt
+from torchtv.functionals import SquaredDistance
+from torchtv.models.deblurring import normalised_psf
+from torchtv.models.regularizers import checked_parameter
+from torchtv.operators import Blur, Channels, Crop, Operator
+from torchtv.operators.grid import fast_size
+from torchtv.operators.sampling import as_shape
+from torchtv.operators.transfer import transfer_kernel
+from torchtv.problem import Problem, Term
+
+_TRANSFER_REACH = 12  # output pixels allowed for the tails of a blur that has no kernel
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An image of `shape` output pixels, within a periodic grid that has `margins` around it.
+
+    Where the boundary is unknown, the margins hold whatever the samples saw of the outside.
+    """
+
+    shape: tuple[int, ...]
+    zoom: float
+    margins: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def around(
+        cls, shape: Sequence[int], zoom: float, boundary: str, margin: int, psf: Any, unit: int = 1
+    ) -> "Scene":
+        """Leave `margin` unzoomed pixels and the psf's reach around the image, in whole `unit`s."""
+        exact = [side * zoom for side in as_shape(shape)]
+        zoomed = as_shape([max(1, round(side)) for side in exact])
+        if one_of(boundary, ("unknown", "periodic"), "boundary") == "periodic":
+            if any(abs(side - round(side)) > 1e-6 for side in exact):
+                raise ValueError(f"a periodic image needs whole sides, but the zoom gives {exact}")
+            return cls(zoomed, zoom, ((0, 0), (0, 0)))
+        margins = []
+        for side, reach in zip(zoomed, _reach(psf), strict=True):
+            before = math.ceil((margin * zoom + reach) / unit)
+            total = unit * fast_size(side // unit + 2 * before)
+            margins.append((unit * before, total - side - unit * before))
+        return cls(zoomed, zoom, tuple(margins))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(n + sum(margin) for n, margin in zip(self.shape, self.margins, strict=True))
+
+    @property
+    def periodic(self) -> bool:
+        return self.grid == self.shape
+
+    @property
+    def output(self) -> Operator | None:
+        return None if self.periodic else Crop(self.margins)
+
+    def locate(self, positions: Tensor) -> Tensor:
+        """Positions in unzoomed pixels of the image, as positions on the grid."""
+        origin = [before + (self.zoom - 1) / 2 for before, _ in self.margins]
+        return self.zoom * positions + positions.new_tensor(origin)
+
+    def blur(self, psf: Any, like: Tensor) -> Blur:
+        """The blur of a kernel or a transfer function, normalised, for `(B, C, ·, ·)` images."""
+        kernel = transfer_kernel(psf, self.grid, like) if callable(psf) else psf
+        blur = Blur(normalised_psf(kernel, like))
+        blur.check(like)
+        return blur
+
+    def stiffened(self, problem: Problem, bending: Any) -> Problem:
+        """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
+        if bending is None:
+            return problem
+        bending = checked_parameter(problem, bending, "bending")
+        kernel = bending.new_tensor([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
+        laplacian: Operator = Blur(kernel, "periodic" if self.periodic else "valid")
+        if bending.shape[2:].numel() > 1:
+            raise ValueError("bending must be a number, or one for each image")
+        for module in problem.output.modules():
+            if isinstance(module, Channels):  # the regulariser has added unknowns of its own
+                laplacian @= module
+        energy = SquaredDistance(bending.new_zeros(()), safe_sqrt(bending))
+        return dataclasses.replace(problem, smooth=Term(energy, laplacian))
+
+
+def checked_zoom(zoom: Any, name: str) -> float:
+    if not isinstance(zoom, numbers.Real) or isinstance(zoom, bool):
+        raise TypeError(f"{name} must be a number, such as 2, not {zoom!r}")
+    if not 1 <= float(zoom) < math.inf:
+        raise ValueError(f"{name} must be finite and at least 1, not {zoom}")
+    return float(zoom)
+
+
+def _reach(psf: Any) -> list[int]:
+    if psf is None or callable(psf):
+        return [0 if psf is None else _TRANSFER_REACH] * 2
+    return [side // 2 for side in (1, 1, *as_finite(psf, "psf").shape)[-2:]]

@@ -1,0 +1,70 @@
+"""The model for enlarging an image."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import one_of, real_dtype
+from torchtv.models.assemble import assemble
+from torchtv.models.fidelity import checked_confidence
+from torchtv.models.resampling import resampling
+from torchtv.models.scene import Scene, checked_zoom
+from torchtv.models.starts import fill_holes
+from torchtv.operators import Crop, Operator
+from torchtv.operators.decimation import WINDOWS, Decimation, SpectralWindow
+from torchtv.problem import Problem
+
+_MARGIN = 8  # input pixels, over which the ringing from the grid's seam fades
+
+
+def zooming(
+    image: Tensor,
+    factor: float,
+    weight: Any,
+    *,
+    psf: Any = None,
+    boundary: str = "unknown",
+    window: str | None = "auto",
+    bending: Any = None,
+    **model: Any,
+) -> Problem:
+    """D(samples of window ∗ psf ∗ u, image) + weight · R(u), with u `factor` times as fine.
+
+    `image` is `(B, C, H, W)`. With the ideal window, `confidence=math.inf` and a periodic boundary
+    this is Weiss's zoom: the least R among images with the given low frequencies.
+    """
+    if image.ndim != 4:
+        raise ValueError(f"a zoom takes (B, C, H, W) images, not {tuple(image.shape)}")
+    factor, shape = checked_zoom(factor, "factor"), image.shape[2:]
+    if window == "auto":
+        window = "ideal" if psf is None else None
+    if window is None or not factor.is_integer():
+        axes = [torch.arange(n, dtype=real_dtype(image), device=image.device) for n in shape]
+        centres = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+        model |= {"psf": psf, "boundary": boundary, "zoom": factor, "window": window}
+        return resampling(image, centres, shape, weight, bending=bending, **model)
+
+    step = int(factor)
+    scene = Scene.around(shape, step, boundary, _MARGIN, psf, unit=step)
+    margins = [(before // step, after // step) for before, after in scene.margins]
+    decimation = Decimation([side // step for side in scene.grid], step)
+    confidence = checked_confidence(model.get("confidence"), image)
+    trusted = image if confidence is None else fill_holes(image, confidence > 0)
+    start = step**2 * decimation.adjoint(_continued(trusted, margins))
+    operator: Operator = decimation if scene.periodic else Crop(margins) @ decimation
+    if one_of(window, WINDOWS, "window") != "ideal":
+        operator @= SpectralWindow(scene.grid, step, window)
+    if psf is not None:
+        operator @= scene.blur(psf, start)
+    return scene.stiffened(assemble(image, operator, start, weight, scene.output, **model), bending)
+
+
+def _continued(image: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    """The image with margins that lead from each edge to the opposite one, leaving no seam."""
+    for axis, (before, after) in zip((2, 3), margins, strict=True):
+        first, last = image.narrow(axis, 0, 1), image.narrow(axis, -1, 1)
+        ramp = torch.linspace(0, 1, before + after + 2, device=image.device)[1:-1].to(image.real)
+        bridge = last + (first - last) * (ramp[:, None] if axis == 2 else ramp)
+        image = torch.cat([image, bridge], axis).roll(before, axis)
+    return image
