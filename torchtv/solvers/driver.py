@@ -38,6 +38,7 @@ class Settings:
     gradient: str | None = None
     progress: bool = False
     callback: Callable[[Any], Any] | None = None
+    warn: bool = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf):
@@ -78,10 +79,11 @@ def solve(solver: "Solver", problem: Problem, settings: Settings, state: Any = N
         x = state.x
     if learned and not recorded:
         x = gradients.attach_implicit(solver, problem, state, settings)
-    result = problem.output(problem.within_bounds(x))
+    x = problem.within_bounds(x)
+    result = problem.output(x)
     converged = [bool(image) and image[-1].error <= settings.tol for image in history]
     counts = [image[-1].iteration if image else settings.limit for image in history]
-    if settings.tol > 0 and not all(converged):
+    if settings.warn and settings.tol > 0 and not all(converged):
         worst = max((image[-1].error for image in history if image), default=math.inf)
         warn(
             f"stopped at max_iter={settings.limit} with an estimated error of {worst:.2g}, above "
@@ -95,6 +97,7 @@ def solve(solver: "Solver", problem: Problem, settings: Settings, state: Any = N
         history,
         problem,
         solver.duals(problem, state),
+        x,
     )
 
 

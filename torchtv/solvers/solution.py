@@ -24,6 +24,7 @@ class Solution:
         result: The problem's output at the last iterate, `(B, C, *size)`.
         state: The solver's last state, which can start another solve.
         converged: Whether the estimated error is within `tol`; never so with `tol=0`.
+        x: All the unknowns, before the problem's output map. It has gradients as `result` does.
     """
 
     result: Tensor
@@ -33,11 +34,7 @@ class Solution:
     history: list[list[Check]]
     problem: Problem = field(repr=False)
     duals: tuple[Tensor, ...] | None = field(repr=False)
-
-    @property
-    def x(self) -> Tensor:
-        """All the unknowns, before the problem's output map."""
-        return self.problem.within_bounds(self.state.x)
+    x: Tensor = field(repr=False)
 
     @property
     @torch.no_grad()
