@@ -13,6 +13,21 @@ SOLVERS = {
     "chambolle-pock": "ChambollePock",
     "arrow-hurwicz": "ArrowHurwicz",
     "admm": "ADMM",
+    "chambolle": "Chambolle",
+    "bermudez-moreno": "BermudezMoreno",
+    "forward-backward": "ForwardBackward",
+    "fista": "FISTA",
+    "nesterov": "Nesterov",
+    "dual-nesterov": "DualNesterov",
+    "projected-gradient": "ProjectedGradient",
+    "subgradient": "Subgradient",
+    "gradient-descent": "GradientDescent",
+    "newton": "Newton",
+    "lagged-diffusivity": "LaggedDiffusivity",
+    "chan-golub-mulet": "ChanGolubMulet",
+    "implicit-euler": "ImplicitEuler",
+    "uzawa": "Uzawa",
+    "conjugate-gradient": "ConjugateGradient",
 }
 """Each name for `solver=`, with the export of `torchtv.solvers` that it stands for."""
 

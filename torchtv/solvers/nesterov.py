@@ -1,0 +1,46 @@
+"""Nesterov's scheme on Huber-smoothed TV: (3.37) of Weiss, Aubert and Blanc-Féraud."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchtv.problem import Problem
+from torchtv.solvers import smoothing
+from torchtv.solvers.envelope import Envelope, envelope_objection
+from torchtv.solvers.nesterov_scheme import Scheme
+
+
+@dataclass(frozen=True)
+class State(smoothing.State):
+    scheme: Scheme
+
+
+class Nesterov(smoothing.Smoothed):
+    """Minimise the smoothed regulariser R_μ within a constraint, by `Scheme` with L = ‖K‖² / μ.
+
+    A fit with a weight takes its prox in place of the projection, or else joins the gradient.
+
+    Args:
+        smoothing: A fixed μ, in place of one that falls to zero.
+    """
+
+    name = "nesterov"
+    haste = 2.0
+
+    def objection(self, problem: Problem) -> str | None:
+        return envelope_objection(problem)
+
+    def init(self, problem: Problem) -> State:
+        return State(*self._beginning(problem), scheme=Scheme.begin(problem.start))
+
+    def step(self, problem: Problem, state: State) -> State:
+        smoothed = Envelope(problem, state.smoothing)
+        slope, tau = (
+            smoothed.gradient(state.scheme.ahead),
+            self.primal_factor * smoothed.step(state),
+        )
+        x, scheme = state.scheme.advance(slope, tau, state.count, smoothed.prox)
+        return self._advanced(problem, state, x, scheme=scheme)
+
+    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
+        return Envelope(problem, state.smoothing).duals(state.x)

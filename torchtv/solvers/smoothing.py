@@ -1,0 +1,76 @@
+"""Solvers that round off the corner of TV, and sharpen it again as they converge."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchtv.problem import Problem
+from torchtv.solvers import gradual
+
+TUNE = {"first": 0.03, "settled": 1.0, "lag": 3, "bias": 0.2}
+_ROUNDINGS = 8  # differences of fewer roundings than this are noise
+
+
+@dataclass(frozen=True)
+class State(gradual.Progress):
+    smoothing: Tensor
+    finest: Tensor
+
+
+AnyState = TypeVar("AnyState", bound=State)
+
+
+class Smoothed(gradual.Gradual):
+    """A solver of a smooth stand-in for the regulariser, which rounds differences below a size.
+
+    That size starts at a share of the image's range. It falls as 1 / k^`haste` while the iterate
+    keeps up, and waits while it does not, so the limit is the minimiser of the problem itself.
+
+    Args:
+        smoothing: A size to keep instead, in the image's values. The limit is then the stand-in's
+            minimiser, and `tol` refers to that.
+    """
+
+    haste: ClassVar[float]
+
+    def __init__(self, smoothing: Tensor | float | None = None, **factors: Any) -> None:
+        super().__init__(**factors)
+        self.smoothing = gradual.positive(smoothing, "smoothing")
+
+    def init(self, problem: Problem) -> Any:
+        return State(*self._beginning(problem))
+
+    def residual(self, problem: Problem, state: State) -> Tensor | None:
+        travel = super().residual(problem, state)
+        assert travel is not None
+        if self.smoothing is not None:
+            return travel
+        return torch.maximum(travel, TUNE["bias"] * (state.smoothing - state.finest))
+
+    def _beginning(self, problem: Problem) -> tuple[Any, ...]:
+        x, scale = problem.start, problem.scale()
+        if self.smoothing is None:
+            sizes = TUNE["first"] * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
+        else:
+            sizes = (self.smoothing * torch.ones_like(scale),) * 2
+        return *gradual.beginning(problem, x), *sizes
+
+    def _advanced(
+        self,
+        problem: Problem,
+        state: AnyState,
+        x: Tensor,
+        wanted: Tensor | None = None,
+        **fields: Any,
+    ) -> AnyState:
+        """`state` one step later. `wanted` is the step's RMS length, had it not been cut short."""
+        new = gradual.advanced(problem, state, x, **fields)
+        pace = self.haste / (state.count + TUNE["lag"])
+        # About the move of an iterate that only follows the smoothing down.
+        following = TUNE["settled"] * pace * state.smoothing
+        settled = following / (following + (new.move if wanted is None else wanted))
+        smoothing = torch.maximum(state.smoothing / (1 + pace * settled), state.finest)
+        return dataclasses.replace(new, smoothing=smoothing)
