@@ -1,12 +1,12 @@
 """Constraints on how far z is from a measured `target`, with exact projections."""
 
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import TypeVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, readable, real_dtype, safe_sqrt, tiny
+from torchtv._tensors import abs2, per_image, readable, real_dtype, safe_sqrt, tiny
 from torchtv.functionals.distances import (
     AbsoluteDistance,
     Distance,
@@ -16,7 +16,7 @@ from torchtv.functionals.distances import (
 from torchtv.functionals.norms import squared_lengths
 from torchtv.functionals.roots import falling_root, quotient
 
-D = TypeVar("D", bound=Distance)
+_SMALL = 1e-3  # of the data's range
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,22 @@ class Ball(Distance):
     Attributes:
         radius: `(B,)`, or `(B, regions)` with `labels`. The batch's axis may have length one.
         labels: The region of each sample: integers from 0 that broadcast against `target`.
+        limit: `(B, 1)`, the largest multiplier. A constraint that would need more becomes a penalty
+            on its excess, so a problem has a solution even if the ball is out of reach.
     """
+
+    distance: ClassVar[type[Distance]]
+
+    power: ClassVar[int] = 1
+    """The `penalised` data term is size^power / power."""
+
+    slack: ClassVar[float] = 5.0
+    """A solve may miss the radius by this many times `tol`, as a share of the radius."""
 
     _: KW_ONLY
     radius: Tensor
     labels: Tensor | None = None
+    limit: Tensor | None = None
 
     def __post_init__(self) -> None:
         radius = self.radius if self.radius.ndim == 2 else self.radius.reshape(-1, 1)
@@ -52,12 +63,36 @@ class Ball(Distance):
         """The step of `penalised().prox` that projects z on the ball, as `(B, regions)`."""
         raise NotImplementedError
 
-    def penalised(self) -> Distance:
-        """The data term of which this ball is a level set."""
-        raise NotImplementedError
+    def penalised(self, factors: Tensor | None = None) -> Distance:
+        """The data term of which this ball is a level set, with a factor on each region's part."""
+        distance = object.__new__(self.distance)  # the constructor would read the confidence again
+        vars(distance).update({field.name: getattr(self, field.name) for field in fields(distance)})
+        if factors is not None:
+            confidence = self.finite_confidence() * self.spread(factors ** (1 / self.power))
+            if self.confidence is not None and self.has_exact:
+                confidence = torch.where(self.confidence.isinf(), torch.inf, confidence)
+            vars(distance).update(confidence=confidence)
+        return distance
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        return self.penalised().prox(z, self.spread(self.multiplier(z)))
+        return self.penalised().prox(z, self._reach(z, step))
+
+    def misfit(self, z: Tensor, p: Tensor, step: Tensor) -> Tensor:
+        """How far the size of z is from the one that its dual p calls for, in the worst region.
+
+        It is a share of the radius, or of the size of a very small residual if that is larger.
+        """
+        wanted = self.size(self.prox(z + step * p, step))
+        flat = self.target.flatten(1)
+        small = _SMALL * per_image((flat - flat[:, :1]).abs().amax(1), z)
+        unit = torch.maximum(self.radius, self.size(self.target + small))
+        return quotient((self.size(z) - wanted).abs(), unit * (self.radius > 0)).amax(1)
+
+    def _reach(self, z: Tensor, step: Tensor) -> Tensor:
+        t = self.multiplier(z)
+        if self.limit is not None:
+            t = torch.minimum(t, step.reshape(-1, 1) * self.limit)
+        return self.spread(t)
 
     def spread(self, values: Tensor) -> Tensor:
         """Give each sample its region's value."""
@@ -76,11 +111,6 @@ class Ball(Distance):
         sums = wide.new_zeros(self.radius.shape).scatter_add(1, labels.flatten(1), wide.flatten(1))
         return sums.to(values.dtype)
 
-    def _as(self, kind: type[D]) -> D:
-        distance = object.__new__(kind)  # the constructor would read the confidence again
-        vars(distance).update({field.name: getattr(self, field.name) for field in fields(kind)})
-        return distance
-
     def _excess(self, size: Tensor) -> Tensor:
         return quotient(size, self.radius) - 1
 
@@ -89,11 +119,11 @@ class Ball(Distance):
 class L2Ball(Ball):
     """‖confidence · (z − target)‖₂ ≤ radius."""
 
+    distance = SquaredDistance
+    power = 2
+
     def size(self, z: Tensor) -> Tensor:
         return safe_sqrt(self.total(abs2(self.finite_confidence() * (z - self.target))))
-
-    def penalised(self) -> Distance:
-        return self._as(SquaredDistance)
 
     def multiplier(self, z: Tensor) -> Tensor:
         if self.confidence is None:
@@ -127,11 +157,10 @@ class _GroupedBall(Ball):
 class L1Ball(_GroupedBall):
     """Σ confidence · |z − target| ≤ radius, where | · | is the length `over` some axes, if any."""
 
+    distance = AbsoluteDistance
+
     def size(self, z: Tensor) -> Tensor:
         return self.total(self.finite_confidence() * self.lengths(z - self.target))
-
-    def penalised(self) -> Distance:
-        return self._as(AbsoluteDistance)
 
     def multiplier(self, z: Tensor) -> Tensor:
         lengths, confidence = self.lengths(z - self.target), self.finite_confidence()
@@ -151,7 +180,7 @@ class L1Ball(_GroupedBall):
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         if not self.over:
             return super().prox(z, step)
-        residual, cut = z - self.target, self.spread(self.multiplier(z)) * self.finite_confidence()
+        residual, cut = z - self.target, self._reach(z, step) * self.finite_confidence()
         lengths = self.lengths(residual)
         return self.keep_exact(self.target + residual * ((lengths - cut).relu() / lengths))
 
@@ -159,6 +188,8 @@ class L1Ball(_GroupedBall):
 @dataclass(frozen=True)
 class LInfBall(_GroupedBall):
     """confidence · |z − target| ≤ radius everywhere, with | · | as for `L1Ball`."""
+
+    slack = 20.0  # the worst of all samples settles long after the image has
 
     @property
     def separable(self) -> bool:  # type: ignore[override]
@@ -183,11 +214,10 @@ class LInfBall(_GroupedBall):
 class KullbackLeiblerBall(Ball):
     """Σ confidence · (z − target + target · log(target / z)) ≤ radius, over z ≥ 0."""
 
-    def size(self, z: Tensor) -> Tensor:
-        return self.total(self._as(KullbackLeibler).terms(z.clamp_min(0)))
+    distance = KullbackLeibler
 
-    def penalised(self) -> Distance:
-        return self._as(KullbackLeibler)
+    def size(self, z: Tensor) -> Tensor:
+        return self.total(self.penalised().terms(z.clamp_min(0)))  # type: ignore[attr-defined]
 
     def multiplier(self, z: Tensor) -> Tensor:
         distance, confidence = self.penalised(), self.finite_confidence()

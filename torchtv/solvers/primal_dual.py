@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, real_dtype
-from torchtv.functionals import SquaredDistance
+from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
+from torchtv.functionals import Ball, SquaredDistance
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
 
@@ -41,6 +41,15 @@ class PrimalDual(Solver):
 
     def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...]:
         return state.duals[: len(problem.penalties)]
+
+    def residual(self, problem: Problem, state: Any) -> Tensor | None:
+        """A constraint that is a dual term is met only in the limit, so it is checked too."""
+        ball, index = problem.fit.functional, len(problem.penalties)
+        if not isinstance(ball, Ball) or len(state.duals) == index:
+            return None
+        z = problem.fit.operator(problem.within_bounds(state.x))
+        misfit = ball.misfit(z, state.duals[index], per_image(1 / state.sigmas[index], z))
+        return misfit / ball.slack * problem.scale()
 
     def resume(self, problem: Problem, state: Any) -> Any:
         fresh = self.init(problem)
@@ -98,11 +107,16 @@ def zero_duals(problem: Problem, terms: list[Term]) -> tuple[Tensor, ...]:
 
 
 def stiffness(problem: Problem) -> Tensor:
-    """For each image, the regulariser's force per unit of difference: the scale of dual steps."""
+    """For each image, the regulariser's force over the contrast: the scale of the dual steps."""
     x = problem.start
     unregularised = x.new_full((len(x),), _UNREGULARISED_STIFFNESS, dtype=real_dtype(x))
+    # A photograph's deviation is a fifth of its range. Where the two disagree, as in a field of
+    # stars, steps must suit both the bulk and the peaks.
+    image, typical = problem.output(x).flatten(1), problem.scale() / 5
+    deviation = safe_sqrt(abs2(image - image.mean(1, keepdim=True)).mean(1))
+    contrast = (typical * (deviation + 0.01 * typical)).sqrt()
     for term in problem.penalties:
-        size = term.operator(x).abs().flatten(1).mean(1) + 1e-3 * problem.scale()
+        size = contrast * (term.operator.squared_norm(x) / 8).sqrt()
         if (value := term.functional.stiffness(size)) is not None:
             return torch.where(value > 0, value, unregularised)
     return unregularised

@@ -10,6 +10,8 @@ from torchtv.tasks.weights.base import Constrained, Fixed, WeightRule
 
 RULES = {
     "auto": ("auto", "Auto"),
+    "discrepancy": ("discrepancy", "Discrepancy"),
+    "local": ("discrepancy", "Local"),
 }
 """Each name for `weight=`, with its module and class."""
 
@@ -23,5 +25,7 @@ def resolve_weight(weight: Any, job: Job, layout: Layout) -> WeightRule:
         return weight
     if not isinstance(weight, str):
         return Fixed(layout.take_map(weight, "weight"))
+    if weight == "auto" and job.options.noise == "uniform":  # it has only a constrained form
+        weight = "discrepancy"
     module, name = RULES[one_of(weight, RULES, "weight (if not a number)")]
     return getattr(import_module(f"{__name__}.{module}"), name)()

@@ -1,8 +1,12 @@
 """The rules that choose nothing."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from torchtv import solvers
+from torchtv.problem import Problem
+from torchtv.solvers import Solution
 from torchtv.tasks.job import Job, Outcome
 
 
@@ -30,4 +34,15 @@ class Constrained(WeightRule):
     """The least R within the call's `radius`."""
 
     def solve(self, job: Job) -> Outcome:
-        return Outcome(job.solve(job.problem(1.0)), None)
+        return Outcome(solve_constrained(job, job.problem(1.0)), None)
+
+
+def solve_constrained(job: Job, problem: Problem, **settings: Any) -> Solution:
+    """Solve with the call's solver; by default Uzawa's where it fits, unless the fit has a prox.
+
+    Behind a blur the ball's own dual variable settles several times more slowly.
+    """
+    direct = problem.fit.has_prox(problem.start)
+    if job.options.solver is None and not direct and not solvers.Uzawa().objection(problem):
+        job = dataclasses.replace(job, options=dataclasses.replace(job.options, solver="uzawa"))
+    return job.solve(problem, **settings)
