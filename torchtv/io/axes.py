@@ -28,7 +28,7 @@ def channels_first(stored: NDArray[Any], axes: str) -> NDArray[Any]:
 def stored_order(planes: NDArray[Any], axes: str, shape: tuple[int, ...]) -> NDArray[Any]:
     """Invert `channels_first`."""
     order = _order(axes)
-    return planes.reshape([shape[index] for index in order]).transpose(np.argsort(order))
+    return planes.reshape([shape[index] for index in order]).transpose(np.argsort(order).tolist())
 
 
 def stored_shape(

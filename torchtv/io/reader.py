@@ -27,14 +27,14 @@ def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Im
         OSError: The file cannot be opened.
     """
     with reading(path):
-        colour, alpha, metadata = _decode(Path(path), limits)
+        colour, alpha, metadata = decode(Path(path), limits)
     data = torch.from_numpy(to_float(colour, metadata.bit_depth))
     if alpha is None:
         return Image(data, None, metadata)
     return Image(data, torch.from_numpy(to_float(alpha, metadata.bit_depth)), metadata)
 
 
-def _decode(path: Path, limits: Limits) -> Pixels:
+def decode(path: Path, limits: Limits) -> Pixels:
     match format := formats.detect(path, limits):
         case "png":
             return png.decode(path, limits)

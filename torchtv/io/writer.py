@@ -64,11 +64,11 @@ def write(
         values = np.divide(values, alpha, out=np.zeros_like(values), where=alpha > 0)
 
     is_grey = len(planes) == 1 and alpha is None
-    dtype, depth = _storage(source, format, bit_depth, values.dtype, is_grey)
+    dtype, depth = storage(source, format, bit_depth, values.dtype, is_grey)
     if dtype.kind == "u" and (like is None or source.dtype.kind != "u"):
-        _check_unit_range(values, refuse=like is not None)
+        check_unit_range(values, refuse=like is not None)
 
-    metadata = replace(_carry_over(source, format, planes.shape), dtype=dtype, bit_depth=depth)
+    metadata = replace(carry_over(source, format, planes.shape), dtype=dtype, bit_depth=depth)
     stored_alpha = None if alpha is None else to_stored(alpha, dtype, depth)
     pixels = Pixels(to_stored(values, dtype, depth), stored_alpha, metadata)
     with atomic_path(path) as scratch:
@@ -98,7 +98,7 @@ def _describe(planes: NDArray[Any], format: str) -> Metadata:
     return Metadata("", dtype, bit_depth, "CYX" if planes.ndim == 3 else "CZYX", planes.shape)
 
 
-def _storage(
+def storage(
     source: Metadata, format: str, bit_depth: int | None, computed: np.dtype[Any], is_grey: bool
 ) -> tuple[np.dtype[Any], int]:
     """The type and bit depth to store: as asked, or else the nearest to the source's."""
@@ -120,7 +120,7 @@ def _storage(
     return np.dtype(_TYPES[depth]), depth
 
 
-def _check_unit_range(values: NDArray[Any], refuse: bool) -> None:
+def check_unit_range(values: NDArray[Any], refuse: bool) -> None:
     """Tell an overshoot, which is clipped, from data on another scale, which would be lost."""
     low, high = values.real.min(), values.real.max()
     if np.isfinite(low + high) and (low < -1 or high > 2):
@@ -145,7 +145,7 @@ def _resize(alpha: Tensor, shape: tuple[int, ...]) -> NDArray[Any]:
     return alpha.reshape(shape).numpy(force=True)
 
 
-def _carry_over(source: Metadata, format: str, shape: tuple[int, ...]) -> Metadata:
+def carry_over(source: Metadata, format: str, shape: tuple[int, ...]) -> Metadata:
     """What remains true of the source for data of this shape in this format."""
     if source.native.get("geo") and format != "tiff":
         warnings.warn(f"{format.upper()} holds no georeferencing; TIFF keeps it", stacklevel=3)
