@@ -7,12 +7,18 @@ from torchtv._lazy import lazy_exports
 if TYPE_CHECKING:
     from torchtv import frames as frames
     from torchtv._warnings import ConvergenceWarning as ConvergenceWarning
+    from torchtv.models.decomposing import G1 as G1
+    from torchtv.models.decomposing import L1 as L1
+    from torchtv.models.decomposing import OSV as OSV
+    from torchtv.models.decomposing import Meyer as Meyer
     from torchtv.models.regularizers import TGV as TGV
     from torchtv.models.regularizers import Huber as Huber
     from torchtv.models.regularizers import LumaChroma as LumaChroma
     from torchtv.models.regularizers import Regularizer as Regularizer
     from torchtv.problem import Problem as Problem
     from torchtv.problem import Term as Term
+    from torchtv.tasks.decoding import dejpeg as dejpeg
+    from torchtv.tasks.decomposition import decompose as decompose
     from torchtv.tasks.info import Info as Info
     from torchtv.tasks.resample import resample as resample
     from torchtv.tasks.restoration import deblur as deblur
@@ -26,21 +32,28 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "ConvergenceWarning": "_warnings",
+    "G1": "models.decomposing",
     "Huber": "models.regularizers",
     "Info": "tasks.info",
+    "L1": "models.decomposing",
     "Local": "tasks.weights.discrepancy",
     "LumaChroma": "models.regularizers",
+    "Meyer": "models.decomposing",
+    "OSV": "models.decomposing",
     "Problem": "problem",
     "Regularizer": "models.regularizers",
     "TGV": "models.regularizers",
     "Term": "problem",
     "Tiles": "tiling",
     "deblur": "tasks.restoration",
+    "decompose": "tasks.decomposition",
+    "dejpeg": "tasks.decoding",
     "demosaic": "tasks.restoration",
     "denoise": "tasks.restoration",
     "frames": "",
     "functionals": "",
     "inpaint": "tasks.restoration",
+    "interop": "",
     "io": "",
     "metrics": "",
     "models": "",
@@ -53,6 +66,7 @@ _EXPORTS = {
     "segmentation": "",
     "simulate": "",
     "solvers": "",
+    "streaming": "",
     "zoom": "tasks.zoom",
 }
 __all__ = list(_EXPORTS)

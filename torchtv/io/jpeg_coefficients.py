@@ -63,6 +63,7 @@ class JpegCoefficients:
         colour_space: ``"grey"``, ``"ycbcr"``, ``"rgb"``, ``"cmyk"`` or ``"ycck"``.
         orientation: The EXIF orientation, for `torchtv.io.orientation.upright`.
         components: The channels of that colour space, in order.
+        icc_profile: The colour profile, if there is one.
     """
 
     height: int
@@ -70,6 +71,7 @@ class JpegCoefficients:
     colour_space: str
     orientation: int
     components: tuple[Component, ...]
+    icc_profile: bytes | None = None
 
 
 def read_coefficients(
@@ -108,7 +110,8 @@ def _parse(content: bytes, limits: Limits) -> JpegCoefficients:
     )
     colour_space = _COLOUR_SPACES[int(arrays["colour_space"])]
     orientation = exif_orientation(header.info.get("exif"))
-    return JpegCoefficients(header.height, header.width, colour_space, orientation, components)
+    size, profile = (header.height, header.width), header.info.get("icc_profile")
+    return JpegCoefficients(*size, colour_space, orientation, components, profile)
 
 
 def _without_annotations(content: bytes) -> bytes:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchtv._tensors import as_finite, one_of, readable, real_dtype
 from torchtv.models.assemble import assemble
-from torchtv.operators import Blur, Crop, Operator
+from torchtv.operators import Blur, Crop, Operator, VaryingBlur
 from torchtv.operators.padding import pad
 from torchtv.problem import Problem
 
@@ -29,7 +29,14 @@ def blurred_scene(
 ) -> tuple[Operator, Tensor, Operator | None]:
     """The blur, the unknown's start and the map to the result, from a guess at the blurred image."""
     ndim, unknown = guess.ndim - 2, one_of(boundary, BOUNDARIES, "boundary") == "unknown"
-    blur = Blur(normalised_psf(psf, guess), "valid" if unknown else boundary, ndim=ndim)
+    boundary = "valid" if unknown else boundary
+    blur: Blur | VaryingBlur
+    if not isinstance(psf, VaryingBlur):
+        blur = Blur(normalised_psf(psf, guess), boundary, ndim=ndim)
+    elif ndim == 2:
+        blur = VaryingBlur(normalised_psf(psf.psfs, guess), boundary)
+    else:
+        raise ValueError(f"psf: a VaryingBlur needs ndim=2, not {ndim}")
     blur.check(guess)
     if not unknown:
         return blur, guess, None

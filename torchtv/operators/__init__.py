@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torchtv.operators.base import Operator as Operator
     from torchtv.operators.blur import Blur as Blur
     from torchtv.operators.colour import LumaChromaTransform as LumaChromaTransform
+    from torchtv.operators.dct import BlockDCT as BlockDCT
     from torchtv.operators.decimation import Decimation as Decimation
     from torchtv.operators.decimation import SpectralWindow as SpectralWindow
     from torchtv.operators.fourier import FourierSampling as FourierSampling
@@ -19,8 +20,11 @@ if TYPE_CHECKING:
     from torchtv.operators.select import Channels as Channels
     from torchtv.operators.select import Crop as Crop
     from torchtv.operators.spline import SplineSampling as SplineSampling
+    from torchtv.operators.varying_blur import VaryingBlur as VaryingBlur
+    from torchtv.operators.wavelet import Wavelet as Wavelet
 
 _EXPORTS = {
+    "BlockDCT": "dct",
     "Blur": "blur",
     "Channels": "select",
     "Crop": "select",
@@ -35,6 +39,8 @@ _EXPORTS = {
     "Operator": "base",
     "SpectralWindow": "decimation",
     "SplineSampling": "spline",
+    "VaryingBlur": "varying_blur",
+    "Wavelet": "wavelet",
 }
 __all__ = list(_EXPORTS)
 __getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

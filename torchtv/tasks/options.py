@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ParamSpec
@@ -81,13 +82,19 @@ class Options:
         return {name: getattr(self, name) for name in names}
 
 
-def task(function: Callable[P, Any]) -> Callable[P, Any]:
+def task_with(*names: str) -> Callable[[Callable[P, Any]], Callable[P, Any]]:
+    """`task`, for one that takes only these of the keywords that shape a model."""
+    solving = ("tol", "max_iter", "solver", "gradient", "progress", "callback", "return_info")
+    return lambda function: task(function, (*names, *solving))
+
+
+def task(function: Callable[P, Any], only: tuple[str, ...] | None = None) -> Callable[P, Any]:
     """Make `function(..., **options)` a task: it shows the shared keywords, and ignores autocast."""
     own = list(inspect.signature(function).parameters.values())[:-1]
     shared = [
         p
         for p in inspect.signature(Options).parameters.values()
-        if p.name not in {q.name for q in own}
+        if p.name not in {q.name for q in own} and (only is None or p.name in only)
     ]
     signature = inspect.Signature([*own, *shared], return_annotation=Any)
 
@@ -102,5 +109,7 @@ def task(function: Callable[P, Any]) -> Callable[P, Any]:
         return function(*args, **kwargs)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
-    call.__doc__ = f"{inspect.getdoc(function)}\n\n{inspect.getdoc(Options)}"
+    entries = re.split(r"\n(?=\w+: )", inspect.getdoc(Options) or "")
+    shown = [entries[0], *[e for e in entries[1:] if e.partition(":")[0] in signature.parameters]]
+    call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *shown])
     return call

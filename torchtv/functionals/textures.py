@@ -1,0 +1,74 @@
+"""Measures of texture: what oscillates is the divergence of a small field."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import image_dot, image_sum, safe_sqrt
+from torchtv.functionals.base import Functional
+from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
+from torchtv.operators.base import constant
+from torchtv.operators.gradient import Gradient
+from torchtv.operators.neumann import laplacian_filter
+
+
+@dataclass(frozen=True)
+class OscillationEnergy(Functional):
+    """½‖z − target‖² in H⁻¹: the least ½‖g‖² with div g = z − target, whose mean must be zero."""
+
+    target: Tensor
+
+    def value(self, z: Tensor) -> Tensor:
+        v = z - self.target
+        return image_dot(v, laplacian_filter(v, lambda e: torch.where(e > 0, 1 / e, 0))) / 2
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        return self.target + laplacian_filter(z - self.target, lambda e: e / (e + step))
+
+
+@dataclass(frozen=True)
+class DivergenceSplit(Functional):
+    """The constraint u − scale · div g = target, on unknowns that begin with u and end with g."""
+
+    target: Tensor
+    scale: float
+
+    def value(self, z: Tensor) -> Tensor:
+        return z.new_zeros(len(z))
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        gradient, channels = Gradient(z.ndim - 2), self.target.shape[1]
+        end = z.shape[1] - channels * gradient.ndim
+        u, others, field = z[:, :channels], z[:, channels:end], z[:, end:]
+        field = field.unflatten(1, (channels, -1))
+        excess = torch.add(u - self.target, gradient.adjoint(field), alpha=self.scale)
+        force = laplacian_filter(excess, lambda e: 1 / (1 + self.scale**2 * e))
+        field = torch.sub(field, gradient(force), alpha=self.scale)
+        return torch.cat([u - force, others, field.flatten(1, 2)], 1)
+
+
+@dataclass(frozen=True)
+class BoundedField(Functional):
+    """The constraint that a field, with its components as channels, is no longer than `radius`."""
+
+    radius: Tensor
+
+    def value(self, z: Tensor) -> Tensor:
+        return z.new_zeros(len(z))
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        return shrink_to_ball(z, (CHANNEL,), self.radius, 0.0)
+
+
+@dataclass(frozen=True)
+class FieldLength(Functional):
+    """factor · Σ over pixels of the length of a field, with its components as channels."""
+
+    factor: float
+
+    def value(self, z: Tensor) -> Tensor:
+        return self.factor * image_sum(safe_sqrt(squared_lengths(z, (CHANNEL,))))
+
+    def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
+        return shrink_to_ball(p, (CHANNEL,), constant(self.factor, p), 0.0)

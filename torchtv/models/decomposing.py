@@ -1,0 +1,119 @@
+"""Models that split an image into a cartoon u and a texture v = image − u."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchtv._tensors import one_of, per_image
+from torchtv.functionals import AbsoluteDistance, Functional
+from torchtv.functionals.textures import (
+    BoundedField,
+    DivergenceSplit,
+    FieldLength,
+    OscillationEnergy,
+)
+from torchtv.models.denoising import denoising
+from torchtv.models.regularizers import checked_parameter, with_unknowns
+from torchtv.operators import Channels
+from torchtv.problem import Problem, Term
+
+# The field is stored as g / this. No minimiser changes; one step size then suits both u and g.
+_FIELD_SCALE = 6.0
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A meaning of texture. In each model, a larger parameter moves more into the texture."""
+
+    def problem(self, image: Tensor, **model: Any) -> Problem:
+        """The problem whose result is the cartoon of a `(B, C, *size)` image."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Meyer(Decomposition):
+    """The least R(u) with v = div g and |g| ≤ `radius` at each pixel.
+
+    Stripes of amplitude a and period T need a radius of a T / 2π. The default is a tenth of the
+    image's range.
+    """
+
+    radius: Any = None
+
+    def problem(self, image: Tensor, **model: Any) -> Problem:
+        problem = denoising(image, 1.0, **model)
+        radius = _share_of_range(0.1, problem) if self.radius is None else self.radius
+        radius = checked_parameter(problem, radius, "radius")
+        if radius.shape[1] != 1:
+            raise ValueError("radius bounds all channels together, so give one map for all")
+        return _with_field(problem, image, BoundedField(radius / _FIELD_SCALE))
+
+
+@dataclass(frozen=True)
+class OSV(Decomposition):
+    """Osher, Solé and Vese: the least ½‖g‖² + weight · R(u) with v = div g.
+
+    Stripes of amplitude a and period T need a weight of about a T² / 50. The default is a fifth of
+    the image's range.
+    """
+
+    weight: Any = None
+
+    def problem(self, image: Tensor, **model: Any) -> Problem:
+        weight = self.weight
+        if weight is None:
+            weight = _share_of_range(OSV_SHARE, denoising(image, 1.0))
+        return _with_fit(denoising(image, weight, **model), OscillationEnergy(image))
+
+
+@dataclass(frozen=True)
+class L1(Decomposition):
+    """The least ‖v‖₁ + weight · R(u): texture is what is thinner than about 2 · weight pixels."""
+
+    weight: Any = 2.0
+
+    def problem(self, image: Tensor, **model: Any) -> Problem:
+        return _with_fit(denoising(image, self.weight, **model), AbsoluteDistance(image))
+
+
+@dataclass(frozen=True)
+class G1(Decomposition):
+    """The least Σ|g| + weight · R(u) with v = div g: texture has periods under 2π √weight."""
+
+    weight: Any = 4.0
+
+    def problem(self, image: Tensor, **model: Any) -> Problem:
+        problem = denoising(image, self.weight, **model)
+        return _with_field(problem, image, FieldLength(_FIELD_SCALE))
+
+
+OSV_SHARE = 0.2
+DECOMPOSITIONS: dict[str, type[Decomposition]] = {"meyer": Meyer, "osv": OSV, "l1": L1, "g1": G1}
+
+
+def resolve_decomposition(model: Decomposition | str) -> Decomposition:
+    if isinstance(model, Decomposition):
+        return model
+    return DECOMPOSITIONS[one_of(model, DECOMPOSITIONS, "model")]()
+
+
+def _share_of_range(share: float, problem: Problem) -> Tensor:
+    return per_image(share * problem.scale(), problem.start)
+
+
+def _with_fit(problem: Problem, fit: Functional) -> Problem:
+    return dataclasses.replace(problem, fit=Term(fit, problem.fit.operator))
+
+
+def _with_field(problem: Problem, image: Tensor, measure: Functional) -> Problem:
+    """The problem's regulariser, with a further unknown g whose divergence is the texture."""
+    first, extra = problem.start.shape[1], image.shape[1] * (image.ndim - 2)
+    problem = with_unknowns(problem, extra)
+    on_field = Term(measure, Channels(first, first + extra, first + extra))
+    return dataclasses.replace(
+        problem,
+        fit=Term(DivergenceSplit(image, _FIELD_SCALE)),
+        penalties=(*problem.penalties, on_field),
+    )
