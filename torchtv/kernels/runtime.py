@@ -37,6 +37,11 @@ def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, _nrt=False)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The body of a loop: a call left in place would stop the loop from being vectorised."""
+    return kernel(function, _nrt=False, forceinline=True)
+
+
 def array(tensor: Tensor) -> np.ndarray:
     """A C-ordered NumPy view of a CPU tensor, or a copy if it has another layout."""
     return tensor.detach().contiguous().numpy()

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtv.kernels.dual_rows import Array, Geometry, dual_row
-from torchtv.kernels.primal_rows import gradient_adjoint, primal_row
+from torchtv.kernels.dual_rows import CHANNELWISE, Array, Geometry, dual_row
+from torchtv.kernels.grey_row import grey_row
+from torchtv.kernels.primal_rows import UNWEIGHTED, gradient_adjoint, primal_row
 from torchtv.kernels.runtime import in_parallel, inner_kernel, kernel, ranges, thread_count
 
 _CACHE_BYTES = 600_000  # what a wavefront may span: about half of a core's second-level cache
@@ -52,29 +53,41 @@ def _wavefront(
     # How far each edge moves a step; the edges of the image stay.
     top = -lag if shape == _SEAM else lag if start > 0 else 0
     bottom = lag if shape == _SEAM else -lag if stop < rows else 0
+    grey = channels == 1 and ndim == 2 and norm <= CHANNELWISE and fit == UNWEIGHTED
+    grey = grey and geometry[1][0] == geometry[1][1] == 1
     for image in images:
         delta, least_slack, mu, relaxation, lower, upper = constants[image]
+        u, ahead, p = x[image], extrapolated[image], dual[image]
         for front in range(start - lag, stop + 2 * depth * lag):
             for step in range(depth):
-                row = front - step * lag
-                low, high = start + step * top, stop + step * bottom
+                row, low, high = front - step * lag, start + step * top, stop + step * bottom
+                ascends = low + min(top, 0) <= row < high + min(bottom, 0)
+                descends = low + top <= row < high + bottom
+                if not (ascends or descends):
+                    continue
                 tau, sigma, theta = schedule[image, first + step]
-                if low + min(top, 0) <= row < high + min(bottom, 0):
-                    numbers = (sigma, max(sigma * delta, least_slack), mu, relaxation)
-                    radius = weight[at(weight, image, 0, row)]
-                    dual_row(
-                        dual[image], extrapolated[image], row, radius, norm, numbers, geometry,
-                        scratch,
-                    )  # fmt: skip
-                if low + top <= row < high + bottom:
-                    steps = (tau, theta, relaxation - x.dtype.type(1), lower, upper)
-                    for channel in range(channels):
-                        gradient_adjoint(scratch[0], dual[image, channel], row, geometry)
-                        primal_row(
-                            x[image, channel, row], extrapolated[image, channel, row], scratch[0],
-                            target[at(target, image, channel, row)],
-                            confidence[at(confidence, image, channel, row)], fit, steps,
-                        )  # fmt: skip
+                slack, radius = max(sigma * delta, least_slack), weight[at(weight, image, 0, row)]
+                if grey and ascends and descends and 0 < row < rows - 1:
+                    grey_row(
+                        (u[0, row], ahead[0, row], p[0, 0, row], p[0, 1, row]),
+                        (ahead[0, row + 1], p[0, 0, row - 1], target[image, 0, row], radius),
+                        (tau, sigma, theta, slack, relaxation, lower, upper),
+                    )
+                    continue
+                if ascends:
+                    numbers = (sigma, slack, mu, relaxation)
+                    dual_row(p, ahead, row, radius, norm, numbers, geometry, scratch)
+                for channel in range(channels if descends else 0):
+                    gradient_adjoint(scratch[0], p[channel], row, geometry)
+                    primal_row(
+                        u[channel, row],
+                        ahead[channel, row],
+                        scratch[0],
+                        target[image, channel, row],
+                        confidence[at(confidence, image, channel, row)],
+                        fit,
+                        (tau, theta, relaxation - x.dtype.type(1), lower, upper),
+                    )
 
 
 @inner_kernel
@@ -122,7 +135,13 @@ def sweep(arrays: Arrays, schedule: Array, images: Array) -> None:
 
 @kernel
 def accelerated_schedule(
-    steps: Array, images: Array, count: int, convexity: float, theta: float, factors: tuple
+    steps: Array,
+    images: Array,
+    count: int,
+    convexity: float,
+    theta: float,
+    relaxed: bool,
+    factors: tuple,
 ) -> Array:
     """The next `count` rows of a schedule. `steps`, (B, 2) of (τ, σ), is moved past them."""
     schedule = np.empty((len(steps), count, 3), steps.dtype)
@@ -132,7 +151,7 @@ def accelerated_schedule(
             shrink = 1 / np.sqrt(1 + 2 * convexity * tau)
             schedule[image, step, 0] = tau * factors[0]
             schedule[image, step, 1] = sigma * factors[1]
-            schedule[image, step, 2] = theta * shrink
+            schedule[image, step, 2] = 1 if relaxed else theta * shrink
             tau, sigma = tau * shrink, sigma / shrink
         steps[image, 0], steps[image, 1] = tau, sigma
     return schedule

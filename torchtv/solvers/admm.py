@@ -16,7 +16,8 @@ from torchtv.solvers import primal_dual
 from torchtv.solvers.chambolle_pock import relaxed
 from torchtv.solvers.primal_dual import PrimalDual
 
-TUNE = {"sigma": 0.5, "fit": 1.0, "box": 1.0}
+_SIGMA_PER_STIFFNESS = 3.0
+_FIT_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -86,20 +87,22 @@ class ADMM(PrimalDual):
     def _sigmas(
         self, problem: Problem, dual: list[Term], spectra: list[Tensor]
     ) -> tuple[Tensor, ...]:
-        stiffness = primal_dual.stiffness(problem)
-        first = (
-            TUNE["sigma"] * stiffness
-            if self.sigma is None
-            else self.sigma * torch.ones_like(stiffness)
-        )
+        """Penalties that give each term about the same peak in M as the regulariser has."""
+        x = problem.start
+        if self.sigma is None:
+            first = _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem)
+        else:
+            first = self.sigma * x.real.new_ones(len(x))
         peaks = [part.amax().clamp_min(1e-30) for part in spectra[: len(dual)]]
         sigmas = []
         for term, peak in zip(dual, peaks, strict=True):
             sigma = first * peaks[0] / peak
             if term is problem.fit:
-                sigma = TUNE["fit"] * sigma
+                sigma = _FIT_SHARE * sigma
+                if (curvature := term.functional.curvature()) is not None:
+                    sigma = sigma / (1 + sigma / (2 * curvature))  # a stiffer one only holds x back
             elif term.functional is problem.bounds:
-                sigma = TUNE["box"] * first
+                sigma = sigma / 8  # most samples are free, and the penalty holds those back too
             sigmas.append(sigma)
         return tuple(sigmas)
 

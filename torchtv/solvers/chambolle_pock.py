@@ -15,7 +15,10 @@ from torchtv.solvers import primal_dual
 from torchtv.solvers.base import Stepper
 from torchtv.solvers.primal_dual import PrimalDual
 
-TUNE = {"sigma": 0.3, "gamma": 0.4, "tau0": 1.0, "resumed": 0.2, "stationary": 0.03, "fit": 1.0}
+_SIGMA_PER_STIFFNESS = 1.3
+# Denoising is 1-strongly convex. Half of that, with over-relaxation, was quickest on photographs.
+_CONVEXITY = 0.5
+_FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,16 @@ class ChambollePock(PrimalDual):
         x̄  ← x⁺ + θ (x⁺ − x)
 
     It converges while τ (Σ σᵢ ‖Kᵢ‖² + Lipschitz(∇h)) ≤ 1. Denoising is accelerated: τ falls and σ
-    rises at each step. Any other problem is over-relaxed, with steps taken from its own scale.
+    rises at each step. Any other problem takes constant steps from its own scale. Both are
+    over-relaxed; `relaxation=1` gives the paper's algorithms 1 and 2 as printed.
 
     Args:
         tau, sigma: First steps in place of the automatic ones; one given sets the other.
         theta: The extrapolation.
         accelerate: Whether to accelerate where the problem allows.
-        relaxation: Between 0 and 2, for steps that are not accelerated.
+        certify: When denoising, go on until the duality gap proves that the error is within `tol`.
+            That bound is 5 to 100 times the true error, so it takes about three times the steps.
+        relaxation: Between 0 and 2.
         fused: Whether the driver may use the fused CPU kernels.
     """
 
@@ -63,6 +69,7 @@ class ChambollePock(PrimalDual):
         *,
         theta: float = 1.0,
         accelerate: bool = True,
+        certify: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -71,6 +78,7 @@ class ChambollePock(PrimalDual):
         if theta != 1 and self.relaxation not in (None, 1):
             raise ValueError("relaxation needs theta=1")
         self.tau, self.sigma, self.theta, self.accelerate = tau, sigma, theta, accelerate
+        self.certify = certify
 
     def init(self, problem: Problem) -> State:
         x, split = problem.start, self.split(problem)
@@ -81,11 +89,13 @@ class ChambollePock(PrimalDual):
         if self.sigma is not None:
             share = self.sigma * norms[0] * ones
         elif self.tau is not None or self.convexity(problem):
-            share = (ones / (TUNE["tau0"] if self.tau is None else self.tau) - smooth) / max(
+            share = (ones / (_FIRST_TAU if self.tau is None else self.tau) - smooth) / max(
                 len(norms), 1
             )
         else:
-            share = TUNE["sigma"] * primal_dual.stiffness(problem) * (norms[0] if norms else 1)
+            share = (
+                _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem) * (norms[0] if norms else 1)
+            )
         tau = 1 / (share * max(len(norms), 1) + smooth) if self.tau is None else self.tau * ones
         duals = primal_dual.zero_duals(problem, split.dual)
         return State(x, x, duals, tau, tuple(share / norm for norm in norms))
@@ -103,13 +113,14 @@ class ChambollePock(PrimalDual):
             forces += [term.gradient(base) for term in split.smooth]
         force = sum(forces[1:], forces[0]) if forces else torch.zeros_like(state.x)
         shrink = torch.rsqrt(1 + 2 * self.convexity(problem) * state.tau)
+        theta = self.theta * shrink if relaxation == 1 else torch.ones_like(shrink)
         move = Move(problem, split.prox, relaxation)
         inputs = (
             state.x,
             state.extrapolated,
             force,
             state.tau * self.primal_factor,
-            self.theta * shrink,
+            theta,
         )
         if fused:
             from torchtv.solvers import fused_step
@@ -133,21 +144,30 @@ class ChambollePock(PrimalDual):
     def resume(self, problem: Problem, state: Any) -> State:
         # A first step of full length would throw away what the state knows.
         state = super().resume(problem, state)
-        return _with_tau(state, TUNE["resumed"] * state.tau) if self.convexity(problem) else state
+        return (
+            _with_tau(state, state.tau.clamp_max(_RESUMED_TAU))
+            if self.convexity(problem)
+            else state
+        )
+
+    def residual(self, problem: Problem, state: State) -> Tensor | None:
+        if not (self.certify and problem.is_denoising):
+            return None
+        return (2 * problem.gap(state.x, state.duals) / state.x[0].numel()).sqrt()
 
     def stationary(self, problem: Problem, state: State) -> tuple[Self, State]:
         twin = copy.copy(self)
         twin.accelerate, twin.theta = False, 1.0
         if self.convexity(problem):
-            state = _with_tau(state, torch.full_like(state.tau, TUNE["stationary"]))
+            state = _with_tau(state, torch.full_like(state.tau, _STATIONARY_TAU))
         return twin, dataclasses.replace(state, extrapolated=state.x)
 
     def convexity(self, problem: Problem) -> float:
         """The γ of the accelerated schedule; 0 for constant steps."""
-        return TUNE["gamma"] if self.accelerate and problem.is_denoising else 0.0
+        return _CONVEXITY if self.accelerate and problem.is_denoising else 0.0
 
     def _relaxation(self, problem: Problem) -> float:
-        return 1.0 if self.theta != 1 or self.convexity(problem) else super()._relaxation(problem)
+        return 1.0 if self.theta != 1 else super()._relaxation(problem)
 
     @staticmethod
     def split(problem: Problem) -> Split:

@@ -52,7 +52,9 @@ def sweeper(
             length = min(_MOST_STEPS, count - done)
             sweep(
                 arrays,
-                accelerated_schedule(steps, images, length, convexity, theta, factors),
+                accelerated_schedule(
+                    steps, images, length, convexity, theta, relaxation != 1, factors
+                ),
                 images,
             )
         tau, sigma = torch.from_numpy(steps).unbind(1)

@@ -16,15 +16,15 @@ from torch import Tensor
 _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
-_RATIOS = (0.6, 0.95)
+_RATIOS = (0.55, 0.95)
 
 
 def checks(first: int, last: int) -> Iterator[tuple[int, float]]:
     """Each interval's number of steps up to `last`, and the share of a full interval that it is."""
     done, ahead = 0, first
     while done < last:
-        count = min(ahead, last) - done
-        yield count, count / (ahead - done)
+        end = min(ahead, last)
+        yield end - done, math.log(end / done, _GROWTH) if done else 1.0
         done, ahead = ahead, max(ahead + 1, round(ahead * _GROWTH))
 
 

@@ -1,0 +1,124 @@
+"""The fused kernels against the plain steps, which are the reference."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchtv import models
+from torchtv._tree import tensors
+from torchtv.kernels import runtime
+from torchtv.solvers import ADMM, ChambollePock, fused_step, fused_sweep
+
+REGULARIZERS = ["tv", "channelwise", "anisotropic", "lumachroma", "h1", "huber"]
+
+
+def assert_same_states(solver_type, problem, steps=7, **options):
+    fused, plain = (
+        solver_type(fused=flag, **options)(problem, tol=0, max_iter=steps).state
+        for flag in (True, False)
+    )
+    atol = 1e-11 if problem.start.dtype == torch.float64 else 2e-5
+    torch.testing.assert_close(tensors(fused), tensors(plain), atol=atol, rtol=atol)
+
+
+@pytest.mark.parametrize("regularizer", REGULARIZERS)
+@given(
+    batch=st.integers(1, 3),
+    grey=st.booleans(),
+    size=st.lists(st.integers(1, 19), min_size=1, max_size=3),
+    noise=st.sampled_from(["gaussian", "laplace", "poisson"]),
+    flags=st.tuples(*[st.booleans()] * 5),
+)
+def test_sweep(regularizer, batch, grey, size, noise, flags):
+    mapped, confident, bounded, spaced, single = flags
+    dtype, channels = torch.float32 if single else torch.float64, 1 if grey else 3
+    y = torch.rand(batch, channels, *size, dtype=dtype)
+    confidence = torch.tensor([0, 0.5, 2, math.inf])[torch.randint(4, y.shape)]
+    confidence.flatten(1)[:, 0] = 1
+    problem = models.denoising(
+        y,
+        0.2 * torch.rand(batch, 1, *(size if mapped else [1] * len(size))),
+        regularizer="tv" if grey and regularizer == "lumachroma" else regularizer,
+        noise=noise,
+        confidence=confidence if confident else None,
+        bounds=(0.2, 0.7) if bounded else None,
+        spacing=(2, 0.5, 1)[: len(size)] if spaced else None,
+    )
+    assert fused_sweep.sweeper(problem, 0.0, 1.0, 1.0, (1.0, 1.0)) is not None
+    assert_same_states(ChambollePock, problem)
+
+
+@pytest.mark.parametrize("options", [{}, {"relaxation": 1}, {"theta": 0}, {"dual_factor": 0.5}])
+def test_sweep_of_grey_denoising(options):
+    problem = models.denoising(torch.rand(2, 1, 21, 70, dtype=torch.float64), 0.1, bounds=(0.3, 1))
+    assert_same_states(ChambollePock, problem, 30, **options)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 61, 40), (2, 3, 47, 9), (1, 1, 23, 5, 6), (7, 1, 9, 9)])
+@pytest.mark.parametrize("threads", [2, 3, 5])
+def test_any_number_of_bands_gives_the_same_iterates(shape, threads, monkeypatch):
+    monkeypatch.setattr("torchtv.kernels.sweep.thread_count", lambda work: threads)
+    assert_same_states(ChambollePock, models.denoising(torch.rand(shape).double(), 0.1), 40)
+
+
+def test_threads_work_without_openmp(monkeypatch):
+    monkeypatch.setattr(runtime, "_openmp", lambda: None)
+    seen = []
+    runtime.in_parallel(seen.append, [(1,), (2,), (3,)])
+    assert sorted(seen) == [1, 2, 3]
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_parallel(divmod, [(1, 1), (1, 0)])
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "periodic", "reflect"])
+@pytest.mark.parametrize("regularizer", REGULARIZERS)
+def test_admm(regularizer, boundary):
+    y, psf = torch.rand(2, 3, 11, 14).double(), torch.rand(3, 5, 4)
+    assert_same_states(
+        ADMM, models.deblurring(y, psf, 0.01, boundary=boundary, regularizer=regularizer)
+    )
+
+
+@pytest.mark.parametrize("regularizer", REGULARIZERS)
+@pytest.mark.parametrize("size", [(9,), (6, 7), (3, 4, 5)])
+@pytest.mark.parametrize("holes", [False, True])
+def test_backward(regularizer, size, holes):
+    inputs = {
+        "image": torch.rand(2, 3, *size),
+        "weight": 0.02 + 0.1 * torch.rand(2, 1, *(size if holes else [1] * len(size))),
+        **({"mu": torch.tensor([0.7, 1.5])} if regularizer == "lumachroma" else {}),
+    }
+    inputs = {name: value.double().requires_grad_() for name, value in inputs.items()}
+    factors = torch.tensor([0.9, 0.8], dtype=torch.float64, requires_grad=True)
+    confidence = torch.tensor([0, 2, math.inf])[torch.randint(3, size)] if holes else None
+    direction, leaves = torch.randn_like(inputs["image"]), [factors, *inputs.values()]
+
+    def derivatives(fused):
+        problem = models.denoising(
+            **inputs, regularizer=regularizer, confidence=confidence, bounds=(0.3, 2)
+        )
+        solver = ChambollePock(fused=fused, primal_factor=factors[0], dual_factor=factors[1])
+        loss = (direction * solver(problem, tol=0, max_iter=6).result).sum()
+        first = torch.autograd.grad(loss, leaves, retain_graph=True)
+        by_weight = torch.autograd.grad(loss, inputs["weight"], create_graph=True)[0]
+        return first, torch.autograd.grad(by_weight.sum(), leaves)
+
+    torch.testing.assert_close(derivatives(True), derivatives(False))
+
+
+def test_the_tuned_path_is_chosen_for_gradients(monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        fused_step,
+        "_run",
+        lambda f, *a, run=fused_step._run: (calls.append(f.__name__), run(f, *a)),
+    )
+    y = torch.rand(1, 1, 8, 8, dtype=torch.float64, requires_grad=True)
+    ChambollePock()(models.denoising(y, 0.1)).result.square().sum().backward()
+    assert {"ascend_backward", "descend_backward"} <= set(calls)
