@@ -27,11 +27,17 @@ if TYPE_CHECKING:
     from torchtv.tasks.restoration import inpaint as inpaint
     from torchtv.tasks.restoration import restore as restore
     from torchtv.tasks.weights.discrepancy import Local as Local
+    from torchtv.tasks.weights.iterative import Bregman as Bregman
+    from torchtv.tasks.weights.iterative import DualNorm as DualNorm
+    from torchtv.tasks.weights.iterative import Hierarchical as Hierarchical
     from torchtv.tasks.zoom import zoom as zoom
     from torchtv.tiling import Tiles as Tiles
 
 _EXPORTS = {
+    "Bregman": "tasks.weights.iterative",
     "ConvergenceWarning": "_warnings",
+    "DualNorm": "tasks.weights.iterative",
+    "Hierarchical": "tasks.weights.iterative",
     "G1": "models.decomposing",
     "Huber": "models.regularizers",
     "Info": "tasks.info",

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtv import tiling
 from torchtv._tensors import as_tensor
 from torchtv.models.regularizers import H1, Huber, Regularizer, resolve_regularizer
+from torchtv.operators import Operator
 from torchtv.tasks.arrays import take_values
 from torchtv.tasks.info import Info
 from torchtv.tasks.options import Options
@@ -43,8 +44,8 @@ class Plan:
     info: Info
 
 
-def refuse_global_rules(keywords: dict[str, Any]) -> None:
-    """Refuse what ties every pixel of an image to every other."""
+def refuse_untileable(keywords: dict[str, Any]) -> None:
+    """Refuse what ties every pixel of an image to every other, or to its place."""
     weight = keywords["weight"]
     is_rule = isinstance(weight, WeightRule) or (isinstance(weight, str) and weight != "auto")
     if is_rule or keywords.get("radius") is not None or keywords.get("noise") == "uniform":
@@ -52,6 +53,8 @@ def refuse_global_rules(keywords: dict[str, Any]) -> None:
             'tiles need weight="auto", a number or a map: other rules, radius and uniform noise '
             "constrain the whole image at once. Find the weight on a crop, and give that number"
         )
+    if isinstance(psf := keywords.get("psf"), Operator):
+        raise TypeError(f"tiles need one psf for the whole image, not a {type(psf).__name__}")
 
 
 @torch.no_grad()

@@ -19,7 +19,7 @@ from torchtv.tasks.info import Info
 from torchtv.tasks.options import Options
 from torchtv.tasks.tiled import overlap as reach
 from torchtv.tasks.tiled.batch import Batch, take_batch
-from torchtv.tasks.tiled.plan import Plan, make_plan, refuse_global_rules, take_windows, value_range
+from torchtv.tasks.tiled.plan import Plan, make_plan, refuse_untileable, take_windows, value_range
 from torchtv.tasks.weights import window
 from torchtv.tiling import Span, Tiles
 
@@ -37,7 +37,7 @@ def in_tiles(
     and has `mask` if and only if the task is `inpaint`.
     """
     tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
-    refuse_global_rules(keywords)
+    refuse_untileable(keywords)
     batch = take_batch(image, keywords)
     if not batch.keywords:
         return task(np.asarray(image) if tiling.is_lazy(image) else image, **keywords)

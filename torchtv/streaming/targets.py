@@ -1,0 +1,133 @@
+"""Lazy results into Zarr stores and tiled TIFF files."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from torchtv.io import tiff_writer
+from torchtv.io.axes import stored_order, stored_shape
+from torchtv.io.extras import require
+from torchtv.io.levels import to_float, to_stored
+from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.tiff import flip_white_is_zero
+from torchtv.io.writer import carry_over, check_unit_range, storage
+from torchtv.streaming import zarr_format
+
+Compute = Callable[[Any], None]
+
+_TIFF_TILE = (256, 256)
+_CLASSIC_TIFF_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise that inflates
+_MOST_PAGE = 4096**2  # ImageJ reads no tiles, so its pages are written whole up to this size
+
+
+def write(
+    path: Path, format: str, result: Any, like: Pixels, bit_depth: int | None, compute: Compute
+) -> None:
+    """Store a lazy float ``(C, [D,] H, W)`` result with the alpha and metadata of ``like``."""
+    da, source = require("dask.array", "large"), like.metadata
+    metadata = _layout(source, format, result, like.alpha is not None, bit_depth)
+    checked = metadata.dtype.kind == "u" and source.dtype.kind != "u"
+    convert = partial(_levels, metadata.dtype, metadata.bit_depth, checked)
+    planes = flip_white_is_zero(Pixels(_map(convert, result, metadata.dtype), None, metadata))
+    if like.alpha is not None:
+        alpha = _map(partial(to_float, bit_depth=source.bit_depth), like.alpha, result.dtype)
+        alpha = _map(convert, alpha, metadata.dtype).rechunk(planes.chunks[1:])[None]
+        index = metadata.native.get("alpha_index") or len(planes)
+        planes = da.concatenate([planes[:index], alpha, planes[index:]]).rechunk({0: -1})
+    stored = stored_order(planes, metadata.axes, metadata.shape)
+    stored = stored.rechunk(stored.chunksize)  # regular, so that no two tasks share a file
+
+    def fill(array: Any) -> Any:
+        compute(da.store(stored, array, lock=False, compute=False))
+        return array
+
+    if format == "zarr":
+        fill(zarr_format.create(path, metadata, stored.chunksize))
+        return
+    # Tiles finish in any order and on any machine, but a TIFF file has one writer.
+    with TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+        plain = replace(metadata, native={"options": {"zarr_format": 3, "compressors": None}})
+        _write_tiff(path, fill(zarr_format.create(Path(folder), plain, stored.chunksize)), metadata)
+
+
+def _layout(
+    source: Metadata, format: str, result: Any, has_alpha: bool, bit_depth: int | None
+) -> Metadata:
+    """The axes, type and metadata with which to store the result."""
+    dtype, depth = storage(source, "tiff", bit_depth, result.dtype, False)
+    if format == "tiff":
+        like = replace(carry_over(source, format, result.shape), dtype=dtype, bit_depth=depth)
+        return tiff_writer.layout(_as_stack(like), result.shape, has_alpha=has_alpha)
+    if source.native.get("geo"):
+        warnings.warn("Zarr holds no georeferencing; TIFF keeps it", stacklevel=4)
+    channels, *rest = result.shape
+    folded = (channels + has_alpha, *rest)
+    axes, shape = source.axes, stored_shape(folded, source.axes, source.shape)
+    native = source.native if source.format == "zarr" else {}
+    if shape is None:  # demosaicking has added channels
+        axes, shape = "C" + "I" * (len(rest) - 2) + "YX", folded
+        attributes = native.get("attributes", {}).items()
+        native = {"attributes": {k: v for k, v in attributes if k != "_ARRAY_DIMENSIONS"}}
+    return Metadata("zarr", dtype, 8 * dtype.itemsize, axes, shape, native=native)
+
+
+def _as_stack(metadata: Metadata) -> Metadata:
+    """A Zarr stack's axes as a TIFF's own, so that its dyes and times stay apart."""
+    if metadata.format != "zarr" or len(metadata.axes) < 3 or not metadata.axes.endswith("YX"):
+        return metadata
+    if "S" in metadata.axes:
+        return metadata
+    return replace(metadata, format="tiff", native={"shaped": {}})
+
+
+def _map(function: Callable[..., Any], array: Any, dtype: Any) -> Any:
+    return array.map_blocks(function, meta=np.empty([0] * array.ndim, dtype))
+
+
+def _levels(dtype: np.dtype[Any], depth: int, checked: bool, values: NDArray[Any]) -> NDArray[Any]:
+    if checked:
+        check_unit_range(values, refuse=True)
+    return to_stored(values, dtype, depth)
+
+
+def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
+    options = tiff_writer.options(metadata)
+    if not metadata.axes.removesuffix("S").endswith("YX"):  # such a source was in memory too
+        tifffile.imwrite(path, array[...], **options)
+        return
+    pages = np.ndindex(metadata.shape[: metadata.axes.index("Y")])
+    if options.get("imagej") and "S" not in metadata.axes and metadata.size("YX") <= _MOST_PAGE:
+        options["tile"], data = None, (array[page] for page in pages)
+    else:
+        options["tile"] = options["tile"] or _TIFF_TILE
+        data = (tile for page in pages for tile in _tiles(array, page, *options["tile"]))
+    is_big = math.prod(array.shape) * metadata.dtype.itemsize > _CLASSIC_TIFF_BYTES
+    tifffile.imwrite(
+        path,
+        data,
+        shape=array.shape,
+        dtype=metadata.dtype,
+        bigtiff=is_big,
+        buffersize=2**25,
+        **options,
+    )
+
+
+def _tiles(array: Any, page: tuple[int, ...], rows: int, columns: int) -> Iterator[NDArray[Any]]:
+    """A page's tiles in reading order, from one band of chunks at a time."""
+    height, width = array.shape[len(page) :][:2]
+    step = rows * math.ceil(array.chunks[len(page)] / rows)
+    for start in range(0, height, step):
+        band = array[(*page, slice(start, start + step))]
+        for top in range(0, len(band), rows):
+            for left in range(0, width, columns):
+                yield band[top : top + rows, left : left + columns].copy()
