@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv import models
 from torchtv.models.denoising import known_samples
 from torchtv.operators import Operator
+from torchtv.operators.foreign import as_operator
 from torchtv.operators.linear import check_adjoint, on_batches
 from torchtv.tasks.arrays import Layout, take_image, take_values
 from torchtv.tasks.job import Job
@@ -117,14 +118,11 @@ def demosaic(
 def restore(data: Any, operator: Operator, weight: Any = "auto", **keywords: Any) -> Any:
     """Invert any linear operator: minimise D(operator(u), data) + weight · R(u).
 
-    The result has the shape of `operator.H(data)`. The adjoint is checked first.
+    The result has the shape of `operator.H(data)`. The adjoint is checked first. A deepinv
+    `LinearPhysics` is taken as an operator.
     """
     options = Options(**keywords)
-    if not isinstance(operator, Operator):
-        raise TypeError(
-            f"operator must be a torchtv operator, not {type(operator).__name__}; "
-            "`torchtv.operators.Linear(forward, adjoint)` makes one"
-        )
+    operator = as_operator(operator)
     values, dtype = take_values(data, "data")
     if options.channel_axis is not None:
         values = values.movedim(options.channel_axis, -options.ndim - 1)

@@ -1,0 +1,104 @@
+"""Operators as deepinv's physics, and total variation as its prior and denoiser."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv import models
+from torchtv._tensors import as_tensor
+from torchtv.io.extras import require
+from torchtv.operators import Operator
+from torchtv.operators.foreign import as_operator
+from torchtv.solvers import resolve_solver
+from torchtv.tasks.options import Options
+from torchtv.tasks.restoration import denoise
+
+require("deepinv", "deepinv")
+
+import deepinv  # noqa: E402
+
+
+def to_deepinv(operator: Operator, **keywords: Any) -> "deepinv.physics.LinearPhysics":
+    """The operator as a physics. `keywords` are those of `LinearPhysics`, such as `noise_model`.
+
+    The operator is a submodule, so its parameters move and train with the physics.
+    """
+    return _Physics(as_operator(operator), **keywords)
+
+
+def from_deepinv(physics: "deepinv.physics.LinearPhysics") -> Operator:
+    """A linear physics as an operator, to compose or hand to a model. `restore` takes either."""
+    return as_operator(physics)
+
+
+class _Physics(deepinv.physics.LinearPhysics):
+    def __init__(self, operator: Operator, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.torchtv_operator = operator
+
+    def A(self, x: Tensor, **_: Any) -> Tensor:
+        return self.torchtv_operator(x)
+
+    def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:
+        return self.torchtv_operator.adjoint(y)
+
+    def A_adjoint_A(self, x: Tensor, **_: Any) -> Tensor:
+        return self.torchtv_operator.normal(x)
+
+
+class TVPrior(deepinv.optim.Prior):
+    """R as an explicit prior on `(B, C, *size)`, whose prox is `denoise`.
+
+    `keywords` are those of `denoise`: `regularizer`, `mu`, `bounds`, `tol` and so on.
+    """
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__()
+        self.explicit_prior = True
+        self.options, self.keywords = Options(**keywords), keywords
+
+    def fn(self, x: Tensor, *_: Any, **__: Any) -> Tensor:
+        """R of each image, `(B,)`."""
+        model = {name: getattr(self.options, name) for name in ("regularizer", "mu", "spacing")}
+        problem = models.denoising(x, 1.0, **model)
+        unknowns = x
+        if problem.start.shape != x.shape:  # TGV is itself a minimum, over a field
+            held = models.denoising(x.detach(), 1.0, confidence=torch.inf, **model)
+            field = resolve_solver(None, held)(held, tol=0, max_iter=_FIELD_STEPS).x
+            unknowns = torch.cat([x, field[:, x.shape[1] :]], 1)
+        return torch.stack([term.value(unknowns) for term in problem.penalties]).sum(0)
+
+    def prox(self, x: Tensor, *_: Any, gamma: Tensor | float = 1.0, **__: Any) -> Tensor:
+        """The minimiser of ½‖u − x‖² + gamma · R(u)."""
+        return denoise(x, gamma, **_axes(x) | self.keywords)
+
+
+_FIELD_STEPS = 500
+
+
+class TVDenoiser(deepinv.models.Denoiser):
+    """`denoise` for plug-and-play methods. It keeps nothing from one call to the next.
+
+    Args:
+        factor: Use the weight `factor · sigma`, which is quicker than choosing one on each call
+            and passes gradients to both. By default the weight is `"auto"`.
+        keywords: Those of `denoise`.
+    """
+
+    def __init__(self, factor: Tensor | float | None = None, **keywords: Any) -> None:
+        super().__init__()
+        Options(**keywords)
+        self.factor, self.keywords = factor, keywords
+
+    def forward(self, x: Tensor, sigma: Any = None, **_: Any) -> Tensor:
+        keywords = _axes(x) | self.keywords
+        if self.factor is None:
+            return denoise(x, **keywords | ({} if sigma is None else {"sigma": sigma}))
+        if sigma is None:
+            raise ValueError("a TVDenoiser with a factor needs sigma")
+        return denoise(x, self.factor * as_tensor(sigma, "sigma").to(x.device), **keywords)
+
+
+def _axes(x: Tensor) -> dict[str, int]:
+    return {"ndim": x.ndim - 2, "channel_axis": 1}

@@ -1,0 +1,20 @@
+"""Other libraries' linear maps as operators, known by their methods so that none is imported."""
+
+from typing import Any
+
+from torchtv.operators.base import Operator
+from torchtv.operators.linear import Linear
+
+
+def as_operator(operator: Any) -> Operator:
+    """Take an operator, or a deepinv `LinearPhysics` without its noise and sensor models."""
+    if isinstance(operator, Operator):
+        return operator
+    if not all(callable(getattr(operator, name, None)) for name in ("A", "A_adjoint")):
+        raise TypeError(
+            "operator must be a torchtv operator or a linear deepinv physics, not "
+            f"{type(operator).__name__}; `torchtv.operators.Linear(forward, adjoint)` makes one"
+        )
+    # One of ours in deepinv's clothing still knows its structure.
+    own = getattr(operator, "torchtv_operator", None)
+    return own if isinstance(own, Operator) else Linear(operator.A, operator.A_adjoint)
