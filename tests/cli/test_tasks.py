@@ -126,6 +126,34 @@ def test_demosaic_a_raw_file(cli):
     assert "torchtv demosaic" in cli("denoise a.dng -o b.png").errors[0]
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "denoise -w 0.1",
+        "deblur --psf gaussian:1 -w 0.01",
+        "inpaint --mask m.png",
+        "demosaic --pattern RGGB",
+    ],
+)
+def test_tiles_in_memory_and_from_disk_agree_with_the_whole(cli, noisy, command):
+    scene = np.tile(noisy, (2, 4))
+    tifffile.imwrite("a.tif", scene, resolution=(300, 300))
+    PIL.Image.fromarray(np.eye(*scene.shape, dtype=bool)).save("m.png")
+    for call in ("-o whole.tif", "-o memory.png --tile 80", "-o disk.tif --tile 80"):
+        assert cli(f"{command} a.tif {call}")[::2] == (0, [])
+    assert rms(levels("memory.png"), levels("whole.tif")) < 0.6
+    assert rms(levels("disk.tif"), levels("whole.tif")) < 0.6
+    assert PIL.Image.open("disk.tif").info["dpi"] == (300, 300)
+
+
+def test_zarr_out_and_in(cli, noisy):
+    assert cli("denoise noisy.png -o a.zarr -w 0")[::2] == (0, [])
+    assert "--force" in cli("denoise noisy.png -o a.zarr -w 0").errors[0]
+    assert cli("denoise a.zarr -o out --format tif -w 0")[::2] == (0, [])
+    assert np.array_equal(tifffile.imread("out/a.tif"), noisy)
+    assert "Zarr is for" in cli("zoom a.zarr -o b.png").errors[0]
+
+
 def test_resample(cli):
     rows, columns = np.indices((12, 16)) + np.random.default_rng(0).uniform(-0.4, 0.4, (2, 12, 16))
     table = np.column_stack([(40 + 5 * rows + 8 * columns).ravel(), columns.ravel(), rows.ravel()])
@@ -165,7 +193,7 @@ def test_decompose(cli, clean):
 def test_demo_improves_every_picture(cli, monkeypatch):
     from torchtv.cli import scenes
 
-    face = scenes.photograph()[:, 64:160, 80:176]
+    face = scenes.photograph()[:, 64:128, 96:160]
     monkeypatch.setattr(scenes, "photograph", lambda: face)
     status, out, errors = cli("demo -o figures")
     figures = re.findall(r"([\d.]+) dB +([\d.]+) dB", out)

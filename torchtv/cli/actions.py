@@ -4,17 +4,18 @@ import sys
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from torch import Tensor
 
 import torchtv
-from torchtv import io
+from torchtv import io, streaming
 from torchtv.cli import pictures
 from torchtv.cli.batch import Job, Report, refuse_overwrite
 from torchtv.cli.options import Run
 from torchtv.cli.pictures import Frames
-from torchtv.cli.task_options import Model, Solving
+from torchtv.cli.task_options import Model, Solving, Tiling
 from torchtv.io.development import balance_gains
 from torchtv.io.formats import format_for
 from torchtv.io.nodata import find_voids
@@ -27,39 +28,38 @@ class Actions:
     run: Run
     solving: Solving
     model: Model = field(default_factory=Model)
+    tiling: Tiling = field(default_factory=Tiling)
 
     def __post_init__(self) -> None:
         self._keywords()  # a wrong call stops before the first file
 
     def denoise(self, job: Job, ndim: int | None) -> Report:
+        if self._is_streamed(job):
+            return self._stream(job, "denoise", ndim)
         image = self._load_picture(job)
-        return self._restore(job, "denoise", Frames(image, ndim or _natural_ndim(image)))
+        return self._restore(job, "denoise", Frames(image, ndim or _natural_ndim(image.metadata)))
 
     def deblur(self, job: Job, psf: Tensor, boundary: str) -> Report:
-        frames = Frames(self._load_picture(job), ndim=3 if psf.ndim == 4 else 2)
+        ndim = 3 if psf.ndim == 4 else 2
+        if self._is_streamed(job):
+            return self._stream(job, "deblur", ndim, psf=psf, boundary=boundary)
+        frames = Frames(self._load_picture(job), ndim)
         return self._restore(job, "deblur", frames, psf=psf, boundary=boundary)
 
-    def zoom(self, job: Job, factor: int, psf: Tensor | None) -> Report:
+    def zoom(self, job: Job, factor: float, psf: Tensor | None) -> Report:
         image = self._load_picture(job)
         *depth, height, width = image.data.shape[1:]
-        self.run.limits.check_shape(*depth, factor * height, factor * width)
+        self.run.limits.check_shape(*depth, round(factor * height), round(factor * width))
         return self._restore(job, "zoom", Frames(image), factor=factor, psf=psf)
 
-    def inpaint(self, job: Job, mask: Tensor | None, ndim: int | None) -> Report:
+    def inpaint(self, job: Job, mask: str | None, ndim: int | None) -> Report:
+        if self._is_streamed(job):
+            return self._stream(job, "inpaint", ndim, mask=mask)
         image = self._load_picture(job)
-        missing = image.data.isnan()
-        if (voids := find_voids(image.data, image.metadata.nodata)) is not None:
-            missing |= voids
-        if mask is not None:
-            if mask.shape not in (missing.shape[1:], missing.shape[-2:]):
-                raise ValueError(
-                    f"the mask has shape {tuple(mask.shape)}, but the image has "
-                    f"{tuple(missing.shape[1:])}; draw the mask on a copy of the image"
-                )
-            missing |= mask.to(missing.device)
-        elif not missing.any():
-            raise ValueError("no pixel is NaN or no-data; mark the missing ones with --mask")
-        frames = Frames(image, ndim or _natural_ndim(image))
+        missing = _missing(
+            image, None if mask is None else io.read_mask(mask, limits=self.run.limits)
+        )
+        frames = Frames(image, ndim or _natural_ndim(image.metadata))
         task = self._task("inpaint", image, mask=frames.split(missing))
         batch, info = task(frames.split(image.data), **frames.options)
         pictures.save(job, self.run, frames.join(batch), image, info)
@@ -73,6 +73,8 @@ class Actions:
         linear: bool,
         exposure: float | None,
     ) -> Report:
+        if pattern is not None and self._is_streamed(job):
+            return self._stream(job, "demosaic", 2, pattern=pattern, psf=psf)
         image = pictures.load(job, self.run)
         if (sensor := image.metadata.sensor) is None:
             if pattern is None:
@@ -99,11 +101,11 @@ class Actions:
         pictures.save(job, self.run, result, image, info)
         return report
 
-    def resample(self, job: Job, shape: tuple[int, int] | None, zoom: int, **own: Any) -> Report:
+    def resample(self, job: Job, shape: tuple[int, int] | None, zoom: float, **own: Any) -> Report:
         samples = io.read_samples(job.source, limits=self.run.limits)
         positions = samples.positions
         height, width = shape or samples.shape or _extent(positions)
-        self.run.limits.check_shape(zoom * height, zoom * width)
+        self.run.limits.check_shape(round(zoom * height), round(zoom * width))
         result, info = torchtv.resample(
             pictures.to_device(samples.values.float(), self.run),
             pictures.to_device(positions, self.run),
@@ -156,24 +158,76 @@ class Actions:
         pictures.save(job, self.run, result, image, info)
         return pictures.report(info, image.metadata.full_scale)
 
+    def _is_streamed(self, job: Job) -> bool:
+        is_remote = self.tiling.scheduler is not None
+        can_stream = not self.run.plot and find_spec("dask") is not None
+        always = is_remote or (self.tiling.tile is not None and can_stream)
+        if streaming.suits(job.source, job.target, limits=self.run.limits, always=always):
+            return True
+        if is_remote:
+            raise ValueError("--scheduler needs a TIFF or Zarr file at both ends")
+        return False
+
+    def _stream(self, job: Job, name: str, ndim: int | None, **own: Any) -> Report:
+        run = self.run
+        if run.plot:
+            warnings.warn("an image that is streamed from disk gets no --plot", stacklevel=1)
+        metadata = streaming.describe(job.source, limits=run.limits)
+        info = streaming.stream(
+            getattr(torchtv, name),
+            job.source,
+            job.target,
+            tile=self.tiling.tile,
+            scheduler=self.tiling.scheduler,
+            device=run.device,
+            bit_depth=run.bit_depth,
+            limits=run.limits,
+            ndim=ndim or _natural_ndim(metadata),
+            **own,
+            **(_defaults(metadata, self.model) | self._keywords(metadata.full_scale)),
+        )
+        return pictures.report(info, metadata.full_scale)
+
     def _task(
         self, name: str, image: io.Image, full_scale: float | None = None, **own: Any
     ) -> pictures.Task:
-        keywords = self._keywords(full_scale or image.metadata.full_scale)
-        has_dyes = image.metadata.format == "tiff" and image.metadata.size("C") > 1
-        if has_dyes and "S" not in image.metadata.axes and "mu" not in keywords:
-            keywords.setdefault("regularizer", "channelwise")  # dyes must not bleed together
-        if image.data.shape[-1] in (3, 4) and name != "demosaic":
-            keywords["channel_axis"] = 1  # so narrow an image would look channels-last
-        return partial(getattr(torchtv, name), **own, **keywords)
+        keywords = _defaults(image.metadata, self.model)
+        keywords |= self._keywords(full_scale or image.metadata.full_scale)
+        if self.tiling.tile is not None:
+            keywords["tile"] = self.tiling.tile
+        return partial(getattr(torchtv, name), channel_axis=1, **own, **keywords)
 
     def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
         shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
         return self.model.keywords(full_scale) | self.solving.keywords() | shown
 
 
-def _natural_ndim(image: io.Image) -> int:
-    return 3 if image.metadata.format == "tiff" and image.metadata.size("Z") > 1 else 2
+def _natural_ndim(metadata: io.Metadata) -> int:
+    """3 if the file itself names a Z axis; in a bare array that is only a guess."""
+    is_named = metadata.format == "tiff" or metadata.spacing is not None
+    return 3 if is_named and metadata.size("Z") > 1 else 2
+
+
+def _defaults(metadata: io.Metadata, model: Model) -> dict[str, Any]:
+    """A microscope's channels are separate dyes, which must leave no trace in one another."""
+    has_dyes = metadata.format == "tiff" and metadata.size("C") > 1 and "S" not in metadata.axes
+    return {"regularizer": "channelwise"} if has_dyes and model.mu is None else {}
+
+
+def _missing(image: io.Image, mask: Tensor | None) -> Tensor:
+    missing = image.data.isnan()
+    if (voids := find_voids(image.data, image.metadata.nodata)) is not None:
+        missing |= voids
+    if mask is None:
+        if not missing.any():
+            raise ValueError("no pixel is NaN or no-data; mark the missing ones with --mask")
+        return missing
+    if mask.shape not in (missing.shape[1:], missing.shape[-2:]):
+        raise ValueError(
+            f"the mask has shape {tuple(mask.shape)}, but the image has "
+            f"{tuple(missing.shape[1:])}; draw the mask on a copy of the image"
+        )
+    return missing | mask.to(missing.device)
 
 
 def _extent(positions: Tensor) -> tuple[int, int]:

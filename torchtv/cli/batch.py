@@ -17,8 +17,9 @@ import typer
 from torchtv.cli.messages import explain, say, warnings_as_lines
 from torchtv.cli.options import Run
 from torchtv.io import formats
+from torchtv.io.formats import is_zarr, is_zarr_store
 
-__all__ = ["Job", "Report", "find_inputs", "for_each", "is_zarr", "plan", "refuse_overwrite"]
+__all__ = ["Job", "Report", "find_inputs", "for_each", "plan", "refuse_overwrite"]
 
 Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
 
@@ -37,20 +38,12 @@ class Job:
         return self.target.with_name(f"{self.target.stem}.{label}{suffix or self.target.suffix}")
 
 
-def is_zarr(path: Path) -> bool:
-    return path.suffix.lower() == ".zarr" or _is_store(path)
-
-
 def refuse_overwrite(path: Path, force: bool) -> None:
     """Raise ``FileExistsError`` unless ``path`` is free or may be replaced."""
-    if path.is_dir() and any(path.iterdir()) and not _is_store(path):
+    if path.is_dir() and any(path.iterdir()) and not is_zarr_store(path):
         raise FileExistsError(f"{path} is a folder with other files in it; choose another name")
     if path.exists() and not force:
         raise FileExistsError(f"{path} exists; add --force to replace it")
-
-
-def _is_store(path: Path) -> bool:
-    return any(os.path.exists(path / name) for name in ("zarr.json", ".zarray"))
 
 
 def find_inputs(inputs: Sequence[str], wanted: Callable[[Path], bool] | None = None) -> list[Path]:

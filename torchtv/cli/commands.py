@@ -1,14 +1,14 @@
 """The commands' signatures and help. The work is in `actions`, which loads torch."""
 
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from torchtv.cli.batch import for_each, plan
 from torchtv.cli.options import Inputs, Output, Run
 from torchtv.cli.psfs import PSF_OPTION, load_psf
-from torchtv.cli.task_options import Model, Ndim, Solving, finite
+from torchtv.cli.task_options import Model, Ndim, Solving, Tiling, finite
 
 Psf = Annotated[str | None, PSF_OPTION]
 Boundary = Annotated[
@@ -18,7 +18,13 @@ Boundary = Annotated[
 
 
 def denoise(
-    inputs: Inputs, output: Output, model: Model, solving: Solving, run: Run, ndim: Ndim = None
+    inputs: Inputs,
+    output: Output,
+    model: Model,
+    solving: Solving,
+    tiling: Tiling,
+    run: Run,
+    ndim: Ndim = None,
 ) -> None:
     """Remove noise.
 
@@ -28,12 +34,13 @@ def denoise(
     torchtv denoise photo.jpg -o clean.png
     torchtv denoise 'night/*.png' -o clean/ --sigma 25
     torchtv denoise cells.ome.tif -o clean.ome.tif --noise poisson
+    torchtv denoise scene.tif -o clean.zarr --tile 1024
     ```
     """
     jobs = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(jobs, run, partial(Actions(run, solving, model).denoise, ndim=ndim))
+    for_each(jobs, run, partial(Actions(run, solving, model, tiling).denoise, ndim=ndim))
 
 
 def deblur(
@@ -42,6 +49,7 @@ def deblur(
     psf: Annotated[str, PSF_OPTION],
     model: Model,
     solving: Solving,
+    tiling: Tiling,
     run: Run,
     boundary: Boundary = "unknown",
 ) -> None:
@@ -58,7 +66,7 @@ def deblur(
     jobs = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, model).deblur
+    work = Actions(run, solving, model, tiling).deblur
     for_each(jobs, run, partial(work, psf=load_psf(psf, run.limits), boundary=boundary))
 
 
@@ -67,6 +75,7 @@ def inpaint(
     output: Output,
     model: Model,
     solving: Solving,
+    tiling: Tiling,
     run: Run,
     mask: Annotated[
         str | None,
@@ -90,12 +99,10 @@ def inpaint(
     ```
     """
     jobs = plan(inputs, output, run)
-    from torchtv import io
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, model).inpaint
-    missing = None if mask is None else io.read_mask(mask, limits=run.limits)
-    for_each(jobs, run, partial(work, mask=missing, ndim=ndim))
+    work = Actions(run, solving, model, tiling).inpaint
+    for_each(jobs, run, partial(work, mask=mask, ndim=ndim))
 
 
 def demosaic(
@@ -103,6 +110,7 @@ def demosaic(
     output: Output,
     model: Model,
     solving: Solving,
+    tiling: Tiling,
     run: Run,
     pattern: Annotated[
         str | None,
@@ -149,18 +157,8 @@ def demosaic(
 
     if pattern is not None:
         _check_pattern(pattern)
-    work = partial(Actions(run, solving, model).demosaic, linear=linear, exposure=exposure)
-    kernel = None if psf is None else load_psf(psf, run.limits)
-    for_each(jobs, run, partial(work, pattern=pattern, psf=kernel))
-
-
-def _check_pattern(pattern: str) -> None:
-    from torchtv.operators import Mosaic
-
-    try:
-        Mosaic(pattern)
-    except ValueError as error:
-        raise typer.BadParameter(str(error), param_hint="--pattern") from None
+    work = partial(Actions(run, solving, model, tiling).demosaic, linear=linear, exposure=exposure)
+    for_each(jobs, run, partial(work, pattern=pattern, psf=_kernel(psf, run)))
 
 
 def resample(
@@ -174,7 +172,10 @@ def resample(
         typer.Option(metavar="H W", min=1, help="The grid. By default, what holds all samples."),
     ] = None,
     zoom: Annotated[
-        int, typer.Option(min=1, metavar="N", help="Output pixels for each pixel of the grid.")
+        float,
+        typer.Option(
+            min=1, metavar="X", callback=finite, help="Output pixels for each pixel of the grid."
+        ),
     ] = 1,
     basis: Annotated[
         Literal["spline", "fourier"], typer.Option(help="How the image varies between pixels.")
@@ -200,8 +201,7 @@ def resample(
     from torchtv.cli.actions import Actions
 
     work = partial(Actions(run, solving, model).resample, basis=basis, boundary=boundary)
-    kernel = None if psf is None else load_psf(psf, run.limits)
-    for_each(jobs, run, partial(work, shape=shape, zoom=zoom, psf=kernel))
+    for_each(jobs, run, partial(work, shape=shape, zoom=zoom, psf=_kernel(psf, run)))
 
 
 def zoom(
@@ -211,7 +211,8 @@ def zoom(
     solving: Solving,
     run: Run,
     factor: Annotated[
-        int, typer.Option(min=1, metavar="N", help="How many times wider and taller.")
+        float,
+        typer.Option(min=1, metavar="X", callback=finite, help="How many times wider and taller."),
     ] = 2,
     psf: Psf = None,
 ) -> None:
@@ -228,8 +229,7 @@ def zoom(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving, model).zoom
-    kernel = None if psf is None else load_psf(psf, run.limits)
-    for_each(jobs, run, partial(work, factor=factor, psf=kernel))
+    for_each(jobs, run, partial(work, factor=factor, psf=_kernel(psf, run)))
 
 
 def dejpeg(
@@ -243,6 +243,9 @@ def dejpeg(
             help="Soft stays near the plain decoding; hard is as smooth as the file allows."
         ),
     ] = "soft",
+    weight: Annotated[
+        str, typer.Option("--weight", "-w", metavar="W", help="Larger smooths more.")
+    ] = "auto",
 ) -> None:
     """Decode JPEG with less blocking and ringing.
 
@@ -256,7 +259,7 @@ def dejpeg(
     jobs = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(jobs, run, partial(Actions(run, solving).dejpeg, model=model))
+    for_each(jobs, run, partial(Actions(run, solving, Model(weight)).dejpeg, model=model))
 
 
 def decompose(
@@ -284,8 +287,20 @@ def decompose(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving).decompose
-    kernel = None if psf is None else load_psf(psf, run.limits)
-    for_each(jobs, run, partial(work, model=model, psf=kernel))
+    for_each(jobs, run, partial(work, model=model, psf=_kernel(psf, run)))
+
+
+def _check_pattern(pattern: str) -> None:
+    from torchtv.operators import Mosaic
+
+    try:
+        Mosaic(pattern)
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--pattern") from None
+
+
+def _kernel(psf: str | None, run: Run) -> Any:
+    return None if psf is None else load_psf(psf, run.limits)
 
 
 ALL = (denoise, deblur, inpaint, demosaic, resample, zoom, dejpeg, decompose)

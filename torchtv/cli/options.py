@@ -56,6 +56,10 @@ class Run:
     def limits(self) -> Limits:
         return Limits(self.max_pixels, self.max_pages, self.max_file_bytes)
 
+    @property
+    def bit_depth(self) -> int | None:
+        return None if self.bits is None else int(self.bits)
+
     def start_torch(self) -> None:
         """Load torch, set its threads, and check that the device is there."""
         import torch

@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate
 from torchtv import io
 from torchtv.cli.batch import Job, Report
 from torchtv.cli.options import Run
-from torchtv.io.formats import format_for
+from torchtv.io.formats import format_for, is_zarr
 from torchtv.io.nodata import fill_from_nearest, find_voids
 
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
@@ -20,6 +20,8 @@ Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_inf
 
 def load(job: Job, run: Run) -> io.Image:
     """Read a job's input, with its data on the chosen device."""
+    if is_zarr(job.source) or is_zarr(job.target):
+        raise ValueError("Zarr is for denoise, deblur, inpaint, and demosaic with --pattern")
     image = io.read(job.source, limits=run.limits)
     return replace(image, data=to_device(image.data, run))
 
@@ -51,7 +53,7 @@ def save(
 
 def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
     """Write one image at the chosen bit depth."""
-    io.write(path, data, like, bit_depth=run.bits and int(run.bits))
+    io.write(path, data, like, bit_depth=run.bit_depth)
 
 
 def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:

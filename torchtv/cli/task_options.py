@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-__all__ = ["Model", "Ndim", "Solving", "finite"]
+__all__ = ["Model", "Ndim", "Solving", "Tiling", "finite"]
 
 
 def finite(value: Any) -> Any:
@@ -20,6 +20,7 @@ def finite(value: Any) -> Any:
 
 _model = partial(typer.Option, metavar="X", rich_help_panel="Model", callback=finite)
 _solver = partial(typer.Option, metavar="X", rich_help_panel="Solver", callback=finite)
+_large = partial(typer.Option, rich_help_panel="Large images")
 
 Ndim = Annotated[
     int | None,
@@ -142,6 +143,25 @@ class Solving:
 
         solver = self.solver and _choice(self.solver, SOLVERS, "--solver")
         return _given(solver=solver, tol=self.tol, max_iter=self.max_iter)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How to split an image that is too large to solve at once."""
+
+    tile: Annotated[
+        int | None,
+        _large(
+            metavar="N",
+            min=1,
+            help="Solve in overlapping tiles of this side. Zarr and very large TIFF files always "
+            "are, from disk to disk.",
+        ),
+    ] = None
+    scheduler: Annotated[
+        str | None,
+        _large(metavar="ADDRESS", help="Solve the tiles on this dask.distributed cluster."),
+    ] = None
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
-__all__ = ["IMAGE_NAME", "WRITTEN_FORMATS", "detect", "format_for"]
+__all__ = ["IMAGE_NAME", "WRITTEN_FORMATS", "detect", "format_for", "is_zarr", "is_zarr_store"]
 
 WRITTEN_FORMATS = {
     ".png": "png",
@@ -51,6 +51,16 @@ def detect_content(head: bytes) -> str | None:
     if head[:2] == b"BM" and head[15:16] == b"\0":
         return "bmp"
     return next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None)
+
+
+def is_zarr_store(path: Path) -> bool:
+    """Whether this is a folder that holds a Zarr array or group."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether this is a Zarr store, or a name for one."""
+    return path.suffix.lower() == ".zarr" or is_zarr_store(path)
 
 
 def format_for(path: str | os.PathLike[str]) -> str:
