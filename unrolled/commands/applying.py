@@ -1,0 +1,84 @@
+"""`torchtv apply`: the ordinary commands' handling of files, around a net or tuned parameters."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+import typer
+
+from torchtv.cli.actions import Actions
+from torchtv.cli.batch import Job, Report
+from torchtv.cli.options import Run
+from torchtv.cli.psfs import load_psf
+from torchtv.cli.task_options import Model, Solving
+from unrolled.learned import NETWORKS, Learned
+from unrolled.saving import load, read_parameters
+from unrolled.shipped import pretrained
+from unrolled.storage import kind_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Applied(Actions):
+    """The actions of the task `name`, with `values` among its keywords or a `net` in its place."""
+
+    name: str
+    net: Learned | None = None
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+    def work(
+        self, psf: str | None, pattern: str | None, shape: tuple[int, int] | None
+    ) -> Callable[[Job], Report]:
+        kernel = None if psf is None else load_psf(psf, self.run.limits)
+        own: dict[str, dict[str, Any]] = {
+            "denoise": {"ndim": None if self.net is None else 2},
+            "deblur": {"psf": kernel, "boundary": "unknown"},
+            "demosaic": {"pattern": pattern, "psf": None, "linear": False, "exposure": None},
+            "resample": {"shape": shape, "zoom": 1, "psf": kernel},
+        }
+        return partial(getattr(self, self.name), **own[self.name])
+
+    def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
+        return super()._keywords(full_scale) | {**self.values}
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        return super()._function(name) if self.net is None else partial(self._call_net, self.net)
+
+    def _is_streamed(self, job: Job) -> bool:
+        return self.net is None and super()._is_streamed(job)
+
+    @torch.no_grad()
+    def _call_net(self, net: Learned, data: torch.Tensor, *inputs: Any, **keywords: Any) -> Any:
+        del keywords["return_info"], keywords["progress"]
+        given = {name: value for name, value in keywords.items() if value is not None}
+        if given.pop("ndim", 2) != 2:
+            raise ValueError("the networks restore pictures, not volumes: give a 2-D psf")
+        if given.pop("regularizer", None) == "channelwise":  # dyes must not mix
+            result = torch.cat([net(dye, *inputs, **given) for dye in data.split(1, 1)], 1)
+        else:
+            result = net(data, *inputs, **given)
+        unknown = dict.fromkeys(("weight", "iterations", "converged"))
+        return result, SimpleNamespace(sigma=given.get("sigma"), history=[], **unknown)
+
+
+def open_model(model: str, run: Run, sigma: float | None) -> Applied:
+    """What the MODEL argument names."""
+    applied = partial(Applied, run, Solving(), Model(sigma=sigma))
+    if model in NETWORKS or not os.path.isfile(model) or kind_of(model) != "parameters":
+        net = open_net(model)
+        return applied(name=net.task, net=net)
+    values, task = read_parameters(model)
+    if task not in NETWORKS:
+        raise ValueError(f"{model} names no task that apply knows: save it with task=")
+    return applied(name=task, values=values)
+
+
+def open_net(name: str) -> Learned:
+    if name in NETWORKS:
+        return pretrained(name)
+    if not os.path.isfile(name):
+        raise typer.BadParameter(f"{name} is neither a file nor one of {', '.join(NETWORKS)}")
+    return load(name)

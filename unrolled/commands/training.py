@@ -1,0 +1,62 @@
+"""`torchtv train`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unrolled.augment import patches
+from unrolled.commands.applying import open_net
+from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
+from unrolled.examples import Examples, read_folder, seeded
+from unrolled.learned import untrained
+from unrolled.saving import save
+from unrolled.training import train
+
+if TYPE_CHECKING:
+    from unrolled.cli import Schedule
+
+_DEGRADATIONS: dict[str, Any] = {
+    "denoise": Noisy,
+    "deblur": Blurred,
+    "demosaic": Mosaicked,
+    "resample": Scattered,
+}
+
+
+def train_on_folder(
+    task: str, folder: Path, output: Path, schedule: "Schedule", device: str, quiet: bool
+) -> None:
+    channels = 3 if schedule.colour or task == "demosaic" else 1
+    with seeded(schedule.seed):
+        net = open_net(schedule.start) if schedule.start else untrained(task, channels)
+    if net.task != task:
+        raise ValueError(f"--from {schedule.start} is a network to {net.task}, not to {task}")
+    if device == "cuda":  # one for each process of torchrun
+        device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+
+    images = read_folder(folder, channels)
+    if schedule.validation is None:
+        held_out, images = images[9::10], [x for at, x in enumerate(images) if at % 10 != 9]
+    else:
+        held_out = read_folder(schedule.validation, channels)
+    noise = {"sigma": tuple(level / 255 for level in schedule.sigma)} if schedule.sigma else {}
+    making = patches(schedule.patch), _DEGRADATIONS[task](**noise)
+    checkpoint = output.with_suffix(".checkpoint")
+    history = train(
+        net.to(device).train(),
+        Examples(images, *making, seed=schedule.seed),
+        steps=schedule.steps,
+        batch_size=schedule.batch_size,
+        filter_rate=0.001 if schedule.start else 0.005,
+        validation=Examples(held_out, *making) if held_out else None,
+        checkpoint=checkpoint,
+        every=schedule.every,
+        bfloat16=schedule.bfloat16,
+        progress=not quiet,
+    )
+    if int(os.environ.get("RANK", 0)) == 0:
+        history.plot(output.with_suffix(".loss.png"))
+        save(net, output)
+        checkpoint.unlink()
+        if not quiet:
+            print(f"{output}: {history.summary()}")

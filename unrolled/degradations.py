@@ -1,0 +1,152 @@
+"""Random acquisitions that turn a clean patch into a training example.
+
+In each, `sigma` is the range of the Gaussian noise's standard deviation, on the images' scale.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv import psf, simulate
+from torchtv.operators import Blur, Mosaic, SplineSampling
+from torchtv.operators.grid import window
+from unrolled.augment import uniform
+from unrolled.examples import Example
+
+_MARGIN = 4
+_BAYER = ("RGGB", "GRBG", "GBRG", "BGGR")
+_OTHER_PATTERNS = ("xtrans", "xtrans", "panchromatic", "RRGG/RRGG/GGBB/GGBB", "RGB/GBR/BRG", "CYYM")
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """Examples for `denoise`."""
+
+    sigma: tuple[float, float] = (2 / 255, 55 / 255)
+
+    def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
+        return _example(clean, (), uniform(*self.sigma), clean)
+
+
+@dataclass(frozen=True)
+class Mosaicked:
+    """Examples for `demosaic`. A share `noisy` of them has noise.
+
+    With no `pattern`, four batches in five have a Bayer pattern and the rest have other ones.
+    """
+
+    sigma: tuple[float, float] = (0.5 / 255, 25 / 255)
+    noisy: float = 0.25
+    pattern: str | None = None
+
+    def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
+        pattern = self.pattern or _any_pattern(shared)
+        sigma = _log_uniform(*self.sigma) if uniform(0, 1) < self.noisy else 0.0
+        return _example(Mosaic(pattern)(clean), (pattern,), sigma, clean)
+
+
+@dataclass(frozen=True)
+class Blurred:
+    """Examples for `deblur`: Gaussians, disks, streaks and shakes, with real borders.
+
+    `sides` is the range of the psf's size. The example is smaller than the patch by that less one.
+    """
+
+    sigma: tuple[float, float] = (0.5 / 255, 20 / 255)
+    sides: tuple[int, int] = (7, 25)
+
+    def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
+        side = 2 * round(uniform(*self.sides, shared) / 2 - 0.5) + 1
+        kernel = _any_psf(side)[None]
+        blurred = Blur(kernel, "valid")(clean)
+        sharp = window(clean, [side // 2] * 2, blurred.shape[-2:])
+        return _example(blurred, (kernel,), _log_uniform(*self.sigma), sharp)
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """Examples for `resample`: shaken grids, shifted frames and random points, with real borders.
+
+    The example is 8 pixels smaller than the patch, and has positions of its own. A share `blurred`
+    of the batches is seen through a psf too.
+    """
+
+    sigma: tuple[float, float] = (0.5 / 255, 25 / 255)
+    blurred: float = 0.25
+
+    def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
+        height, width = clean.shape[-2:]
+        shape = height - 2 * _MARGIN, width - 2 * _MARGIN
+        positions = _any_positions(shape, shared)
+        target, keywords = window(clean, [_MARGIN] * 2, shape), dict[str, Any](per_image=True)
+        if uniform(0, 1, shared) < self.blurred:
+            keywords["psf"] = psf.gaussian(uniform(0.5, 1.6), 2 * _MARGIN + 1)[None]
+            clean = Blur(keywords["psf"], "reflect")(clean)
+        values = SplineSampling(positions + _MARGIN, (height, width), "reflect")(clean)
+        example = _example(values, (positions, shape), _log_uniform(*self.sigma), target)
+        return example._replace(keywords=keywords)
+
+
+def _example(data: Tensor, others: tuple[object, ...], sigma: float, target: Tensor) -> Example:
+    noisy = data + sigma * torch.randn(data.shape)
+    return Example((noisy, *others), torch.tensor(sigma), target)
+
+
+def _log_uniform(low: float, high: float) -> float:
+    return low if low == high else math.exp(uniform(math.log(low), math.log(high)))
+
+
+def _any_pattern(generator: torch.Generator) -> str:
+    def pick(choices: tuple[str, ...] | str) -> str:
+        return choices[int(torch.randint(len(choices), (), generator=generator))]
+
+    draw = uniform(0, 1, generator)
+    if draw < 0.8:
+        return pick(_BAYER)
+    if draw < 0.94:
+        return pick(_OTHER_PATTERNS)
+    return "".join("RGB"[i % 3] for i in torch.randperm(36, generator=generator).tolist())
+
+
+def _any_psf(side: int) -> Tensor:
+    """A Gaussian, a disk, a streak or a shake that fits a square of this odd side."""
+    draw, reach = uniform(0, 1), side // 2
+    if draw < 0.25:
+        return psf.gaussian(uniform(0.5, max(1, reach / 3)), side)
+    if draw < 0.4:
+        kernel = psf.disk(uniform(1, min(reach, 7)))
+    elif draw < 0.55:
+        kernel = psf.motion(uniform(2, 2 * reach), uniform(0, 180))
+    else:
+        kernel = _shake(side)
+    return torch.nn.functional.pad(kernel, [(side - len(kernel)) // 2] * 4)
+
+
+def _shake(side: int) -> Tensor:
+    """The trace of a random walk with inertia, drawn with a soft pen."""
+    velocity = torch.randn(64, 2).cumsum(0)
+    path = (velocity - uniform(0, 1) * velocity.mean(0)).cumsum(0)
+    path = path - path.mean(0)
+    path = path * (uniform(0.5, 1) * (side // 2 - 0.5) / path.abs().max()) + side // 2
+    distances = (torch.arange(side) - path[..., None]) / uniform(0.35, 0.8)
+    rows, columns = torch.exp(-distances.square() / 2).unbind(1)
+    kernel = rows.T @ columns
+    return kernel / kernel.sum()
+
+
+def _any_positions(shape: tuple[int, int], shared: torch.Generator) -> Tensor:
+    """A shaken grid, four shifted frames of half the size, or points at random: `(M, 2)`."""
+    draw, grid = uniform(0, 1, shared), simulate.grid(shape)
+    if draw < 0.5:
+        model = simulate.coloured_noise if uniform(0, 1) < 0.6 else simulate.vibration
+        seed = int(torch.randint(2**31, ()))
+        return (grid + model(shape, uniform(0.2, 1.6), uniform(6, 30), seed=seed)).flatten(0, 1)
+    if draw < 0.65:
+        return (grid + uniform(0.1, 0.6) * torch.randn(grid.shape)).flatten(0, 1)
+    if draw < 0.75:
+        return (grid[::2, ::2] + 2 * torch.rand(4, 1, 1, 2) - 0.5).flatten(0, 2)
+    count = round(math.prod(shape) * 2 ** uniform(-2, 1, shared))
+    return torch.rand(count, 2) * torch.tensor(shape) - 0.5

@@ -1,0 +1,173 @@
+"""A classical solver, stopped after a fixed number of steps, as a trainable network."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchtv._tensors import as_finite
+from torchtv.operators import Operator
+from torchtv.problem import Problem
+from torchtv.solvers import ChambollePock, Solver, gradients, registry
+from torchtv.tasks.arrays import take_image
+from unrolled.keywords import DEFAULT_LEARNED, learned_names
+
+_IMAGE_MODELS = ("denoising", "deblurring", "inpainting", "demosaicing")
+
+
+class Unrolled(nn.Module):
+    """`steps` steps of a solver on a model, with the weight and the step sizes as parameters.
+
+    `net(*inputs, **keywords)` solves `model(*inputs, **keywords)` with the learned values added.
+    Untrained, it equals the solver run with `tol=0, max_iter=steps`. The parameters are logarithms,
+    which keeps the values positive; `schedule()` gives the values.
+
+    Args:
+        model: A function that returns a `Problem`: one of `torchtv.models`, or your own. Those of
+            `torchtv.models` whose input is an image take it in any form that the tasks do.
+        solver: A solver or its name; by default the one that suits the problem.
+        shared: Use one set of values for all steps.
+        convergent: Keep the step sizes within the range where the solver converges.
+        checkpoint: Keep about √steps states for the backward pass, and compute the rest again.
+        learn: The keywords to learn; by default whichever of `weight` and `mu` are given.
+        ndim: For those image models, 1 for signals or 3 for volumes.
+        keywords: For the model. One that is a module stands for its output on the first input,
+            and is trained with the rest.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Problem],
+        steps: int,
+        *,
+        solver: Solver | str | None = None,
+        shared: bool = False,
+        convergent: bool = False,
+        checkpoint: bool = False,
+        learn: str | Collection[str] | None = None,
+        ndim: int = 2,
+        **keywords: Any,
+    ) -> None:
+        super().__init__()
+        if not callable(model):
+            raise TypeError(f"model must be a function such as models.denoising, not {model!r}")
+        if not isinstance(steps, int) or steps < 1:
+            raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}")
+        self.model, self.steps, self.solver, self.ndim = model, steps, solver, ndim
+        self.convergent, self.checkpoint = convergent, checkpoint
+        sets = 1 if shared else steps
+        self.log_steps = nn.Parameter(torch.zeros(sets, 2))
+        self.log_values, self.predictors = nn.ParameterDict(), nn.ModuleDict()
+        self.given, self.held = nn.ParameterDict(), nn.ModuleDict()
+        self.constants: dict[str, Any] = {}
+        learned = learned_names(learn, keywords)
+        for name, value in keywords.items():
+            if isinstance(value, Operator):
+                self.held[name] = value
+            elif isinstance(value, nn.Module):
+                self.predictors[name] = value
+            elif name in learned:
+                self.log_values[name] = _logarithms(value, name, sets)
+            elif isinstance(value, nn.Parameter):
+                self.given[name] = value
+            else:
+                self.constants[name] = value
+
+    def schedule(self) -> dict[str, Tensor]:
+        """Each learned keyword and the "primal" and "dual" step factors, with a row for each step.
+
+        With `convergent`, the factors are as they stand before a solver's limit is applied.
+        """
+        values = {name: logs.exp() for name, logs in self.log_values.items()}
+        values["primal"], values["dual"] = self.log_steps.exp().unbind(1)
+        return {name: rows.expand(self.steps, *rows.shape[1:]) for name, rows in values.items()}
+
+    def forward(self, data: Any, *inputs: Any, **keywords: Any) -> Any:
+        device = data.device.type if isinstance(data, Tensor) else "cpu"
+        with torch.autocast(device if device == "cuda" else "cpu", enabled=False):
+            name = _built_in_name(self.model)
+            if name not in _IMAGE_MODELS:
+                return self._solve(data, inputs, keywords)
+            axis, has_holes = keywords.pop("channel_axis", None), name == "inpainting"
+            batch, layout = take_image(data, "image", self.ndim, axis, allow_nan=has_holes)
+            return layout.give(self._solve(batch, inputs, keywords))
+
+    def _solve(self, data: Any, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Tensor:
+        problem_at = self._problems(data, inputs, keywords)
+        first = problem_at(0)
+        solver = registry.resolve_solver(self.solver, first)
+        registry.check_fit(solver, first)
+        factors = self._factors(solver, first).to(first.start.device, first.start.real.dtype)
+
+        def step(numbered: tuple[int, Any]) -> tuple[int, Any]:
+            k, state = numbered
+            return k + 1, solver.scaled(*factors[k]).fused_step(problem_at(k), state)
+
+        numbered = 0, solver.init(first)
+        if self.checkpoint and torch.is_grad_enabled():
+            numbered = gradients.checkpointed(step, None)(numbered, self.steps, np.ones(1, bool))
+        else:
+            for _ in range(self.steps):
+                numbered = step(numbered)
+        return first.output(first.within_bounds(numbered[1].x))
+
+    def _problems(
+        self, data: Any, inputs: tuple[Any, ...], keywords: dict[str, Any]
+    ) -> Callable[[int], Problem]:
+        """The function from a step's number to its problem."""
+        if twice := keywords.keys() & {*self.log_values, *self.predictors}:
+            raise TypeError(f"{', '.join(sorted(twice))} is learned, so a call cannot give it")
+        predicted = {name: predictor(data) for name, predictor in self.predictors.items()}
+        fixed = {**self.constants, **self.given, **dict(self.held.items()), **keywords, **predicted}
+        values = {name: logs.exp() for name, logs in self.log_values.items()}
+        first = self.model(data, *inputs, **fixed, **{name: v[0] for name, v in values.items()})
+        if not isinstance(first, Problem):
+            raise TypeError(
+                f"model must return a Problem, not {type(first).__name__}: "
+                "give models.denoising, say, in place of torchtv.denoise"
+            )
+        # Only the built-in models are known to put these two unchanged into their penalties.
+        replaceable = _built_in_name(self.model) and values.keys() <= {*DEFAULT_LEARNED}
+
+        def problem_at(k: int) -> Problem:
+            if k == 0 or len(self.log_steps) == 1 or not values:
+                return first
+            own = {name: rows[k] for name, rows in values.items()}
+            return (
+                first.replace(**own) if replaceable else self.model(data, *inputs, **fixed, **own)
+            )
+
+        return problem_at
+
+    def _factors(self, solver: Solver, problem: Problem) -> Tensor:
+        """The primal and dual factors of each step, `(steps, 2)`."""
+        logs = self.log_steps
+        if self.convergent:
+            # Chambolle-Pock bounds only their product. A reflection at the bound, unlike a clip,
+            # leaves the gradient alive on both sides.
+            trades = isinstance(solver, ChambollePock) and not solver.split(problem).smooth
+            logs = logs - (logs.sum(1, keepdim=True).relu() if trades else 2 * logs.relu())
+        return logs.exp().expand(self.steps, 2)
+
+    def extra_repr(self) -> str:
+        return f"{getattr(self.model, '__name__', 'model')}, steps={self.steps}"
+
+
+def _logarithms(value: Any, name: str, sets: int) -> nn.Parameter:
+    """One copy of log(value) for each set of parameters."""
+    tensor = as_finite(value, name).detach()
+    if tensor.is_complex() or not (tensor > 0).all():
+        raise ValueError(f"{name} must be above 0 to be learned; leave it out of `learn` to fix it")
+    dtype = tensor.dtype if isinstance(value, Tensor) else torch.get_default_dtype()
+    return nn.Parameter(tensor.log().to(dtype).expand(sets, *tensor.shape).clone())
+
+
+def _built_in_name(model: Callable[..., Problem]) -> str | None:
+    while isinstance(model, functools.partial):
+        model = model.func
+    is_built_in = inspect.isfunction(model) and model.__module__.startswith("torchtv.models.")
+    return model.__name__ if is_built_in else None

@@ -1,0 +1,123 @@
+"""A learned regulariser: filter banks and shrinkage in place of the gradient and its norm."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchtv._tensors import tiny
+
+DataStep = Callable[[Tensor, Tensor], Tensor]
+"""Maps an estimate z and a stiffness ρ per image to the minimiser of ‖A x − y‖² + ρ ‖x − z‖²."""
+
+_BLOCK = 2  # filters move two pixels at a time, which quarters the cost
+_TAPS = 3
+
+
+class FilterBank(nn.Module):
+    """3×3 filters with no bias, held as one matrix so that Muon can orthogonalise its updates."""
+
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+        super().__init__()
+        taps = _TAPS * _TAPS * inputs
+        self.filters = nn.Parameter(torch.randn(outputs, taps) * (gain / math.sqrt(taps)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        filters = self.filters.unflatten(1, (_TAPS, _TAPS, -1)).movedim(-1, 1).to(x)
+        return functional.conv2d(x, filters, padding=_TAPS // 2)
+
+
+class Stage(nn.Module):
+    """One step on the coefficients p, which play the dual variable's part: returns p and S p.
+
+    p ← p + K x, then p ← p − V max(U p − level · thresholds, 0).
+    """
+
+    def __init__(self, channels: int, width: int) -> None:
+        super().__init__()
+        self.analysis = FilterBank(channels * _BLOCK**2, width, gain=0.5)
+        self.detect = FilterBank(width, width)
+        self.shrink = FilterBank(width, width, gain=0.5)
+        self.synthesis = FilterBank(width, channels * _BLOCK**2, gain=0.02)
+        self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width))
+
+    def forward(self, x: Tensor, dual: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        coefficients = self.analysis(_detail(x))
+        dual = coefficients if dual is None else dual + coefficients
+        thresholds = (level * self.log_thresholds.to(x).exp()[:, None, None]).to(dual.dtype)
+        dual = dual - self.shrink((self.detect(dual) - thresholds).relu_())
+        correction = self.synthesis(dual).to(x.dtype, memory_format=torch.contiguous_format)
+        return dual, functional.pixel_shuffle(correction, _BLOCK)
+
+
+class LearnedPrior(nn.Module):
+    """Alternate a learned `Stage` with a data step, `steps` times.
+
+    Step k takes the estimate's error to be level = √(σ² + (cₖ s)²), s being the start's standard
+    deviation. That scales its thresholds, and gives the data step the stiffness rₖ σ² / level², so
+    noise-free data are kept. Nothing has a bias: scaling data and σ scales the result, an offset
+    passes through, and a flat image stays flat.
+
+    Args:
+        channels: Of the image.
+        width: Filters in each bank.
+        steps: Stages, each with its own filters.
+        error: The first and last cₖ, before training.
+        stiffness: Every rₖ, before training.
+        fits_first: Begin with one more data step, for a start that is far from the data.
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        width: int,
+        steps: int,
+        error: tuple[float, float],
+        stiffness: float,
+        fits_first: bool,
+    ) -> None:
+        super().__init__()
+        self.size = channels, width, steps
+        self.stages = nn.ModuleList(Stage(channels, width) for _ in range(steps))
+        self.log_errors = nn.Parameter(
+            torch.linspace(math.log(error[0]), math.log(error[1]), steps)
+        )
+        self.log_stiffness = nn.Parameter(torch.full((steps,), math.log(stiffness)))
+        first = torch.tensor(math.log(stiffness / error[0] ** 2))
+        self.log_first_stiffness = nn.Parameter(first) if fits_first else None
+
+    def forward(
+        self, start: Tensor, sigma: Tensor, data_step: DataStep, origin: tuple[int, int] = (0, 0)
+    ) -> Tensor:
+        """Restore from `start`, `(B, C, H, W)`, given `sigma`, `(B, 1, 1, 1)`.
+
+        `origin` is a pixel at which a block of the filters' grid begins.
+        """
+        height, width = start.shape[-2:]
+        top, left = (at % _BLOCK for at in origin)
+        margins = (left, (left + width) % _BLOCK, top, (top + height) % _BLOCK)
+        x, dual, spread = start, None, _spread(start)
+        if self.log_first_stiffness is not None:
+            x = data_step(x, self.log_first_stiffness.to(x).exp() * (sigma / spread).square())
+        errors, stiffnesses = self.log_errors.to(x).exp(), self.log_stiffness.to(x).exp()
+        for stage, error, stiffness in zip(self.stages, errors, stiffnesses, strict=True):
+            level = torch.hypot(sigma, error * spread)
+            dual, correction = stage(functional.pad(x, margins, "replicate"), dual, level)
+            x = x - correction[..., top : top + height, left : left + width]
+            x = data_step(x, stiffness * (sigma / level).square())
+        return x
+
+
+def _detail(x: Tensor) -> Tensor:
+    """The pixels of each block as channels, less the mean of the 3×3 blocks around."""
+    blocks = functional.pixel_unshuffle(x, _BLOCK).unflatten(1, (x.shape[1], -1))
+    mean = functional.avg_pool2d(blocks.mean(2), _TAPS, 1, _TAPS // 2, count_include_pad=False)
+    return (blocks - mean[:, :, None]).flatten(1, 2).contiguous(memory_format=torch.channels_last)
+
+
+def _spread(x: Tensor) -> Tensor:
+    """Each image's standard deviation about its channels' means, kept above zero."""
+    variance = x.var((-2, -1), correction=0, keepdim=True).mean(1, keepdim=True)
+    return variance.clamp_min(tiny(x)).sqrt()

@@ -1,0 +1,86 @@
+"""Networks and tuned parameters in files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtv._tensors import all_finite, as_finite
+from unrolled.learned import NETWORKS, Learned
+from unrolled.storage import PathLike, read, write_json, write_tensors
+
+
+def save(net: nn.Module, path: PathLike) -> None:
+    """Write a module's weights as a safetensors file, whole or not at all."""
+    header = {"task": net.task, "priors": net.sizes()} if isinstance(net, Learned) else {}
+    write_tensors(path, "weights", header, net.state_dict())
+
+
+def load(path: PathLike, into: nn.Module | None = None) -> Any:
+    """Read what `save` wrote. No file can make this run code.
+
+    A `Learned` net is rebuilt from the file, in float32. Any other, such as an `Unrolled`, holds
+    functions that no file stores: build it again, and pass it as `into`.
+
+    Raises:
+        ValueError: The file is damaged, is from a later release, or does not fit `into`.
+    """
+    header, tensors = read(path, "weights")
+    if not all(map(all_finite, (t.float() for t in tensors.values()))):
+        raise ValueError(f"{path} is damaged: it holds NaN or infinity")
+    net = _described(header, len(tensors), path) if into is None else into
+    shapes = {name: tuple(tensor.shape) for name, tensor in net.state_dict().items()}
+    for name in sorted(shapes.keys() | tensors.keys()):
+        stored = tuple(tensors[name].shape) if name in tensors else None
+        if stored != shapes.get(name):
+            raise ValueError(
+                f"{path} does not fit the net: {name} has shape {stored} in the file "
+                f"and {shapes.get(name)} in the net"
+            )
+    if into is None:
+        net.to_empty(device="cpu")
+    net.load_state_dict(tensors)
+    return net
+
+
+def _described(header: Mapping[str, Any], tensors: int, path: PathLike) -> Learned:
+    """The net of a header, with no memory yet: its sizes are still to be checked."""
+    if "task" not in header:
+        raise ValueError(f"{path} holds weights but no net: build the net, and pass it as `into`")
+    try:
+        net = NETWORKS[header["task"]]()
+        with torch.device("meta"):
+            for channels, width, steps in header["priors"]:
+                net.add_prior(channels, width, min(steps, tensors))
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} describes no net that this release knows: {error}") from None
+    return net
+
+
+def save_parameters(values: Mapping[str, Any], path: PathLike, *, task: str | None = None) -> None:
+    """Write the result of `tune`: as JSON if `path` ends in .json, else as safetensors.
+
+    With the name of its `task`, such as "denoise", `torchtv apply` can use the file.
+    """
+    tensors = {name: as_finite(value, name) for name, value in values.items()}
+    if Path(path).suffix.lower() == ".json":
+        plain = {name: tensor.tolist() for name, tensor in tensors.items()}
+        write_json(path, "parameters", {"task": task, "values": plain})
+    else:
+        write_tensors(path, "parameters", {"task": task}, tensors)
+
+
+def load_parameters(path: PathLike) -> dict[str, Tensor]:
+    """Read what `save_parameters` wrote, ready to pass to the task as keywords."""
+    return read_parameters(path)[0]
+
+
+def read_parameters(path: PathLike) -> tuple[dict[str, Tensor], str | None]:
+    """The values of a file of parameters, and the task that it names."""
+    header, values = read(path, "parameters")
+    values = header.get("values", values)
+    if not isinstance(values, dict) or not isinstance(header.get("task"), str | None):
+        raise ValueError(f"{path} is damaged: its values need names, and its task is a name")
+    return {name: as_finite(v, f"{path}: {name}") for name, v in values.items()}, header.get("task")

@@ -1,0 +1,150 @@
+"""Choosing a function's continuous parameters by backpropagation."""
+
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import as_finite
+from torchtv._warnings import ConvergenceWarning
+from unrolled.keywords import DEFAULT_LEARNED, learned_names
+from unrolled.objectives import Call, Objective, stein_objective, supervised_objective
+
+_FIRST_STEP, _LONGEST_STEP, _SETTLED = 0.5, 1.0, 0.003  # in the logarithm of a positive value
+_SIGNED_UNIT = 0.2  # of a signed value's size, or of a pixel for positions
+_PATIENCE, _GAIN = 10, 2e-4  # stop when so many trials gain less than about 0.001 dB
+
+
+def tune(
+    function: Callable[..., Any],
+    data: Any,
+    /,
+    *inputs: Any,
+    target: Any = None,
+    learn: str | Collection[str] | None = None,
+    signed: Collection[str] = (),
+    max_trials: int = 300,
+    **keywords: Any,
+) -> dict[str, Tensor]:
+    """The values of some keywords at which `function(data, *inputs, **keywords)` errs least.
+
+    The keywords' given values are the start, which may be far off. Each entry moves by the sign
+    of its gradient (Rprop), so there is no learning rate, and the search stops by itself.
+
+    Args:
+        function: A task, a model, or any differentiable function that returns an image.
+        data: Its first input. With a list of inputs, of any sizes, `target` is a list too.
+        target: The right answer; the mean PSNR is maximised. Without it, Stein's unbiased risk
+            estimate is minimised, for white Gaussian noise of the level `sigma=`, which is
+            estimated if not given. A function that is neither a task nor a model must then be a
+            denoiser, and receives `sigma` only if its signature names it.
+        learn: The arguments to adjust; by default whichever of `weight` and `mu` are given.
+        signed: Those that may change sign. So may `positions`, and any that start negative
+            somewhere or zero everywhere. The others stay positive.
+        max_trials: The most evaluations; a search that ends there warns.
+
+    Returns:
+        The best values found for the learned arguments, ready to pass as keywords.
+    """
+    if not isinstance(max_trials, int) or max_trials < 1:
+        raise ValueError(f"max_trials must be a whole number from 1 up, not {max_trials!r}")
+    call = Call(function, inputs, keywords)
+    names = learned_names(learn, call.arguments)
+    if not names:
+        raise ValueError("nothing to tune: give a start such as weight=0.05, or name it in `learn`")
+    is_list = _is_list(data) and (target is None or _is_list(target))
+    examples = list(data) if is_list else [data]
+    with torch.inference_mode(False), torch.enable_grad():
+        if target is None:
+            objectives = [stein_objective(call, example, names) for example in examples]
+        else:
+            targets = list(target) if is_list else [target]
+            if len(targets) != len(examples):
+                raise ValueError(f"{len(examples)} inputs, but {len(targets)} in target")
+            objectives = [
+                supervised_objective(call, *p) for p in zip(examples, targets, strict=True)
+            ]
+        signed = {signed} if isinstance(signed, str) else {*signed, "positions"}
+        unknowns = {name: _Unknown(name, call.arguments[name], name in signed) for name in names}
+        best = _search(objectives, unknowns, max_trials)
+    if call.is_task and "psf" in best:  # the task normalises it, so its sum has drifted freely
+        axes = tuple(range(-keywords.get("ndim", 2), 0))
+        best["psf"] = best["psf"] / best["psf"].sum(axes, keepdim=True)
+    return best
+
+
+class _Unknown:
+    """A value, as a function of an `offset` from its start in which a step of 1 is a long one."""
+
+    def __init__(self, name: str, start: Any, signed: bool) -> None:
+        if isinstance(start, str):
+            raise TypeError(f"{name} must start from a number or an array, not from {start!r}")
+        value = as_finite(start, name).detach().clone()
+        if value.is_complex() or value.numel() == 0:
+            raise TypeError(f"{name} must be real and not empty to be tuned")
+        if name in DEFAULT_LEARNED and (value.min() < 0 or not value.any()):
+            raise ValueError(f"{name} must start above 0 to be tuned")
+        self.is_positive = not signed and bool(value.min() >= 0 and value.any())
+        self.start = (
+            torch.where(value == 0, 1e-3 * value.max(), value) if self.is_positive else value
+        )
+        size = 1.0 if name == "positions" else float(value.square().mean().sqrt()) or 1.0
+        self.unit = _SIGNED_UNIT * size
+        if isinstance(start, int | float):
+            self.start = self.start.to(torch.get_default_dtype())
+        self.offset = torch.zeros_like(self.start, requires_grad=True)
+
+    def value(self) -> Tensor:
+        if self.is_positive:
+            return self.start * self.offset.exp()
+        return self.start + self.unit * self.offset
+
+
+def _search(
+    objectives: list[Objective], unknowns: dict[str, _Unknown], max_trials: int
+) -> dict[str, Tensor]:
+    offsets = [unknown.offset for unknown in unknowns.values()]
+    optimiser = torch.optim.Rprop(offsets, _FIRST_STEP, step_sizes=(1e-6, _LONGEST_STEP))
+    least: list[float] = []
+    best: dict[str, Tensor] = {}
+    for _ in range(max_trials):
+        loss = _evaluate(objectives, unknowns)
+        if not least or loss < least[-1]:
+            best = {name: unknown.value().detach() for name, unknown in unknowns.items()}
+        least.append(min([loss, *least[-1:]]))
+        before = [offset.detach().clone() for offset in offsets]
+        optimiser.step()
+        if all(map(torch.equal, before, offsets)):
+            optimiser.step()  # Rprop rests after an overshoot; the gradient there is known
+        longest = max(float(optimiser.state[offset]["step_size"].max()) for offset in offsets)
+        stalled = len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < _GAIN
+        if longest < _SETTLED or stalled:
+            return best
+    message = f"tune was still improving after max_trials={max_trials}; raise it"
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return best
+
+
+def _evaluate(objectives: list[Objective], unknowns: dict[str, _Unknown]) -> float:
+    """The mean loss, leaving its gradient on the offsets. One example is in memory at a time."""
+    offsets, total = [unknown.offset for unknown in unknowns.values()], 0.0
+    for offset in offsets:
+        offset.grad = None
+    for objective in objectives:
+        loss = objective({name: unknown.value() for name, unknown in unknowns.items()})
+        if loss.requires_grad:
+            loss.backward(inputs=offsets)
+        total += float(loss.detach())
+        for name, unknown in unknowns.items():
+            if unknown.offset.grad is None:
+                raise ValueError(f"no gradient reaches {name}: use it in torch operations only")
+            if not (loss.isfinite() and unknown.offset.grad.isfinite().all()):
+                raise ValueError(f"the error or its gradient by {name} is not finite")
+    return total / len(objectives)
+
+
+def _is_list(value: Any) -> bool:
+    """Whether this is a list of arrays, rather than one array written as nested lists."""
+    return isinstance(value, list | tuple) and bool(value) and getattr(value[0], "ndim", 0) > 0
