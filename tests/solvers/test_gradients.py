@@ -48,7 +48,7 @@ def compare_with_finite_differences(call, step, rel, **settings):
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name != "tgv"])
 def test_implicit(name):
-    compare_with_finite_differences(CALLS[name], 3e-5, 5e-3, tol=1e-8)
+    compare_with_finite_differences(CALLS[name], 3e-5, 5e-3, tol=1e-8, max_iter=10**6)
 
 
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])

@@ -55,8 +55,7 @@ class ADMM(PrimalDual):
 
     Args:
         sigma: The regulariser's penalty in place of the automatic one.
-        relaxation: Between 0 and 2.
-        fused: Whether the driver may use the fused CPU kernels.
+        options: Those of `PrimalDual` and `Solver`.
     """
 
     name = "admm"

@@ -55,8 +55,7 @@ class ChambollePock(PrimalDual):
         accelerate: Whether to accelerate where the problem allows.
         certify: When denoising, go on until the duality gap proves that the error is within `tol`.
             That bound is 5 to 100 times the true error, so it takes about three times the steps.
-        relaxation: Between 0 and 2.
-        fused: Whether the driver may use the fused CPU kernels.
+        options: Those of `PrimalDual` and `Solver`.
     """
 
     name = "chambolle-pock"
@@ -131,15 +130,12 @@ class ChambollePock(PrimalDual):
         sigmas = tuple(sigma / shrink for sigma in state.sigmas)
         return State(x, extrapolated, tuple(duals), state.tau * shrink, sigmas)
 
-    def stepper(self, problem: Problem) -> Stepper:
-        if self.fused and problem.start.is_cpu:
-            from torchtv.solvers.fused_sweep import sweeper
+    def _fused_stepper(self, problem: Problem) -> Stepper:
+        from torchtv.solvers.fused_sweep import sweeper
 
-            steps = self.convexity(problem), float(self.theta), self._relaxation(problem)
-            factors = float(self.primal_factor), float(self.dual_factor)
-            if advance := sweeper(problem, *steps, factors):
-                return advance
-        return super().stepper(problem)
+        steps = self.convexity(problem), float(self.theta), self._relaxation(problem)
+        factors = float(self.primal_factor), float(self.dual_factor)
+        return sweeper(problem, *steps, factors) or super()._fused_stepper(problem)
 
     def resume(self, problem: Problem, state: Any) -> State:
         # A first step of full length would throw away what the state knows.

@@ -17,7 +17,7 @@ from torchtv._tensors import all_finite, one_of, readable
 from torchtv._tree import map_tensors, tensors
 from torchtv._warnings import ConvergenceWarning
 from torchtv.problem import Problem
-from torchtv.solvers import base, gradients, registry
+from torchtv.solvers import base, checkpoint, implicit, registry
 from torchtv.solvers.progress import progress_bar
 from torchtv.solvers.solution import Check, Solution
 from torchtv.solvers.stopping import Tail, checks
@@ -77,12 +77,12 @@ def solve(solver: "Solver", problem: Problem, settings: Settings, state: Any = N
         run = _run_fixed if settings.tol == 0 else _run_to_tol
         state, history = run(solver, problem, settings, advance, _owned(state, recorded))
         x = state.x
+    counts = [image[-1].iteration if image else settings.limit for image in history]
     if learned and not recorded:
-        x = gradients.attach_implicit(solver, problem, state, settings)
+        x = implicit.attach(solver, problem, state, settings.tol, max(counts))
     x = problem.within_bounds(x)
     result = problem.output(x)
     converged = [bool(image) and image[-1].error <= settings.tol for image in history]
-    counts = [image[-1].iteration if image else settings.limit for image in history]
     if settings.warn and settings.tol > 0 and not all(converged):
         worst = max((image[-1].error for image in history if image), default=math.inf)
         warn(
@@ -118,7 +118,7 @@ def _stepper(solver: "Solver", problem: Problem, settings: Settings, recorded: b
         return state
 
     if recorded and settings.mode == "checkpoint":
-        return gradients.checkpointed(lambda s: solver.fused_step(problem, s), settings.callback)
+        return checkpoint.checkpointed(lambda s: solver.fused_step(problem, s), settings.callback)
     return base.repeat(step) if recorded or settings.callback else solver.stepper(problem)
 
 

@@ -1,6 +1,7 @@
 """What Chambolle-Pock and ADMM share: the dual step, and the choice of its length."""
 
 import dataclasses
+import warnings
 from typing import Any, ClassVar, Self
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
 from torchtv.functionals import Ball, SquaredDistance
 from torchtv.problem import Problem, Term
-from torchtv.solvers.base import Solver
+from torchtv.solvers.base import Solver, Stepper, repeat
 
 RELAXATION = 1.8
 _SMOOTH_RELAXATION = 1.4  # the bound is 1.5 with a smooth term that is not quadratic
@@ -17,18 +18,30 @@ _UNREGULARISED_STIFFNESS = 1e-3
 
 
 class PrimalDual(Solver):
-    """A solver whose state has `duals`, the penalties' first, and a step `sigmas` for each."""
+    """A solver whose state has `duals`, the penalties' first, and a step `sigmas` for each.
+
+    Args:
+        relaxation: Between 0 and 2.
+        fused: Whether the driver may use the fused CPU kernels.
+        compiled: Whether, in their place, the driver runs `step` under `torch.compile`. It is meant
+            for CUDA, and for many images of one size: compiling takes many seconds.
+    """
 
     iterates: ClassVar[tuple[str, ...]]
     """The fields of the state that converge to a fixed point."""
 
     def __init__(
-        self, *, relaxation: float | None = None, fused: bool = True, **factors: Any
+        self,
+        *,
+        relaxation: float | None = None,
+        fused: bool = True,
+        compiled: bool = False,
+        **factors: Any,
     ) -> None:
         super().__init__(**factors)
         if relaxation is not None and not 0 < relaxation < 2:
             raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}")
-        self.relaxation, self.fused = relaxation, fused
+        self.relaxation, self.fused, self.compiled = relaxation, fused, compiled
 
     def step(self, problem: Problem, state: Any) -> Any:
         return self._step(problem, state, fused=False)
@@ -38,6 +51,33 @@ class PrimalDual(Solver):
 
     def _step(self, problem: Problem, state: Any, fused: bool) -> Any:
         raise NotImplementedError
+
+    def stepper(self, problem: Problem) -> Stepper:
+        if not self.compiled:
+            return (
+                self._fused_stepper(problem)
+                if self.fused and problem.start.is_cpu
+                else super().stepper(problem)
+            )
+        step = torch.compile(self.step, fullgraph=True)
+
+        def compiled_or_plain(state: Any) -> Any:
+            nonlocal step
+            try:
+                return step(problem, state)
+            except (
+                Exception
+            ) as error:  # a missing compiler, a user's operator that cannot be traced
+                if step == self.step:
+                    raise
+                warnings.warn(f"compiling failed, so plain steps are used: {error}", stacklevel=2)
+                step = self.step
+                return step(problem, state)
+
+        return repeat(compiled_or_plain)
+
+    def _fused_stepper(self, problem: Problem) -> Stepper:
+        return super().stepper(problem)
 
     def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...]:
         return state.duals[: len(problem.penalties)]
