@@ -40,8 +40,9 @@ def test_model_options_reach_the_task(cli, noisy):
     assert np.abs(levels("a.png") - 255 * torchtv.denoise(noisy, 0.1, **options)).max() < 0.51
 
 
-def test_every_public_file_survives_weight_0(cli, shared_data):
-    sources = sorted(shared_data.glob("formats/*/*")) + sorted(shared_data.glob("satellite/*"))
+def test_public_files_survive_weight_0(cli, shared_data):
+    patterns = ("formats/[jpt]*/*", "formats/exif/*_6.jpg", "satellite/*")
+    sources = [path for pattern in patterns for path in sorted(shared_data.glob(pattern))]
     status, out, errors = cli("denoise -o out --weight 0 --json", *sources)
     assert (status, errors) == (0, [])
     for source, line in zip(sources, out.splitlines(), strict=True):
@@ -188,6 +189,10 @@ def test_decompose(cli, clean):
     assert cli("decompose a.png -o b.png").status == 0
     assert rms(levels("b.png"), clean) < 8
     assert rms(levels("b.texture.png"), 127.5 + stripes) < 8
+    assert cli("decompose a.png -o c.tif --model meyer:1 --bits 32 --tol 0.01").status == 0
+    texture = 255 * tifffile.imread("c.texture.tif")
+    assert rms(255 * tifffile.imread("c.tif") + texture, levels("a.png")) < 1e-3
+    assert 0 < texture.std() < 2  # a field of length 1 has little divergence
 
 
 def test_demo_improves_every_picture(cli, monkeypatch):

@@ -15,7 +15,7 @@ from torchtv.cli import pictures
 from torchtv.cli.batch import Job, Report, refuse_overwrite
 from torchtv.cli.options import Run
 from torchtv.cli.pictures import Frames
-from torchtv.cli.task_options import Model, Solving, Tiling
+from torchtv.cli.task_options import Model, Solving, Tiling, decomposition
 from torchtv.io.development import balance_gains
 from torchtv.io.formats import format_for
 from torchtv.io.nodata import find_voids
@@ -138,13 +138,17 @@ class Actions:
         refuse_overwrite(texture_path := job.beside("texture"), self.run.force)
         image = self._load_picture(job)
         frames = Frames(image)
-        task = self._task("decompose", image, model=model, psf=psf)
+        own = {"model": decomposition(model, image.metadata.full_scale)}
+        if psf is not None:
+            own["psf"] = psf
+        task = self._task("decompose", image, **own)
         (cartoon, texture), info = task(frames.split(image.data))
         texture = frames.join(texture)
         is_unsigned = pictures.is_unsigned(job.target, self.run, image)
         pictures.save(job, self.run, frames.join(cartoon), image, info)
         pictures.write(texture_path, self.run, texture + 0.5 * is_unsigned, image)
-        return {"texture": str(texture_path), **pictures.report(info, image.metadata.full_scale)}
+        report = pictures.report(info, image.metadata.full_scale)
+        return report | {"texture": str(texture_path), "weight": None}
 
     def _load_picture(self, job: Job) -> io.Image:
         image = pictures.load(job, self.run)

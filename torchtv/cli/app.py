@@ -9,16 +9,14 @@ from typing import Annotated
 
 import typer
 
-from torchtv.cli import commands
+from torchtv.cli.commands import ALL
 from torchtv.cli.demo import demo
 from torchtv.cli.groups import with_groups
 from torchtv.cli.messages import explain, say, warnings_as_lines
 
 PLUGIN_GROUP = "torchtv.commands"
 
-_COMMANDS: dict[str, Callable[..., None]] = {
-    command.__name__: command for command in (demo, *commands.ALL)
-}
+_COMMANDS: dict[str, Callable[..., None]] = {command.__name__: command for command in (demo, *ALL)}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

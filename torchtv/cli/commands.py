@@ -268,7 +268,10 @@ def decompose(
     solving: Solving,
     run: Run,
     model: Annotated[
-        Literal["meyer", "osv", "l1", "g1"], typer.Option(help="What counts as texture.")
+        str,
+        typer.Option(
+            metavar="NAME[:X]", help="meyer, osv, l1 or g1. A larger X moves more into the texture."
+        ),
     ] = "meyer",
     psf: Psf = None,
 ) -> None:
@@ -280,7 +283,7 @@ def decompose(
 
     ```
     torchtv decompose fabric.png -o parts/
-    torchtv decompose fabric.png -o cartoon.tif --model l1 --bits 32
+    torchtv decompose fabric.png -o cartoon.tif --model l1:3 --bits 32
     ```
     """
     jobs = plan(inputs, output, run)

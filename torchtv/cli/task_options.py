@@ -1,14 +1,14 @@
 """The options that become a task's keywords. One that is not given keeps the task's default."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
 
 import typer
 
-__all__ = ["Model", "Ndim", "Solving", "Tiling", "finite"]
+__all__ = ["Model", "Ndim", "Solving", "Tiling", "decomposition", "finite"]
 
 
 def finite(value: Any) -> Any:
@@ -112,16 +112,8 @@ class Model:
     def _regularizer(self, full_scale: float) -> Any:
         from torchtv.models.regularizers import REGULARIZERS
 
-        if self.regularizer is None:
-            return None
-        name, colon, value = self.regularizer.partition(":")
-        name = _choice(name, REGULARIZERS, "--regularizer")
-        if not colon:
-            return name
         units = {"huber": full_scale, "tgv": 1.0}
-        if name not in units:
-            raise typer.BadParameter(f"{name} takes no number", param_hint="--regularizer")
-        return REGULARIZERS[name](_amount(value, "--regularizer") / units[name])  # type: ignore[call-arg]
+        return self.regularizer and _named(self.regularizer, REGULARIZERS, units, "--regularizer")
 
 
 @dataclass(frozen=True)
@@ -162,6 +154,23 @@ class Tiling:
         str | None,
         _large(metavar="ADDRESS", help="Solve the tiles on this dask.distributed cluster."),
     ] = None
+
+
+def decomposition(text: str, full_scale: float = 1.0) -> Any:
+    """What ``decompose --model`` names."""
+    from torchtv.models.decomposing import DECOMPOSITIONS
+
+    units = {"meyer": full_scale, "osv": full_scale, "l1": 1.0, "g1": 1.0}
+    return _named(text, DECOMPOSITIONS, units, "--model")
+
+
+def _named(text: str, classes: Mapping[str, Any], units: Mapping[str, float], option: str) -> Any:
+    """``NAME`` as it is, or ``NAME:NUMBER`` as that class with the number over its unit."""
+    name, colon, value = text.partition(":")
+    name = _choice(name, classes, option)
+    if colon and name not in units:
+        raise typer.BadParameter(f"{name} takes no number", param_hint=option)
+    return classes[name](_amount(value, option) / units[name]) if colon else name
 
 
 def _given(**values: Any) -> dict[str, Any]:
