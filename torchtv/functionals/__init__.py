@@ -3,6 +3,7 @@
 from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.base import Functional
 from torchtv.functionals.box import Box
+from torchtv.functionals.bregman import HalfSquaredVariation
 from torchtv.functionals.distances import AbsoluteDistance, KullbackLeibler, SquaredDistance
 from torchtv.functionals.norms import GroupNorm, HalfSquare, LumaChromaNorm, Penalty
 from torchtv.functionals.nuclear import NuclearNorm
@@ -14,6 +15,7 @@ __all__ = [
     "Functional",
     "GroupNorm",
     "HalfSquare",
+    "HalfSquaredVariation",
     "KullbackLeibler",
     "KullbackLeiblerBall",
     "L1Ball",

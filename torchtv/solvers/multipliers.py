@@ -52,17 +52,21 @@ def multipliers(solution: Solution) -> Tensor:
 
 def lagrangian(problem: Problem, gammas: Tensor) -> Problem:
     """Σ γₗ Dₗ + R for a constrained problem, over the mean γ: one region's D stays as it is."""
-    ball, mean = problem.fit.functional, gammas.mean(1)
+    ball = problem.fit.functional
     assert isinstance(ball, Ball)
+    if problem.smooth:  # it has no weight to divide
+        return dataclasses.replace(problem, fit=Term(ball.penalised(gammas), problem.fit.operator))
+    mean = gammas.mean(1)
     distance = ball.penalised(None if ball.labels is None else gammas / mean[:, None])
-
-    def lighter(f: Any) -> Any:
-        return dataclasses.replace(f, weight=f.weight / per_image(mean, f.weight))
-
     return dataclasses.replace(
         problem,
         fit=dataclasses.replace(problem.fit, functional=distance),
-        penalties=tuple(
-            Term(lighter(term.functional), term.operator) for term in problem.penalties
-        ),
+        penalties=tuple(reweighted(term, 1 / mean) for term in problem.penalties),
     )
+
+
+def reweighted(penalty: Term, factor: Tensor) -> Term:
+    """The penalty with its weight times a factor for each image."""
+    f: Any = penalty.functional
+    weight = f.weight * per_image(factor, f.weight)
+    return Term(dataclasses.replace(f, weight=weight), penalty.operator)

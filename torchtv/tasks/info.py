@@ -22,6 +22,8 @@ class Info:
         radius: The noise's size, to which a rule held the residual; for "local", in each region.
         regions: For "local", each pixel's region, numbered from 0.
         multipliers: For "local", each region's γ: the result minimises R + Σ γ · that region's D.
+        residuals: For an iteration such as "bregman", the residual's size after each of its steps.
+        layers: For "hierarchical", `(B, steps, C, *size)`; zero after an image's last step.
     """
 
     converged: Tensor
@@ -34,3 +36,5 @@ class Info:
     radius: Tensor | None = None
     regions: Tensor | None = None
     multipliers: Tensor | None = None
+    residuals: list[list[float]] | None = None
+    layers: Tensor | None = None

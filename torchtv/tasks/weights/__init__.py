@@ -12,6 +12,9 @@ RULES = {
     "auto": ("auto", "Auto"),
     "discrepancy": ("discrepancy", "Discrepancy"),
     "local": ("discrepancy", "Local"),
+    "bregman": ("iterative", "Bregman"),
+    "dual-norm": ("iterative", "DualNorm"),
+    "hierarchical": ("iterative", "Hierarchical"),
 }
 """Each name for `weight=`, with its module and class."""
 

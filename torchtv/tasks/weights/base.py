@@ -4,6 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torchtv import solvers
 from torchtv.problem import Problem
 from torchtv.solvers import Solution
@@ -25,9 +27,14 @@ class Fixed(WeightRule):
 
     def solve(self, job: Job) -> Outcome:
         problem = job.problem(self.weight)
-        weight = problem.penalties[0].functional.weight.detach()  # type: ignore[attr-defined]
-        weight = weight.expand(len(job.data), *weight.shape[1:])
-        return Outcome(job.solve(problem), weight.flatten() if weight[0].numel() == 1 else weight)
+        return Outcome(job.solve(problem), weight_of(problem))
+
+
+def weight_of(problem: Problem) -> Tensor:
+    """The weight as `Info` reports it: one for each image, or a map."""
+    weight = problem.penalties[0].functional.weight.detach()  # type: ignore[attr-defined]
+    weight = weight.expand(len(problem.start), *weight.shape[1:])
+    return weight.flatten() if weight[0].numel() == 1 else weight
 
 
 class Constrained(WeightRule):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtv._tensors import per_image
 from torchtv.functionals import Ball, LInfBall
+from torchtv.functionals.roots import quotient
 from torchtv.noise import estimate_gain, estimate_level
 from torchtv.noise.levels import LEVEL_PER_SIGMA
 from torchtv.problem import Problem, Term
@@ -60,13 +61,16 @@ def _level(job: Job) -> tuple[Tensor, Tensor | None]:
         return LEVEL_PER_SIGMA[noise] * sigma, sigma
     if noise == "poisson" and (gain := job.given("gain")) is not None:
         return gain, None
-    if job.estimate_sigma or ndim < 1:
-        remedy = "give gain" if noise == "poisson" else "give radius"
-        raise ValueError(f"the level of {noise} noise is only estimated on a grid: {remedy}")
     data, valid = job.data.nan_to_num(), ~job.data.isnan()
-    if noise == "poisson":
+    on_grid = job.estimate_sigma is None and 1 <= ndim <= 3
+    if noise == "impulse":
+        if not on_grid:
+            raise ValueError("the level of impulse noise is only estimated on a grid: give radius")
+        return estimate_level(data, noise, ndim, valid), None
+    if on_grid and job.options.sigma is None:
         return estimate_gain(data, ndim, valid), None
-    return estimate_level(data, noise, ndim, valid), None
+    sigma, mean = job.sigma(), job.data.flatten(1).nanmean(1)
+    return quotient(sigma.square(), mean), sigma
 
 
 def _limit(problem: Problem, ball: Ball, level: Tensor) -> Tensor:
