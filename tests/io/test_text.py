@@ -118,6 +118,13 @@ def test_psf_from_a_grey_picture_saved_as_colour(tmp_path):
     assert io.read_psf(tmp_path / "a.png").tolist() == [[0, 1, 0]]
 
 
+@pytest.mark.parametrize("shape", [(3, 3), (3, 3, 3), (3, 5, 4), (3, 5, 5)])
+def test_psf_from_npy_is_as_saved(tmp_path, shape):
+    psf = np.random.default_rng(0).random(shape)
+    np.save(tmp_path / "a.npy", psf)
+    assert np.array_equal(io.read_psf(tmp_path / "a.npy"), psf)
+
+
 def test_masks_however_painted(tmp_path):
     marked = np.zeros((16, 16), bool)
     marked[3:9, 5:7] = True

@@ -23,8 +23,10 @@ def read_psf(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -
     psf = _read_text(path, limits)
     if psf is None:
         image = read(path, limits=limits)
-        psf = image.data
-        if image.alpha is not None and not image.metadata.premultiplied:
+        psf, metadata = image.data, image.metadata
+        if metadata.format == "npy" and metadata.axes == "YXC" and metadata.shape[0] <= 3:
+            psf = psf.movedim(0, -1)  # (3, 3, 3) could be either, and psfs are (C, h, w)
+        if image.alpha is not None and not metadata.premultiplied:
             psf = psf * image.alpha
     if not psf.isfinite().all():
         raise ValueError(f"{os.fspath(path)}: the psf holds NaN or infinity")
