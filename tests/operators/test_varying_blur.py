@@ -98,7 +98,7 @@ def test_a_parameter_gets_the_gradient_of_a_solve():
     step = 1e-4 * torch.randn_like(psfs)
     with torch.no_grad():
         change = (loss(psfs + step) - loss(psfs - step)) / 2
-    assert (psfs.grad * step).sum() == pytest.approx(change, rel=5e-3)
+    assert (psfs.grad * step).sum().item() == pytest.approx(change.item(), rel=5e-3)
 
 
 def test_lateral_aberration_magnifies_each_channel_about_the_centre():

@@ -27,7 +27,7 @@ def deblurring(
 def blurred_scene(
     guess: Tensor, psf: Any, boundary: str
 ) -> tuple[Operator, Tensor, Operator | None]:
-    """The blur, the unknown's start and the map to the result, from a guess at the blurred image."""
+    """The blur, the unknown's start and the map to the result, from a blurred guess."""
     ndim, unknown = guess.ndim - 2, one_of(boundary, BOUNDARIES, "boundary") == "unknown"
     boundary = "valid" if unknown else boundary
     blur: Blur | VaryingBlur

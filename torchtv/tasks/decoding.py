@@ -35,7 +35,7 @@ def dejpeg(
 
     The result is an upright float32 `(C, H, W)` tensor in [0, 1], grey or RGB. Both models choose
     among the images that give the file's coefficients. "soft" is drawn to the middle of each
-    quantisation interval, and smooths more as `weight` grows from its default of 0.13. "hard"
+    quantisation interval, and smooths more as `weight` grows from its default of 0.11. "hard"
     takes the least TV, so its weight has no effect; it flattens texture.
 
     Raises:

@@ -89,7 +89,7 @@ def task_with(*names: str) -> Callable[[Callable[P, Any]], Callable[P, Any]]:
 
 
 def task(function: Callable[P, Any], only: tuple[str, ...] | None = None) -> Callable[P, Any]:
-    """Make `function(..., **options)` a task: it shows the shared keywords, and ignores autocast."""
+    """Make `function(..., **options)` a task: it shows the shared keywords and ignores autocast."""
     own = list(inspect.signature(function).parameters.values())[:-1]
     shared = [
         p
