@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, safe_sqrt
+from torchtv._tensors import as_finite, as_tensor, safe_sqrt
 from torchtv.operators.transfer import Transfer, transfer_kernel
 
 __all__ = [
@@ -93,8 +93,8 @@ def spot5() -> Transfer:
 
 
 def from_transfer(transfer: Transfer, size: int | Sequence[int]) -> Tensor:
-    """The kernel of this size whose discrete Fourier transform samples `transfer`."""
-    return transfer_kernel(transfer, _sides(size), torch.empty(0))
+    """The float64 kernel of this size whose discrete Fourier transform samples `transfer`."""
+    return transfer_kernel(transfer, _sides(size), torch.empty(0, dtype=torch.float64))
 
 
 def _sensor(width: Tensor, down: Tensor, across: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -143,8 +143,8 @@ def _covering(reach: Tensor, name: str) -> int:
 
 
 def _sides(size: int | Sequence[int]) -> tuple[int, int]:
-    sides = torch.as_tensor(size).reshape(-1)
-    if sides.is_floating_point() or len(sides) not in (1, 2):
+    sides = as_tensor(size, "size").reshape(-1)
+    if sides.is_floating_point() or sides.is_complex() or len(sides) not in (1, 2):
         raise TypeError(f"size must be a whole number or a pair of them, not {size!r}")
     if sides.min() < 1 or sides.max() > MAX_SIZE:
         raise ValueError(f"size must be from 1 to {MAX_SIZE}, not {size!r}")

@@ -1,12 +1,15 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from tests.operators import checks
-from torchtv.operators import FourierSampling
+from torchtv import simulate
+from torchtv.operators import FourierSampling, SplineSampling
 
 
 def direct_sum(image, positions):
@@ -67,3 +70,65 @@ def test_the_weighted_toeplitz_product_and_its_gradients(layout, per_image):
     torch.testing.assert_close(*results, atol=1e-5, rtol=0)
     gradients = [torch.autograd.grad(r.square().sum(), (x, positions, weights)) for r in results]
     torch.testing.assert_close(*gradients, atol=1e-3, rtol=1e-5)
+
+
+SAMPLERS = pytest.mark.parametrize("make", [FourierSampling, SplineSampling])
+
+
+@SAMPLERS
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_nodes_their_neighbours_their_copies_and_their_periods_give_the_pixels(make, dtype):
+    image, nodes = torch.randn(6, 7, dtype=dtype), simulate.grid((6, 7)).to(dtype)
+    far = nodes + torch.tensor([-6.0, 7000.0])
+    positions = torch.stack([nodes, nodes, nodes.nextafter(far), nodes.nextafter(-far), far])
+    values = make(positions.requires_grad_(), (6, 7))(image)
+    torch.testing.assert_close(values, image.expand(5, 6, 7), atol=1e-4, rtol=0)
+    (slopes,) = torch.autograd.grad(values.sum(), positions)
+    torch.testing.assert_close(slopes, slopes[:1].expand_as(slopes), atol=1e-3, rtol=0)
+
+
+@SAMPLERS
+def test_moved_positions_leave_no_stale_cache(make):
+    positions, x = torch.nn.Parameter(scattered(9)), torch.randn(4, 5, dtype=torch.float64)
+    A = make(positions, (4, 5))
+    with torch.no_grad():
+        A.normal(x), A.norm(x.shape)
+        positions *= 0.1
+        fresh = make(positions.clone(), (4, 5))
+        torch.testing.assert_close(A.normal(x), fresh.normal(x))
+        assert A.norm(x.shape) == fresh.norm(x.shape)
+
+
+@SAMPLERS
+def test_an_empty_batch_and_no_positions(make):
+    A, blind = make(scattered(9), (4, 5)), make(torch.ones(0, 2), (4, 5))
+    assert A.H(A(torch.ones(0, 3, 4, 5))).shape == (0, 3, 4, 5)
+    assert torch.equal(blind.H(blind(torch.ones(4, 5))), torch.zeros(4, 5))
+
+
+@SAMPLERS
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_forked_workers_and_threads_agree(make):
+    A, images = make(scattered(3000), (24, 25)), torch.randn(4, 24, 25)
+
+    def apply(image):
+        return A.H(A(image))
+
+    expected = [apply(image) for image in images]
+    with ThreadPoolExecutor(4) as pool:
+        torch.testing.assert_close(list(pool.map(apply, images)), expected)
+    forked = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 60}
+    loader = torch.utils.data.DataLoader(images, None, collate_fn=apply, **forked)
+    torch.testing.assert_close(list(loader), expected)
+
+
+def test_the_quick_norm_of_a_large_grid_is_an_upper_bound():
+    shape = (130, 131)
+    A = SplineSampling(simulate.grid(shape) + simulate.coloured_noise(shape, 0.2), shape)
+    matrix = LinearOperator(
+        (130 * 131,) * 2,
+        lambda v: A.normal(torch.from_numpy(v).reshape(shape)).flatten(),
+        dtype=float,
+    )
+    largest = eigsh(matrix, 1, tol=1e-3, return_eigenvectors=False)[0]
+    assert largest < A.norm(shape) ** 2 < 1.4 * largest

@@ -77,7 +77,7 @@ class Scene:
 
     def stiffened(self, problem: Problem, bending: Any) -> Problem:
         """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
-        if bending is None:
+        if bending is None or (isinstance(bending, numbers.Real) and bending == 0):
             return problem
         bending = checked_parameter(problem, bending, "bending")
         kernel = bending.new_tensor([[0, 1, 0], [1, -4, 1], [0, 1, 0]])

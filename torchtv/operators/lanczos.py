@@ -9,17 +9,20 @@ from torchtv._tensors import probe, tiny
 
 # After 40 steps from a random start, the chance of falling 5% short is below 1e-4 up to 10⁶
 # unknowns, whatever the spectrum (Kuczyński and Woźniakowski's bound).
-_STEPS = 40
-_SHORTFALL = 0.05
+_TIGHT = (40, 0.05)
+_QUICK = (14, 0.25)  # the same bound gives 2e-3, for a spectrum as bad as any can be
 
 
 @torch.no_grad()
-def largest_eigenvalue(matrix: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+def largest_eigenvalue(
+    matrix: Callable[[Tensor], Tensor], like: Tensor, *, quick: bool = False
+) -> Tensor:
     """Bound the top eigenvalue of a positive semidefinite map, reading no value on the host."""
+    steps, shortfall = _QUICK if quick else _TIGHT
     vector = probe(like)
     vector, previous = vector / torch.linalg.vector_norm(vector), torch.zeros_like(vector)
     diagonal, beside = [], [torch.linalg.vector_norm(previous)]
-    for _ in range(min(_STEPS, like.numel())):
+    for _ in range(min(steps, like.numel())):
         image = matrix(vector)
         image = (image if like.is_complex() else image.real) - beside[-1] * previous
         diagonal.append((vector.conj() * image).real.sum())
@@ -27,4 +30,4 @@ def largest_eigenvalue(matrix: Callable[[Tensor], Tensor], like: Tensor) -> Tens
         beside.append(torch.linalg.vector_norm(image))
         vector, previous = image / beside[-1].clamp_min(tiny(beside[-1])), vector
     tridiagonal = torch.stack(diagonal).diag() + torch.stack(beside)[1:-1].diag(-1)
-    return torch.linalg.eigvalsh(tridiagonal)[-1] / (1 - _SHORTFALL)
+    return torch.linalg.eigvalsh(tridiagonal)[-1] / (1 - shortfall)

@@ -15,6 +15,8 @@ from torchtv.operators.lanczos import largest_eigenvalue
 MAX_PIXELS = 2**28
 """The largest grid that samples are drawn from: 16384²."""
 
+_QUICK_PIXELS = 128**2  # on larger grids a tight norm would cost as much as a solve
+
 
 def as_shape(shape: Sequence[int], axes: Sequence[int] = (2,)) -> tuple[int, ...]:
     """Check the size of a grid, which has one of `axes` many sides."""
@@ -83,9 +85,10 @@ class Sampler(Operator):
         (positions,) = self._tensors(x)
         # Images that share their positions share their norm, so one of them is enough.
         one = positions.new_empty((*positions.shape[: self.per_image], *self.shape))
+        quick = math.prod(self.shape) > _QUICK_PIXELS
         with torch.no_grad():
             return self._memo.get(
-                "norm", None, [positions], lambda: largest_eigenvalue(self.normal, one)
+                "norm", None, [positions], lambda: largest_eigenvalue(self.normal, one, quick=quick)
             )
 
     @property
