@@ -49,6 +49,9 @@ class ChanGolubMulet(Newton):
         normals = tuple(self._turned(piece, p, direction) for piece, p in pairs)
         return self._searched(objective, state, direction, normals=normals)
 
+    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return SmoothedTV(problem, state).duals(state.normals)
+
     def _turned(self, piece: Piece, p: Tensor, direction: Tensor) -> Tensor:
         group, change = piece.group, piece.differences(direction) / piece.length
         full = piece.normal + change - p * group.dot(piece.normal, change)

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers import gradual, primal_dual, smoothing
 from torchtv.solvers.smoothed_tv import OnSmoothedTV, SmoothedTV
 
-_BOLDNESS = 1.5  # each search starts a little beyond the last step
+_MOST_DOUBLINGS = 8
 
 
 @dataclass(frozen=True)
 class State(smoothing.State):
     alpha: Tensor
+    gradient: Tensor
 
 
 class GradientDescent(OnSmoothedTV):
@@ -23,7 +24,8 @@ class GradientDescent(OnSmoothedTV):
 
         u ← u − α ∇F(u),    α by backtracking
 
-    α shrinks with β, so this is the slowest of the solvers.
+    Each search starts from the curvature that the last step met. α shrinks with β, so the smaller
+    `tol` is, the slower the descent.
 
     Args:
         smoothing: A fixed β, in place of one that falls to zero.
@@ -35,12 +37,20 @@ class GradientDescent(OnSmoothedTV):
     def init(self, problem: Problem) -> State:
         state = super().init(problem)
         bound = gradual.lipschitz(problem, state, [problem.fit]) + primal_dual.stiffness(problem)
-        return State(**vars(state), alpha=1 / bound)
+        return State(**vars(state), alpha=1 / bound, gradient=torch.zeros_like(state.x))
 
     def step(self, problem: Problem, state: State) -> State:
         objective = SmoothedTV(problem, state)
-        # Where the gradient vanishes every step passes, and α must not grow for ever.
-        first = torch.where(objective.gradient.flatten(1).any(1), _BOLDNESS, 1) * state.alpha
-        alpha = first * objective.backtrack(-objective.gradient, first)
-        x = state.x - per_image(self.primal_factor * alpha, state.x) * objective.gradient
-        return self._advanced(problem, state, x, alpha=alpha)
+        gradient = objective.gradient
+        first = state.alpha * _secant_ratio(state.gradient, gradient)
+        alpha = self.primal_factor * first * objective.backtrack(-gradient, first)
+        x = state.x - per_image(alpha, gradient) * gradient
+        return self._advanced(problem, state, x, alpha=alpha, gradient=gradient)
+
+
+@torch.no_grad()
+def _secant_ratio(before: Tensor, after: Tensor) -> Tensor:
+    """Barzilai and Borwein's step over the last one, rounded to a power of two."""
+    fall, energy = image_dot(before, before - after), image_dot(before, before)
+    ratio = torch.where(fall > 0, energy / fall, 1)
+    return ratio.log2().round().clamp(-_MOST_DOUBLINGS, _MOST_DOUBLINGS).exp2()

@@ -25,7 +25,7 @@ class Nesterov(smoothing.Smoothed):
     """
 
     name = "nesterov"
-    haste = 2.0
+    haste, bias = 2.0, 0.5
 
     def objection(self, problem: Problem) -> str | None:
         return envelope_objection(problem)

@@ -22,7 +22,7 @@ class ProjectedGradient(Smoothed):
     """
 
     name = "projected-gradient"
-    haste = 1.0
+    haste, bias = 1.0, 0.5
 
     def objection(self, problem: Problem) -> str | None:
         return envelope_objection(problem)

@@ -13,7 +13,7 @@ from torchtv.solvers import gradual, linear_solve, quadratic
 from torchtv.solvers.groups import Group, groups, lengths_objection
 from torchtv.solvers.smoothing import Smoothed, State
 
-TUNE = {"steps": 100, "rtol": 0.05}
+_LINEAR_STEPS, _LINEAR_RTOL = 100, 0.05
 _SUFFICIENT_DECREASE, _HALVINGS = 0.1, 16
 
 
@@ -63,7 +63,7 @@ class SmoothedTV:
 
         inverse = gradual.reciprocal(self._diagonal())
         return linear_solve.conjugate_gradients(
-            matrix, -self.gradient, lambda v: inverse * v, steps=TUNE["steps"], rtol=TUNE["rtol"]
+            matrix, -self.gradient, lambda v: inverse * v, steps=_LINEAR_STEPS, rtol=_LINEAR_RTOL
         ).x
 
     @torch.no_grad()
@@ -92,11 +92,12 @@ class SmoothedTV:
             share = torch.where(enough, share, share / 2)
         return share
 
-    def duals(self) -> tuple[Tensor, ...]:
-        """The gradient of each smoothed penalty at K u."""
+    def duals(self, normals: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
+        """The gradient of each smoothed penalty at K u, with the pieces' normals or with these."""
+        pairs = list(zip(self.pieces, normals or [p.normal for p in self.pieces], strict=True))
 
         def dual(term: Term) -> Tensor:
-            own = [p.group.radius * p.normal for p in self.pieces if p.term is term]
+            own = [p.group.radius * normal for p, normal in pairs if p.term is term]
             return sum(own[1:], own[0]) if own else term.functional.gradient(term.operator(x))
 
         x = self.state.x

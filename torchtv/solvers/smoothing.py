@@ -10,7 +10,9 @@ from torch import Tensor
 from torchtv.problem import Problem
 from torchtv.solvers import gradual
 
-TUNE = {"first": 0.03, "settled": 1.0, "lag": 3, "bias": 0.2}
+_FIRST = 0.03  # of the range
+_HEAD_START = 3  # steps
+_DOUBT = 10  # an iterate that hardly moves as the smoothing falls is not biased by it
 _ROUNDINGS = 8  # differences of fewer roundings than this are noise
 
 
@@ -35,6 +37,8 @@ class Smoothed(gradual.Gradual):
     """
 
     haste: ClassVar[float]
+    bias: ClassVar[float] = 1.0
+    """The RMS error that smoothing typically leaves, over its size."""
 
     def __init__(self, smoothing: Tensor | float | None = None, **factors: Any) -> None:
         super().__init__(**factors)
@@ -48,12 +52,12 @@ class Smoothed(gradual.Gradual):
         assert travel is not None
         if self.smoothing is not None:
             return travel
-        return torch.maximum(travel, TUNE["bias"] * (state.smoothing - state.finest))
+        return torch.clamp(self.bias * (state.smoothing - state.finest), travel, _DOUBT * travel)
 
     def _beginning(self, problem: Problem) -> tuple[Any, ...]:
         x, scale = problem.start, problem.scale()
         if self.smoothing is None:
-            sizes = TUNE["first"] * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
+            sizes = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
         else:
             sizes = (self.smoothing * torch.ones_like(scale),) * 2
         return *gradual.beginning(problem, x), *sizes
@@ -68,9 +72,9 @@ class Smoothed(gradual.Gradual):
     ) -> AnyState:
         """`state` one step later. `wanted` is the step's RMS length, had it not been cut short."""
         new = gradual.advanced(problem, state, x, **fields)
-        pace = self.haste / (state.count + TUNE["lag"])
+        pace = self.haste / (state.count + _HEAD_START)
         # About the move of an iterate that only follows the smoothing down.
-        following = TUNE["settled"] * pace * state.smoothing
+        following = pace * state.smoothing
         settled = following / (following + (new.move if wanted is None else wanted))
         smoothing = torch.maximum(state.smoothing / (1 + pace * settled), state.finest)
         return dataclasses.replace(new, smoothing=smoothing)

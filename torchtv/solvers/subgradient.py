@@ -12,7 +12,7 @@ from torchtv.solvers import gradual
 from torchtv.solvers.base import Solver
 from torchtv.solvers.envelope import Envelope, envelope_objection
 
-TUNE = {"first": 0.05, "decay": 0.75}
+_FIRST_LENGTH, _DECAY = 0.05, 0.75  # an RMS length, as a share of the range; a power of the count
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Subgradient(Solver):
         slope = exact.gradient(x)
         energy = image_dot(slope, slope)
         if self.optimum is None:
-            length = TUNE["first"] * state.scale * (state.count + 1) ** -TUNE["decay"]
+            length = _FIRST_LENGTH * state.scale * (state.count + 1) ** -_DECAY
             tau = length * gradual.reciprocal(energy / x[0].numel()).sqrt()
         else:
             tau = (problem.objective(x) - self.optimum).clamp_min(0) * gradual.reciprocal(energy)
