@@ -17,46 +17,50 @@ LEAST_SAMPLES = 4
 
 
 def fit_noise(
-    images: Tensor, ndim: int = 2, valid: Tensor | None = None, *, photons: bool = False
+    images: Tensor,
+    ndim: int = 2,
+    valid: Tensor | None = None,
+    *,
+    photons: bool = False,
+    white: bool = False,
 ) -> NoiseModel:
     """Fit each channel of `(B, C, *size)` images, in float64 on their device.
 
     Where the image cannot tell how the variance depends on the signal, it is taken as constant,
-    or as proportional to the signal if `photons` is set.
+    or as proportional to the signal if `photons` is set. `white` rules out correlation, which
+    blurred texture can mimic.
     """
     images = images.detach()
     if images.is_complex():
-        real, imaginary = (fit_noise(part, ndim, valid) for part in (images.real, images.imag))
+        real, imaginary = (
+            fit_noise(part, ndim, valid, white=white) for part in (images.real, images.imag)
+        )
         variance = real.variance + imaginary.variance
         correlation = (real.correlation + imaginary.correlation) / 2
         return NoiseModel(variance, torch.zeros_like(variance), variance, correlation)
     rows = images.flatten(0, 1)
+    axes = [length > 1 and not white for length in rows.shape[1:]]
     with torch.autocast(images.device.type, enabled=False):
         if rows.numel() == 0:
             fits = rows.new_zeros(len(rows), 3 + ndim, dtype=torch.float64)
         elif valid is None:
-            fits = _fit_patches(*cut_patches(rows), _long_axes(rows), photons)
+            fits = _fit_patches(*cut_patches(rows), axes, photons)
         else:
             masks = valid.expand(images.shape).flatten(0, 1)
             pairs = zip(rows.split(1), masks.split(1), strict=True)
-            fits = torch.cat([_fit_valid(row, mask, photons) for row, mask in pairs])
+            fits = torch.cat([_fit_valid(row, mask, axes, photons) for row, mask in pairs])
     fits = fits.unflatten(0, images.shape[:2])
     return NoiseModel(fits[..., 0], fits[..., 1], fits[..., 2], fits[..., 3:])
 
 
-def _long_axes(rows: Tensor) -> list[bool]:
-    return [length > 1 for length in rows.shape[1:]]
-
-
-def _fit_valid(row: Tensor, valid: Tensor, photons: bool) -> Tensor:
+def _fit_valid(row: Tensor, valid: Tensor, axes: list[bool], photons: bool) -> Tensor:
     patches, shape = cut_patches(row)
     whole = cut_patches(valid)[0][0].all(1)
     if 8 * whole.sum() >= len(whole):
-        return _fit_patches(patches[:, whole], shape, _long_axes(row), photons)
+        return _fit_patches(patches[:, whole], shape, axes, photons)
     # Too few patches are whole: read the valid samples, line after line, as one signal.
-    no_axes = [False] * (row.ndim - 1)
     samples = row[valid] if valid.any() else row.new_zeros(1)
-    return _fit_patches(*cut_patches(samples[None]), no_axes, photons)
+    return _fit_patches(*cut_patches(samples[None]), [False] * len(axes), photons)
 
 
 def _fit_patches(
@@ -135,7 +139,7 @@ def _fit_line(
 
     weights, variance = trust, torch.ones_like(mean)
     for step in range(8):
-        weights = weights * (variance.amin(1, keepdim=True) / variance).square() + 1e-30
+        weights = weights / (variance / variance.mean(1, keepdim=True) + 0.2).square() + 1e-30
         weights = weights / weights.sum(1, keepdim=True)
         centre, level = average(mean), average(measured)
         spread = average((mean - centre).square()) + 1e-12
@@ -145,10 +149,13 @@ def _fit_line(
         effect = (surprise / level).square() * spread
         gain = expected + surprise * (1 - 1 / (1 + effect / 0.03))
         variance = (level + gain * (mean - centre)).maximum(level / 20)
+        # Nearly black patches are the quietest by far, but say little about the rest.
+        telling = trust * _below(0.15 * variance.mean(1, keepdim=True) / variance)
         if step < 2:  # start from the quietest, or widespread texture would pass for noise
-            weights = _quiet((detail + measured) / variance, trust, 0.1, EPSILON)
+            weights = _quiet((detail + measured) / variance, telling, 0.1, EPSILON)
         else:
-            quiet = _quiet(detail / variance, trust, 0.03, 1.2)
+            quiet = _quiet(detail / variance, telling, 0.03, 1.2)
+            quiet = quiet.maximum(trust * _below(detail / variance / 1.2))
             weights = quiet * _below(measured / variance / 2.5)
     return gain, level - gain * centre, variance
 

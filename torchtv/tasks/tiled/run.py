@@ -42,7 +42,7 @@ def in_tiles(
     if not batch.keywords:
         return task(np.asarray(image) if tiling.is_lazy(image) else image, **keywords)
     pattern, ndim = keywords.get("pattern"), len(batch.size)
-    period = [1] * ndim if pattern is None else window._period(pattern)
+    period = [1] * ndim if pattern is None else window.pattern_period(pattern)
     plans = [make_plan(task, batch, i, period, tiles.device) for i in range(len(batch.keywords))]
 
     side = tiles.size or tiling.SIDES[ndim]
@@ -93,7 +93,8 @@ class _TileSolver:
         plan, home = self.plans[index], getattr(windows[0], "device", "cpu")
         image, maps = take_windows(self.names, windows, self.device)
         keywords = plan.keywords | maps | {"progress": False, "return_info": True}
-        keywords["tol"] = keywords.get("tol", Options.tol) * _slack(image, keywords, plan.scale)
+        share = _slack(image, keywords, plan.scale) / 2  # the other half is left for the cuts
+        keywords["tol"] = share * keywords.get("tol", Options.tol)
         if keywords.get("psf") is not None and keywords["boundary"] != "unknown":
             keywords["confidence"] = _blind_to_cuts(image, spans, keywords)
         result, info = self.task(image, **keywords)
@@ -142,17 +143,17 @@ def _report(solved: Any, plans: list[Plan]) -> Info:
         read = functools.partial(_read_field, name, dtype)
         if tiling.is_lazy(solved):
             return reduce(solved.map_blocks(read, meta=np.empty([0] * solved.ndim, dtype)), axes)
-        return torch.from_numpy(reduce(read(solved), axes))
+        return torch.from_numpy(reduce(read(solved), axes)).to(device)
 
     def over_images(name: str) -> Tensor | None:
         values = [getattr(plan.info, name) for plan in plans]
         return None if values[0] is None else torch.cat(values)
 
-    axes = tuple(range(1, solved.ndim))
+    axes, device = tuple(range(1, solved.ndim)), plans[0].info.converged.device
     return Info(
         converged=over_tiles("converged", bool, np.min),
         iterations=over_tiles("iterations", int, np.max),
-        gap=torch.full([len(plans)], math.inf),
+        gap=torch.full([len(plans)], math.inf, device=device),
         weight=over_images("weight"),
         sigma=over_images("sigma"),
         history=[[] for _ in plans],

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_sum, per_image, probe, real_dtype, tiny
+from torchtv._tensors import abs2, per_image, real_dtype, tiny
 from torchtv.noise import estimate_sigma
 from torchtv.noise.fit import fit_noise
 from torchtv.noise.model import NoiseModel
@@ -18,13 +18,14 @@ from torchtv.tasks.weights.trial import Trial
 from torchtv.tasks.weights.window import typical_window
 
 LEAST_NOISE = 1e-3  # of the data's contrast: an inverse needs some smoothing, even without noise
+PSF_ERROR = 0.25  # of each tap
 
 
 class Auto(WeightRule):
     """Try a few weights on a typical window, and take the one of least estimated error."""
 
     def solve(self, job: Job) -> Outcome:
-        if _is_noise_free(job) and getattr(job.model, "keywords", {}).get("psf") is None:
+        if _is_noise_free(job) and not _has_psf(job):
             return _keep_samples(job)
         if job.options.noise == "uniform":  # it has no weight, only the noise's bound
             sigma = _noise_model(job).sigma.to(real_dtype(job.data))
@@ -34,6 +35,10 @@ class Auto(WeightRule):
             choose = _for_impulses if job.options.noise == "impulse" else _for_noise
             weight, sigma = choose(job, trial)
         return Outcome(job.solve(job.problem(weight)), weight, sigma)
+
+
+def _has_psf(job: Job) -> bool:
+    return getattr(job.model, "keywords", {}).get("psf") is not None
 
 
 def _is_noise_free(job: Job) -> bool:
@@ -56,17 +61,55 @@ def _keep_samples(job: Job) -> Outcome:
 
 def _for_noise(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
     """Each image's weight, and the noise level that it was chosen for."""
-    model, data = _noise_model(job), trial.data
+    data, contrast = trial.data, trial.contrast()
+    model = _noise_model(job, trial.known > 0 if job.name == "restore" else None)
     level = sigma = model.sigma.to(real_dtype(data))
-    noise = model.draw(_as_images(data)).reshape(data.shape)
+    guessed = job.options.sigma is None and job.options.gain is None
     if job.name != "denoise":
-        level = sigma.maximum(LEAST_NOISE * trial.contrast())
-        noise = torch.where(per_image(level > sigma, data), _white(data, level), noise)
+        level = level.maximum(LEAST_NOISE * contrast)
+    lowest = torch.zeros_like(level)
+    if guessed and _has_psf(job):
+        level, lowest = _model_error(trial, level)
+    # Measurements such as random projections look like noise throughout, which says nothing.
+    opaque = (sigma > contrast / 2) & (guessed and job.name == "restore")
+    level = torch.where(opaque, contrast / 20, level)
+
     if job.options.noise == "laplace":
         estimate = risk.laplace_risk(trial, level)
     else:
+        noise = model.draw(_as_images(data)).reshape(data.shape)
+        noise = torch.where(per_image(level == sigma, data), noise, trial.white(level))
         estimate = risk.gaussian_risk(trial, noise)
-    return least(estimate, first_weight(trial, level), _ratio(job)), sigma
+    first = first_weight(trial, level)
+    weight = first if opaque.all() else least(estimate, first, _ratio(job))
+    if opaque.any():
+        trial.states.clear()
+        validated = least(risk.cross_validation(trial, level), first, _ratio(job))
+        seen = risk.residual_variance(trial, validated, level)[0].sqrt()
+        return torch.where(opaque, validated, weight), torch.where(opaque, seen, sigma)
+    return weight.maximum(lowest), sigma
+
+
+def _model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
+    """A noise level that covers what the psf and the noise model get wrong, and a least weight.
+
+    Below the best weight, a right model leaves a residual smaller than its noise implies. If it
+    does not, errors are at work, and the solution absorbs most of them unseen. Each tap is then
+    taken to be off by `PSF_ERROR`, which scatters that share of the detail that the blur removed.
+    A residual far too large, as JPEG leaves, voids Stein's estimate, which would fit it.
+    """
+    weight = first_weight(trial, level) / 2
+    seen = risk.residual_variance(trial, weight, level, coarse=True)[0].sqrt()
+    excess = seen / level.clamp_min(tiny(level))
+    x = trial.states["data"].x
+    removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()
+    unseen = PSF_ERROR * trial.gain * removed
+    level = level.lerp(level.maximum(unseen), _ramp(excess, 0.8, 1.0)).maximum(seen / 1.1)
+    return level, first_weight(trial, level) * _ramp(excess, 1.1, 1.8)
+
+
+def _ramp(value: Tensor, start: float, end: float) -> Tensor:
+    return ((value - start) / (end - start)).clamp(0, 1)
 
 
 def _for_impulses(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
@@ -88,7 +131,7 @@ def _for_impulses(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
         images = _as_images(data)
         sigma = estimate_sigma(images, images.ndim - 2, _as_images((known > 0) & ~struck))
     return least(
-        risk.impulse_risk(trial, struck, healed, _white(data, sigma)), first, _ratio(job)
+        risk.impulse_risk(trial, struck, healed, trial.white(sigma)), first, _ratio(job)
     ), sigma
 
 
@@ -97,7 +140,7 @@ def _ratio(job: Job) -> float:
     return 1.4 if job.name == "denoise" else 2.0
 
 
-def _noise_model(job: Job) -> NoiseModel:
+def _noise_model(job: Job, known: Tensor | None = None) -> NoiseModel:
     """The noise as the caller described it, or else as the data shows it."""
     data, photons = _as_images(job.data), job.options.noise == "poisson"
     ndim, gain = data.ndim - 2, job.given("gain")
@@ -106,8 +149,10 @@ def _noise_model(job: Job) -> NoiseModel:
         and gain is None
         and not (job.estimate_sigma or _is_noise_free(job))
     ):
-        missing = data.isnan()
-        return fit_noise(data, ndim, ~missing if missing.any() else None, photons=photons)
+        valid = ~data.isnan() if known is None else _as_images(known)
+        return fit_noise(
+            data, ndim, None if valid.all() else valid, photons=photons, white=_has_psf(job)
+        )
     zeros = data.new_zeros(len(data), dtype=torch.float64)
     mean = data.real.flatten(1).nanmean(1).double() if photons else zeros
     if gain is not None:
@@ -121,7 +166,3 @@ def _noise_model(job: Job) -> NoiseModel:
 def _as_images(data: Tensor) -> Tensor:
     """Measurements of any shape as `(B, C, *size)`."""
     return data if 3 <= data.ndim <= 5 else data.reshape(len(data), 1, -1)
-
-
-def _white(like: Tensor, sigma: Tensor) -> Tensor:
-    return per_image(sigma, like) * probe(like[:1]).sgn()

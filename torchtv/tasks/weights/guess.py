@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, per_image, probe, tiny
+from torchtv._tensors import image_sum, per_image, tiny
 from torchtv.tasks.weights.trial import Trial
 
 FACTORS = {"gaussian": 1.9, "poisson": 1.5, "laplace": 0.9, "impulse": 1.0}
@@ -16,10 +16,7 @@ def first_weight(trial: Trial, sigma: Tensor) -> Tensor:
     """The weight at which noise of this level costs as much in R, as an image, as it does in D."""
     problem, kind = trial.problem, trial.job.options.noise
     floor = tiny(sigma)
-    result = problem.output(problem.start)
-    image = problem.output.adjoint(probe(result[:1]).expand(result.shape))
-    passed = trial.mean(abs2(problem.fit.operator(image))).sqrt().clamp_min(floor)
-    image = image * per_image(sigma / passed, image)
+    image = trial.image * per_image(sigma / trial.gain.clamp_min(floor), trial.image)
     roughness = torch.stack([term.value(image) for term in problem.penalties]).sum(0)
 
     fit: Any = problem.fit.functional

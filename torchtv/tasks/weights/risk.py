@@ -13,11 +13,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_dot, image_sum, per_image, probe
+from torchtv._tensors import abs2, image_dot, image_sum, per_image, probe, tiny
 from torchtv.tasks.weights.search import Risk
 from torchtv.tasks.weights.trial import Trial
 
-STEP = 0.2  # of the noise: small beside it, large beside a quick solve's error
+STEP = 0.15  # of the noise: small beside it, large beside a quick solve's error
 
 
 def stein_risk(
@@ -45,19 +45,34 @@ def gaussian_risk(trial: Trial, noise: Tensor) -> Risk:
     return risk
 
 
-def cross_validation(trial: Trial, noise: Tensor) -> Risk:
-    """Generalised cross-validation, for white noise of unknown level: `noise` only probes."""
-    data, power = trial.data, trial.mean(abs2(noise))
+def cross_validation(trial: Trial, level: Tensor) -> Risk:
+    """Generalised cross-validation, for white noise that may be far from the probe's `level`."""
 
     def risk(weight: Tensor) -> tuple[Tensor, Tensor]:
-        prediction, change = trial.respond(weight, data, data + STEP * noise)
-        fitted = trial.mean((noise.conj() * change).real) / (STEP * power)
-        residual = trial.mean(abs2(prediction - data))
+        variance, fitted = residual_variance(trial, weight, level)
         # Near interpolation both factors vanish, and a quick solve measures neither.
-        value = torch.where(fitted < 0.9, residual / (1 - fitted).square(), math.inf)
+        value = torch.where(fitted < 0.9, variance / (1 - fitted), math.inf)
         return value, value * fitted
 
     return risk
+
+
+def residual_variance(
+    trial: Trial, weight: Tensor, level: Tensor, *, coarse: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The noise variance that the residual implies, and the share of the noise that was fitted.
+
+    With `coarse`, neighbours are summed first, which measures the noise at lower frequencies.
+    """
+    data, noise = trial.data, trial.white(level)
+    prediction, change = trial.respond(weight, data, data + STEP * noise)
+    fields = torch.stack([prediction - data, change / STEP, noise.expand_as(change)]) * trial.known
+    for axis in range(3, fields.ndim) if coarse else ():
+        fields = fields + fields.roll(1, axis)
+    residual, response, noise = fields
+    power = image_sum(abs2(noise)).clamp_min(tiny(level) ** 2)
+    fitted = (image_dot(noise, response) / power).clamp(0, 0.95)
+    return level.square() * image_sum(abs2(residual)) / (power * (1 - fitted)), fitted
 
 
 def laplace_risk(trial: Trial, sigma: Tensor) -> Risk:

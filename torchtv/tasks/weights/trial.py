@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, per_image
+from torchtv._tensors import abs2, image_sum, per_image, probe
 from torchtv.problem import Problem
 from torchtv.solvers import driver
 from torchtv.solvers.registry import default_solver
@@ -25,19 +25,31 @@ class Trial:
     Attributes:
         problem: The job's problem at weight 1.
         known: 1 for the samples to score and 0 for the rest, in the shape of a prediction.
+        image: An unknown that holds white noise of unit variance.
+        gain: The RMS of its prediction, for each image; for a blur, the kernel's ℓ2 norm.
     """
 
     job: Job
     problem: Problem
     known: Tensor
+    image: Tensor
+    gain: Tensor
     states: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, job: Job) -> "Trial":
         problem = job.problem(1.0)
         fit: Any = problem.fit.functional
+        result = problem.output(problem.start)
+        image = problem.output.adjoint(probe(result[:1]).expand(result.shape))
+        echo = problem.fit.operator(image)
         known = torch.ones_like(fit.target.real)
-        return cls(job, problem, known if fit.confidence is None else known * (fit.confidence > 0))
+        if fit.confidence is not None:
+            known = known * (fit.confidence > 0)
+        if job.name == "restore":  # an operator such as a mask measures nothing at some samples
+            known = known * (echo != 0)
+        gain = (image_sum(abs2(echo) * known) / image_sum(known).clamp_min(1)).sqrt()
+        return cls(job, problem, known, image, gain)
 
     @property
     def data(self) -> Tensor:
@@ -55,6 +67,10 @@ class Trial:
     def contrast(self) -> Tensor:
         """The data's standard deviation."""
         return self.mean(abs2(self.data - per_image(self.mean(self.data), self.data))).sqrt()
+
+    def white(self, sigma: Tensor) -> Tensor:
+        """Noise of ±sigma for the data, with the same signs in each image."""
+        return per_image(sigma, self.data) * probe(self.data[:1]).sgn()
 
     def predict(self, data: Tensor, weight: Tensor, series: str = "data") -> Tensor:
         """A u for the solution u from other `data`. Solves of one `series` start from the last."""

@@ -29,10 +29,10 @@ def typical_window(job: Job) -> Job:
         return job
     if psf is not None and not 0 < len(getattr(psf, "shape", ())) <= job.data.ndim:
         return job
-    shape = _shape(size, psf.shape[-len(size) :] if psf is not None else [1] * len(size))
+    shape = window_shape(size, psf.shape[-len(size) :] if psf is not None else [1] * len(size))
     if 3 * math.prod(shape) > 2 * math.prod(size):
         return job
-    period = _period(pattern) if pattern is not None else [1] * len(size)
+    period = pattern_period(pattern) if pattern is not None else [1] * len(size)
     corners = _corners(_known_data(job), shape, period)
 
     def cut(tensor: Tensor) -> Tensor:
@@ -65,12 +65,12 @@ def _known_data(job: Job) -> Tensor:
     return torch.where(confidence.to(job.data.device) > 0, job.data, torch.nan)
 
 
-def _period(pattern: Any) -> list[int]:
+def pattern_period(pattern: Any) -> list[int]:
     sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
     return list(sensor.sensitivities.shape[-2:])
 
 
-def _shape(size: torch.Size, kernel: Any) -> list[int]:
+def window_shape(size: torch.Size, kernel: Any) -> list[int]:
     """About `SAMPLES` samples, as nearly a cube as fits, and several kernels wide."""
     shape, left = list(size), float(SAMPLES)
     for rank, axis in enumerate(sorted(range(len(size)), key=size.__getitem__)):
@@ -102,7 +102,7 @@ def _corners(data: Tensor, shape: list[int], period: list[int]) -> list[list[int
 
 
 def _contrasts(images: Tensor, ndim: int, count: int) -> Tensor:
-    """The sorted deviations of about `count` patches an axis: `(B, C, ..., *size)` to `(B, ..., ·)`."""
+    """Sorted deviations of `count` patches an axis: `(B, C, ..., *size)` to `(B, ..., ·)`."""
     first = images.ndim - ndim
     for axis in range(first, first + ndim):
         side = min(images.shape[axis], round(PATCH ** (1 / ndim)))
