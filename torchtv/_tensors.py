@@ -90,6 +90,7 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """White noise of unit variance from a private generator, the same on every device."""
+    """White noise of unit variance from a private generator, the same in any type or place."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype).to(like.device)
+    single = torch.complex64 if like.is_complex() else torch.float32
+    return torch.randn(like.shape, generator=generator, dtype=single).to(like.device, like.dtype)

@@ -57,11 +57,17 @@ def test_sweep_of_grey_denoising(options):
     assert_same_states(ChambollePock, problem, 30, **options)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 61, 40), (2, 3, 47, 9), (1, 1, 23, 5, 6), (7, 1, 9, 9)])
-@pytest.mark.parametrize("threads", [2, 3, 5])
-def test_any_number_of_bands_gives_the_same_iterates(shape, threads, monkeypatch):
-    monkeypatch.setattr("torchtv.kernels.sweep.thread_count", lambda work: threads)
-    assert_same_states(ChambollePock, models.denoising(torch.rand(shape).double(), 0.1), 40)
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 261, 40), (2, 3, 147, 9), (1, 1, 131, 3, 4), (1, 1, 21, 90, 90)]
+)
+def test_bands_give_the_plain_iterates_and_threads_the_same_bits(shape, monkeypatch):
+    problem = models.denoising(torch.rand(shape).double(), 0.1)
+    assert_same_states(ChambollePock, problem, 40)
+    results = []
+    for threads in (1, 3):
+        monkeypatch.setattr(runtime, "thread_count", lambda work, threads=threads: threads)
+        results.append(ChambollePock()(problem, tol=0, max_iter=40).result)
+    assert torch.equal(*results)
 
 
 def test_threads_work_without_openmp(monkeypatch):
@@ -78,10 +84,14 @@ def test_an_error_in_a_thread_reaches_the_caller():
 
 @pytest.mark.parametrize("boundary", ["unknown", "periodic", "reflect"])
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
-def test_admm(regularizer, boundary):
+@pytest.mark.parametrize("confidence", [None, torch.linspace(0, 2, 14)])
+def test_admm(regularizer, boundary, confidence):
     y, psf = torch.rand(2, 3, 11, 14).double(), torch.rand(3, 5, 4)
     assert_same_states(
-        ADMM, models.deblurring(y, psf, 0.01, boundary=boundary, regularizer=regularizer)
+        ADMM,
+        models.deblurring(
+            y, psf, 0.01, boundary=boundary, regularizer=regularizer, confidence=confidence
+        ),
     )
 
 

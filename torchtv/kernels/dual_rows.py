@@ -102,7 +102,7 @@ def _grey_row(
 ) -> None:
     """`dual_row` for the commonest case, in a single pass."""
     step_down, step_right, slack, relaxation = steps
-    last = len(here) - 1
+    last = len(down) - 1
     for j in range(last):
         a = down[j] + step_down * (below[j] - here[j])
         b = right[j] + step_right * (here[j + 1] - here[j])

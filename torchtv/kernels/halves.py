@@ -17,25 +17,22 @@ def _copy(out: Array, values: Array) -> None:
 
 
 @kernel
-def ascend(start: int, stop: int, new: Array, dual: Array, x: Array, norm: tuple) -> None:
-    """new = `dual_row` of `dual`. `norm` is (weight, kind, (B, 4) numbers, geometry)."""
+def ascend(start: int, stop: int, dual: Array, x: Array, norm: tuple) -> None:
+    """`dual_row`, in place. `norm` is (weight, kind, (B, 4) numbers, geometry); x may be padded."""
     weight, kind, numbers, geometry = norm
-    channels, ndim, rows = dual.shape[1:4]
     scratch = scratch_rows(dual)
     for index in range(start, stop):
-        image, row = divmod(index, rows)
-        for k in range(channels * ndim):
-            _copy(new[image, k // ndim, k % ndim, row], dual[image, k // ndim, k % ndim, row])
+        image, row = divmod(index, dual.shape[3])
         sigma, slack, mu, relaxation = numbers[image]
         radius, steps = weight[at(weight, image, 0, row)], (sigma, slack, mu, relaxation)
-        dual_row(new[image], x[image], row, radius, kind, steps, geometry, scratch)
+        dual_row(dual[image], x[image], row, radius, kind, steps, geometry, scratch)
 
 
 @inner_kernel
 def pull(start: int, stop: int, out: Array, field: Array, geometry: Geometry) -> None:
-    """out = ∇ᵀ field."""
+    """out = ∇ᵀ field; `out` may be padded."""
     for index in range(start, stop):
-        image, row = divmod(index, out.shape[2])
+        image, row = divmod(index, field.shape[3])
         for channel in range(out.shape[1]):
             gradient_adjoint(out[image, channel, row], field[image, channel], row, geometry)
 

@@ -22,6 +22,10 @@ _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}  # infinities and NaN
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _loaded_in = os.getpid()
 
+# glibc hands large blocks back to the system, to be faulted in again at the next step, until it has
+# seen a larger one freed. This one is never touched, and makes transforms up to twice as quick.
+np.empty(30 << 20, np.uint8)
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first use, and cache on disk wherever a folder can be written."""

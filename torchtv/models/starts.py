@@ -81,17 +81,32 @@ def _malvar(mosaic: Tensor, filters: Tensor) -> Tensor:
 
 def _local_least_squares(mosaic: Tensor, filters: Tensor, period: torch.Size) -> Tensor:
     """The colour that best explains each neighbourhood, then corrected to fit its own pixel."""
-    reach = [max(1, size // 2) for size in period]
-    normal = _tent_sum(filters[:, None] * filters, reach).permute(2, 3, 0, 1)
-    # A slight pull to grey settles the colours that no filter of a neighbourhood sees.
-    identity = torch.eye(len(filters), dtype=filters.dtype, device=filters.device)
-    pull = 1e-6 * normal.amax() * (identity - 1 / len(filters) + 1e-2 * identity)
-    inverse = torch.linalg.inv(normal + pull).permute(2, 3, 0, 1)
-    colour = (inverse * _tent_sum(filters * mosaic, reach)[:, None]).sum(2)
-    residual = mosaic - (filters * colour).sum(1, keepdim=True)
+    reach, response = [max(1, size // 2) for size in period], filters.sum(0)
+    grey = _tent_sum(mosaic, reach) / _nonzero(_tent_sum(response, reach))
+    around_grey = _tent_sum(filters * mosaic, reach) - grey * _tent_sum(filters * response, reach)
+    # The normal matrices repeat with the pattern, but for the border: invert a small sample.
+    rows, columns = (
+        _representatives(*sizes, mosaic) for sizes in zip(mosaic.shape[2:], period, strict=True)
+    )
+    sample = filters[:, : rows[0], : columns[0]]
+    normal = _tent_sum(sample[:, None] * sample, reach).permute(2, 3, 0, 1)
+    ridge = 1e-6 * normal.amax() * torch.eye(len(filters), dtype=normal.dtype, device=normal.device)
+    inverse = torch.linalg.inv(normal + ridge).permute(2, 3, 0, 1)  # an unseen colour stays grey
+    planes = [(row[:, rows[1]][:, :, columns[1]] * around_grey).sum(1) for row in inverse]
+    colour = grey + torch.stack(planes, 1)
     # Detail is mostly luminance, so the residual goes to every channel alike.
-    response = filters.sum(0)
-    return colour + residual / torch.where(response > 0, response, torch.inf)
+    return colour + (mosaic - (filters * colour).sum(1, keepdim=True)) / _nonzero(response)
+
+
+def _representatives(size: int, period: int, like: Tensor) -> tuple[int, Tensor]:
+    """A short length, and for each index one within it of the same phase and nearness to an end."""
+    short, index = min(size, 3 * period + size % period), torch.arange(size, device=like.device)
+    inner = torch.where(index < period, index, period + index % period)
+    return short, torch.where(index >= size - period, index - size + short, inner)
+
+
+def _nonzero(divisor: Tensor) -> Tensor:
+    return torch.where(divisor > 0, divisor, torch.inf)
 
 
 def _tent_sum(x: Tensor, reach: list[int]) -> Tensor:

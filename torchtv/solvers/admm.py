@@ -11,13 +11,16 @@ from torchtv._tensors import abs2, per_image
 from torchtv.functionals import SquaredDistance
 from torchtv.operators import Blur
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
+from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers import primal_dual
+from torchtv.solvers.base import Stepper
 from torchtv.solvers.chambolle_pock import relaxed
 from torchtv.solvers.primal_dual import PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
+_IDENTITY = Identity()  # a module cannot be built inside a compiled step
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,7 @@ class ADMM(PrimalDual):
         duals, forces, transformed = [], [], []
         for term, p, sigma in zip(dual, state.duals, state.sigmas, strict=True):
             sigma = sigma * self.dual_factor
-            if (blur := _convolution(term, state)) is None:
+            if (blur := _convolution(term, problem)) is None:
                 p, force = self._ascend(term, p, ahead, sigma, relaxation, fused)
                 forces.append(force)
             else:  # stay in the Fourier domain, which saves two transforms
@@ -137,6 +140,16 @@ class ADMM(PrimalDual):
         return dataclasses.replace(
             state, spectrum=spectrum, extrapolated=spectrum - move, duals=tuple(duals)
         )
+
+    def _fused_stepper(self, problem: Problem) -> Stepper:
+        from torchtv.solvers.fused_admm import deconvolver
+
+        advance = None
+        if blur := _convolution(problem.fit, problem):
+            diagonal = normal_equations(problem) if is_diagonal(problem) else None
+            factors = float(self.primal_factor), float(self.dual_factor)
+            advance = deconvolver(problem, blur, diagonal, self._relaxation(problem), factors)
+        return advance or super()._fused_stepper(problem)
 
 
 def is_diagonal(problem: Problem) -> bool:
@@ -169,15 +182,15 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
     (smooth if is_diagonal(problem) or primal_dual.descends_on_fit(problem) else dual).append(
         problem.fit
     )
-    return smooth, dual + ([Term(problem.bounds)] if problem.bounds else [])
+    return smooth, dual + ([Term(problem.bounds, _IDENTITY)] if problem.bounds else [])
 
 
-def _convolution(term: Term, state: State) -> Blur | None:
+def _convolution(term: Term, problem: Problem) -> Blur | None:
     """The term's operator, if it is a window on a circular convolution over the grid."""
     blur = term.operator
     if (
         isinstance(blur, Blur)
-        and blur.ndim == len(state.grid)
+        and blur.ndim == problem.start.ndim - 2
         and blur.boundary in ("periodic", "valid")
     ):
         return blur

@@ -120,6 +120,12 @@ def table(x: Tensor, *columns: Tensor | np.ndarray | float | None) -> np.ndarray
     return numbers
 
 
+def dual_numbers(norm: Norm, x: Tensor, sigma: Tensor, relaxation: float) -> np.ndarray:
+    """The numbers that `dual_rows.dual_row` takes, for each image."""
+    slack = least_slack(x) if norm.delta is None else sigma * norm.delta.flatten()
+    return table(x, sigma, slack, norm.mu, relaxation)
+
+
 def least_slack(x: Tensor) -> float:
     """Keeps 0 / 0 out of a projection on a ball of no size."""
     return 4 * tiny(x)

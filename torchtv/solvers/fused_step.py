@@ -57,14 +57,13 @@ class _Ascend(torch.autograd.Function):
     def forward(
         ctx: Any, norm: Norm, relaxation: float, plain: Callable[..., Pair], *inputs: Any
     ) -> Pair:
-        dual, x, sigma, weight, mu = inputs
-        slack = layout.least_slack(x) if norm.delta is None else sigma * norm.delta.flatten()
-        numbers = layout.table(x, sigma, slack, mu, relaxation)
+        dual, x, sigma, weight, _ = inputs
+        numbers = layout.dual_numbers(norm, x, sigma, relaxation)
         ctx.norm = (layout.broadcast_rows(weight, x), norm.kind, numbers, norm.geometry)
         ctx.plain = plain
         ctx.save_for_backward(*inputs)
-        new, force = _empty(dual), _empty(x)
-        _run(halves.ascend, x, rows(new, 3), rows(dual, 3), rows(x), ctx.norm)
+        new, force = _empty(dual).copy_(dual), _empty(x)
+        _run(halves.ascend, x, rows(new, 3), rows(x), ctx.norm)
         _run(halves.pull, x, rows(force), rows(new, 3), norm.geometry)
         return new, force
 

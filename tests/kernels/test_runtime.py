@@ -1,0 +1,75 @@
+"""The kernels as a citizen of a process. Each test has its own, to control threads and imports."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+PRELUDE = """
+import sys, torch, torchtv
+torch.set_num_threads(2)
+y = torch.rand(400, 400, generator=torch.Generator().manual_seed(0))
+def solve(_=None):
+    return torchtv.denoise(y, 0.1)
+"""
+
+
+def run(script, **environment):
+    command = [sys.executable, "-c", PRELUDE + script]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_forked_workers_and_threads_give_equal_results():
+    run("""
+from concurrent.futures import ThreadPoolExecutor
+expected = solve()
+loader = torch.utils.data.DataLoader(
+    range(4), collate_fn=solve, num_workers=2, multiprocessing_context="fork", timeout=200
+)
+with ThreadPoolExecutor(4) as pool:
+    results = [*loader, *pool.map(solve, range(4))]
+assert len(results) == 8 and all(torch.equal(result, expected) for result in results)
+""")
+
+
+def test_the_thread_setting_is_honoured_and_unchanged():
+    run("""
+from torchtv.kernels import runtime
+threads, in_parallel = set(), runtime.in_parallel
+def spy(function, calls):
+    threads.add(len(calls))
+    in_parallel(function, calls)
+runtime.in_parallel = spy
+for count in (1, 2):
+    torch.set_num_threads(count)
+    solve()
+    assert max(threads) == count == torch.get_num_threads()
+""")
+
+
+def test_a_task_loads_only_what_it_uses():
+    run("""
+from torchtv import denoise
+assert not {"numba", "scipy", "matplotlib", "torchkbnufft", "PIL"} & set(sys.modules)
+""")
+
+
+def test_kernels_work_where_no_cache_can_be_written(tmp_path):
+    # A file in the way stops even root, whom permissions do not.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "loop.py").write_text(
+        "from torchtv.kernels.runtime import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
+    )
+    blocked = str(tmp_path / "__pycache__")
+    run(
+        f"sys.path.append({str(tmp_path)!r})\nimport loop\n"
+        "assert loop.double(4) == 8 and loop.double.stats.cache_path is None",
+        HOME=blocked,
+        XDG_CACHE_HOME=blocked,
+        NUMBA_CACHE_DIR=blocked,
+    )
