@@ -16,7 +16,7 @@ from torchtv.solvers import Solution, driver
 from torchtv.solvers.multipliers import lagrangian, multipliers
 from torchtv.tasks.job import Job, Outcome
 from torchtv.tasks.weights.base import WeightRule, solve_constrained
-from torchtv.tasks.weights.level import at_noise_level, constrained
+from torchtv.tasks.weights.level import at_noise_level, ball_of, constrained, sample_counts
 
 _MISSED = 1.02  # of a bound, in the units of the data term
 
@@ -26,9 +26,9 @@ class Discrepancy(WeightRule):
     """The least R whose residual is no larger than the noise. `info.weight` would give the same."""
 
     def solve(self, job: Job) -> Outcome:
-        problem, sigma = at_noise_level(job, constrained(job)[0])
+        problem, sigma = at_noise_level(job, constrained(job))
         solution, gammas = _solve(job, problem)
-        extras = {"radius": _ball(problem).radius[:, 0]}
+        extras = {"radius": ball_of(problem).radius[:, 0]}
         return Outcome(solution, None if gammas is None else 1 / gammas[:, 0], sigma, extras)
 
 
@@ -49,7 +49,8 @@ class Local(WeightRule):
     min_size: int = 200
 
     def solve(self, job: Job) -> Outcome:
-        problem, ball = constrained(job)
+        problem = constrained(job)
+        ball = ball_of(problem)
         with torch.no_grad():
             picture = problem.output(problem.start)
         regions = self._found(picture, ball) if self.labels is None else self._given(picture, ball)
@@ -57,8 +58,8 @@ class Local(WeightRule):
             job, problem, _of_samples(regions[:, None], job, picture, ball)
         )
         solution, gammas = _solve(job, problem)
-        ball = _ball(problem)
-        used = ball.total(ball.finite_confidence() * torch.ones_like(ball.target.real)) > 0
+        ball = ball_of(problem)
+        used = sample_counts(ball) > 0
         missing = (0, int(regions.max()) + 1 - used.shape[1])  # the last regions may have no sample
         extras = {
             "regions": regions,
@@ -72,9 +73,8 @@ class Local(WeightRule):
         from torchtv.segmentation import check_min_size, segment
 
         check_min_size(self.min_size)
-        counted = ball.finite_confidence() * torch.ones_like(ball.target.real) > 0
         pixels, regions = picture[0, 0].numel(), []
-        for image, samples in zip(picture, counted.flatten(1).sum(1).tolist(), strict=True):
+        for image, samples in zip(picture, sample_counts(ball)[:, 0].tolist(), strict=True):
             least = math.ceil(self.min_size * max(1, pixels / max(samples, 1)))
             regions.append(segment(image[None], least))
         return torch.cat(regions)
@@ -115,14 +115,9 @@ def _of_samples(regions: Tensor, job: Job, picture: Tensor, ball: Ball) -> Tenso
     return regions
 
 
-def _ball(problem: Problem) -> Ball:
-    assert isinstance(problem.fit.functional, Ball)
-    return problem.fit.functional
-
-
 def _solve(job: Job, problem: Problem) -> tuple[Solution, Tensor | None]:
     """The solution and its multipliers, which are constants wherever they determine it."""
-    ball = _ball(problem)
+    ball = ball_of(problem)
     smooth = isinstance(ball, L2Ball | KullbackLeiblerBall)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not smooth):
         solution = solve_constrained(job, problem)
@@ -138,7 +133,7 @@ def _solve(job: Job, problem: Problem) -> tuple[Solution, Tensor | None]:
 
 def _checked(solution: Solution, gammas: Tensor) -> Solution:
     """Warn of bounds that only an absurd multiplier would meet."""
-    ball = _ball(solution.problem)
+    ball = ball_of(solution.problem)
     assert ball.limit is not None
     capped = (gammas >= 0.9 * ball.limit) & (ball.radius > 0)
     if not capped.any():

@@ -4,13 +4,14 @@ import dataclasses
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import per_image
-from torchtv.functionals import HalfSquaredVariation, SquaredDistance
+from torchtv.functionals import Ball, HalfSquaredVariation, SquaredDistance
 from torchtv.functionals.bregman import Tilted
 from torchtv.functionals.distances import Distance
 from torchtv.models.dual_norm import with_dual_norm
@@ -20,10 +21,11 @@ from torchtv.solvers.multipliers import fit_dual, multipliers, reweighted
 from torchtv.solvers.solution import Check
 from torchtv.tasks.job import Job, Outcome
 from torchtv.tasks.weights.base import WeightRule, solve_constrained, weight_of
-from torchtv.tasks.weights.level import at_noise_level, constrained
+from torchtv.tasks.weights.level import at_noise_level, ball_of, constrained
 
 MOST_STEPS = 50
 _PILOT_TOL = 4e-3
+_BISECTIONS = 12
 
 
 class Step(NamedTuple):
@@ -58,62 +60,103 @@ class _Iterative(WeightRule):
 
     def solve(self, job: Job) -> Outcome:
         problem = self.problem(job, 1.0 if self.weight is None else self.weight)
-        (bounded, ball), sigma, radius = constrained(job), None, None
-        if self.weight is None or self.steps is None:
+        bounded, sigma, has_level = constrained(job), None, self.weight is None or not self.steps
+        if has_level:
             bounded, sigma = at_noise_level(job, bounded)
-            radius = bounded.fit.functional.radius[:, 0]  # type: ignore[attr-defined]
         if self.weight is None:
-            problem = self.problem(job, self._default_weight(job, bounded, problem))
-
-        active = torch.ones(len(job.data), dtype=torch.bool, device=job.data.device)
-        converged, counts = active, torch.zeros_like(active, dtype=torch.int64)
-        x, layers = torch.zeros_like(problem.start), []
-        residuals: list[list[float]] = [[] for _ in active]
-        history: list[list[Check]] = [[] for _ in active]
-        for _, step in zip(
-            range(self.steps or MOST_STEPS), self.sequence(job, problem), strict=False
-        ):
-            solution, before = step.solution, x
-            x = torch.where(per_image(active, x), step.x, x)
-            layers += [problem.output(x - before)] if self.has_layers else []
+            problem = self._with_default_weight(job, bounded, problem)
+        ball, record = ball_of(bounded), _Record(torch.zeros_like(problem.start))
+        radius, z = ball.radius[:, 0], None
+        for step in islice(self.sequence(job, problem), self.steps or MOST_STEPS):
             with torch.no_grad():
-                size = ball.size(problem.fit.operator(x))[:, 0]
-            for image in active.nonzero().flatten().tolist():
-                residuals[image].append(size[image].item())
-                done = int(counts[image])
-                history[image] += [Check(done + n, error) for n, error in solution.history[image]]
-            converged = converged & (solution.converged | ~active)
-            counts = counts + active * solution.iterations
+                x, before, z = step.x, z, problem.fit.operator(step.x)
+            if self.weight is None and self.steps is None and before is not None:
+                share = _share_of_step(ball, before, z)
+                x = torch.lerp(record.x, x, per_image(share, x).to(x.dtype))
+                z = torch.lerp(before, z, per_image(share, z).to(z.dtype))
+            size = ball.size(z)[:, 0].detach()
+            record.add(step.solution, x, size, keep=self.has_layers)
             if self.steps is None:
-                active = active & (size > radius) & (radius > 0)  # type: ignore[operator]
-                if not active.any():
+                record.active = record.active & (size > radius) & (radius > 0)
+                if not record.active.any():
                     break
-        if self.steps is None and active.any():
-            converged = converged & ~active
-            driver.warn(
-                f"the residual is still above the noise's level after {MOST_STEPS} steps; lower "
-                "the weight, raise sigma or gain, or give steps"
-            )
-        changes = {"converged": converged, "iterations": counts, "history": history, "duals": None}
-        solution = dataclasses.replace(solution, result=problem.output(x), **changes)  # type: ignore[arg-type]
-        extras = {"radius": radius, "residuals": residuals}
-        extras |= {"layers": torch.stack(layers, 1)} if layers else {}
-        return Outcome(solution, weight_of(problem), sigma, extras)
+        else:
+            if self.steps is None:
+                record.converged = record.converged & ~record.active
+                driver.warn(
+                    f"the residual is still above the noise's level after {MOST_STEPS} steps; "
+                    "lower the weight, raise sigma or gain, or give steps"
+                )
+        extras = {"radius": radius if has_level else None, "residuals": record.residuals}
+        if self.has_layers:
+            extras["layers"] = torch.stack([problem.output(v) for v in record.changes], 1)
+        return Outcome(record.as_solution(step.solution), weight_of(problem), sigma, extras)
 
-    @torch.no_grad()
-    def _default_weight(self, job: Job, bounded: Problem, problem: Problem) -> Tensor:
-        job = dataclasses.replace(job, options=dataclasses.replace(job.options, solver=None))
+    def _with_default_weight(self, job: Job, bounded: Problem, problem: Problem) -> Problem:
+        default = dataclasses.replace(job, options=dataclasses.replace(job.options, solver=None))
         quiet = {"progress": False, "callback": None, "warn": False}
-        pilot = solve_constrained(job, bounded, tol=_PILOT_TOL, max_iter=2000, **quiet)
-        gamma = multipliers(pilot)[:, 0]
+        with torch.no_grad():
+            pilot = solve_constrained(default, bounded, tol=_PILOT_TOL, max_iter=2000, **quiet)
+        gamma, limit = multipliers(pilot)[:, 0], ball_of(bounded).limit
+        assert limit is not None
         # Where a flat image is within the noise's level, any weight that flattens will do.
-        flattening = bounded.fit.functional.limit[:, 0] * 1e-3  # type: ignore[attr-defined]
-        weight = self.excess / torch.where(gamma > 0, gamma, flattening)
-        term = problem.penalties[0]
-        if isinstance(term.functional, HalfSquaredVariation):
-            norm = term.functional.norm(term.operator(pilot.x))
-            weight = weight / norm.clamp_min(1e-6 * problem.scale())
-        return weight
+        weight = self.excess / torch.where(gamma > 0, gamma, 1e-3 * limit[:, 0])
+        f, operator = problem.penalties[0].functional, problem.penalties[0].operator
+        if not isinstance(f, HalfSquaredVariation):
+            return self.problem(job, weight)
+        norm = f.norm(operator(pilot.x)).maximum(1e-3 * problem.scale()).detach()
+        f = dataclasses.replace(f, weight=problem.parameter(weight / norm, "weight"), typical=norm)
+        return dataclasses.replace(problem, penalties=(Term(f, operator),))
+
+
+class _Record:
+    """What the steps have made of each image, which stays as it is once no longer `active`."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+        self.active = self.converged = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        self.iterations = torch.zeros_like(self.active, dtype=torch.int64)
+        self.changes: list[Tensor] = []
+        self.residuals: list[list[float]] = [[] for _ in x]
+        self.history: list[list[Check]] = [[] for _ in x]
+
+    def add(self, solution: Solution, x: Tensor, size: Tensor, *, keep: bool) -> None:
+        before, self.x = self.x, torch.where(per_image(self.active, x), x, self.x)
+        self.changes += [self.x - before] if keep else []
+        for image in self.active.nonzero().flatten().tolist():
+            done = int(self.iterations[image])
+            self.history[image] += [Check(done + n, error) for n, error in solution.history[image]]
+            self.residuals[image].append(size[image].item())
+        self.converged = self.converged & (solution.converged | ~self.active)
+        self.iterations = self.iterations + self.active * solution.iterations
+
+    def as_solution(self, last: Solution) -> Solution:
+        return dataclasses.replace(
+            last,
+            result=last.problem.output(self.x),
+            x=self.x,
+            converged=self.converged,
+            iterations=self.iterations,
+            history=self.history,
+            duals=None,
+        )
+
+
+@torch.no_grad()
+def _share_of_step(ball: Ball, before: Tensor, after: Tensor) -> Tensor:
+    """How much of a step to take, so as to pass the level by no more than the last one missed it.
+
+    A whole step after a near miss would give back much of the noise.
+    """
+    goal = (2 * ball.radius - ball.size(before))[:, 0]
+    share = torch.ones_like(goal)
+    if (ball.size(after)[:, 0] >= goal).all():
+        return share
+    for halving in range(1, _BISECTIONS):
+        trial = share - 0.5**halving
+        size = ball.size(before + per_image(trial, after) * (after - before))[:, 0]
+        share = torch.where(size < goal, trial, share)
+    return share
 
 
 @dataclass(frozen=True)
@@ -126,11 +169,12 @@ class Bregman(_Iterative):
     For Gaussian noise this adds each residual back to the data.
 
     Args:
-        weight: By default a few times that of "discrepancy". A larger one takes more, finer steps.
+        weight: By default 2.4 times that of "discrepancy". A larger one takes more, finer steps.
         steps: How many to take. By default they stop once the residual is as small as the noise.
+            If neither is given, a last step that follows a near miss is cut short.
     """
 
-    excess = 4.0
+    excess = 2.4  # two or three steps; with more, photographs lose
 
     def sequence(self, job: Job, problem: Problem) -> Iterator[Step]:
         distance, operator, state = problem.fit.functional, problem.fit.operator, None
@@ -176,7 +220,7 @@ class Hierarchical(_Iterative):
     their sum, and `info.layers` has each.
 
     Args:
-        weight: The first layer's; by default some tens of times that of "discrepancy".
+        weight: The first layer's; by default 12 times that of "discrepancy".
         steps: How many layers. By default they stop once the residual is as small as the noise.
     """
 

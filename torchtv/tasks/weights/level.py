@@ -19,11 +19,20 @@ _MEAN_WINDOW = 5
 _TABLE_END, _TABLE_STEP = 10.0, 0.01  # mean counts
 
 
-def constrained(job: Job) -> tuple[Problem, Ball]:
-    """The job's problem with a constraint of radius 1 on its residual, and that constraint."""
-    problem = job.problem(1.0, radius=1.0)
+def constrained(job: Job) -> Problem:
+    """The job's problem, with a constraint on its residual whose radius is still to be chosen."""
+    return job.problem(1.0, radius=1.0)
+
+
+def ball_of(problem: Problem) -> Ball:
     assert isinstance(problem.fit.functional, Ball)
-    return problem, problem.fit.functional
+    return problem.fit.functional
+
+
+def sample_counts(ball: Ball) -> Tensor:
+    """How many samples count towards each region's size, as `(B, regions)`."""
+    ones = torch.ones_like(ball.target.real)
+    return ball.total(ones * (ones * ball.finite_confidence() > 0)).detach()
 
 
 def at_noise_level(
@@ -33,23 +42,19 @@ def at_noise_level(
 
     With `labels`, each region has its own radius.
     """
-    ball = problem.fit.functional
-    assert isinstance(ball, Ball)
+    ball, count = ball_of(problem), 1 if labels is None else int(labels.max()) + 1
+    ball = dataclasses.replace(ball, radius=ball.radius.new_ones(1, count), labels=labels)
     with torch.no_grad():
         level, sigma = _level(job)
-        count = 1 if labels is None else int(labels.max()) + 1
-        ball = dataclasses.replace(ball, radius=level.new_ones(1, count), labels=labels)
         noise = per_image(level, ball.target).expand(ball.target.shape)
         if job.options.noise == "poisson":
             radius = ball.total(ball.finite_confidence() * _expected_divergence(ball, noise))
         else:
             radius = dataclasses.replace(ball, target=torch.zeros_like(noise)).size(noise)
-        # A region without samples constrains nothing.
-        counted = ball.total(ball.finite_confidence() * torch.ones_like(noise)) > 0
-        radius = torch.where(counted & (level > 0)[:, None], radius, (~counted).to(radius.dtype))
+        # A region without samples constrains nothing, whatever its radius.
+        radius = torch.where(sample_counts(ball) > 0, radius * (level > 0)[:, None], 1)
         limit = None if isinstance(ball, LInfBall) else _limit(problem, ball, level)
-    original = problem.fit.functional
-    ball = dataclasses.replace(original, radius=radius, labels=labels, limit=limit)  # type: ignore[call-arg]
+    ball = dataclasses.replace(ball, radius=radius, limit=limit)
     return dataclasses.replace(problem, fit=Term(ball, problem.fit.operator)), sigma
 
 
