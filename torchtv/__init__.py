@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchtv.tasks.weights.iterative import Bregman as Bregman
     from torchtv.tasks.weights.iterative import DualNorm as DualNorm
     from torchtv.tasks.weights.iterative import Hierarchical as Hierarchical
+    from torchtv.tasks.weights.jung import Jung as Jung
     from torchtv.tasks.zoom import zoom as zoom
     from torchtv.tiling import Tiles as Tiles
 
@@ -37,10 +38,11 @@ _EXPORTS = {
     "Bregman": "tasks.weights.iterative",
     "ConvergenceWarning": "_warnings",
     "DualNorm": "tasks.weights.iterative",
-    "Hierarchical": "tasks.weights.iterative",
     "G1": "models.decomposing",
+    "Hierarchical": "tasks.weights.iterative",
     "Huber": "models.regularizers",
     "Info": "tasks.info",
+    "Jung": "tasks.weights.jung",
     "L1": "models.decomposing",
     "Local": "tasks.weights.discrepancy",
     "LumaChroma": "models.regularizers",

@@ -15,16 +15,20 @@ from torchtv.operators.neumann import laplacian_filter
 
 @dataclass(frozen=True)
 class OscillationEnergy(Functional):
-    """½‖z − target‖² in H⁻¹: the least ½‖g‖² with div g = z − target, whose mean must be zero."""
+    """factor · ½‖z − target‖² in H⁻¹: the least ½‖g‖² with div g = z − target, of mean zero."""
 
     target: Tensor
+    factor: Tensor | float = 1.0
 
     def value(self, z: Tensor) -> Tensor:
         v = z - self.target
-        return image_dot(v, laplacian_filter(v, lambda e: torch.where(e > 0, 1 / e, 0))) / 2
+        potential = laplacian_filter(v, lambda e: torch.where(e > 0, 1 / e, 0))
+        return image_dot(v, self.factor * potential) / 2
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        return self.target + laplacian_filter(z - self.target, lambda e: e / (e + step))
+        return self.target + laplacian_filter(
+            z - self.target, lambda e: e / (e + step * self.factor)
+        )
 
 
 @dataclass(frozen=True)

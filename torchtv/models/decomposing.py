@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtv._tensors import one_of, per_image
@@ -20,7 +21,7 @@ from torchtv.operators import Channels
 from torchtv.problem import Problem, Term
 
 # The field is stored as g / this. No minimiser changes; one step size then suits both u and g.
-_FIELD_SCALE = 6.0
+_FIELD_SCALE = 4.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,22 @@ def resolve_decomposition(model: Decomposition | str) -> Decomposition:
     if isinstance(model, Decomposition):
         return model
     return DECOMPOSITIONS[one_of(model, DECOMPOSITIONS, "model")]()
+
+
+def with_texture(problem: Problem, factor: Tensor) -> Problem:
+    """A deblurring problem in u, made one in u + v with the cost factor · ½‖v‖² in H⁻¹.
+
+    The regulariser still sees only u. The result has u's channels, then v's.
+    """
+    channels, blur = problem.start.shape[1], problem.fit.operator
+    texture, both = Channels(channels, 2 * channels, 2 * channels), with_unknowns(problem, channels)
+    energy = OscillationEnergy(torch.zeros_like(problem.start), factor)
+    return Problem(
+        both.start,
+        Term(problem.fit.functional, both.fit.operator + blur @ texture),
+        (*both.penalties, Term(energy, texture)),
+        output=problem.output,
+    )
 
 
 def _share_of_range(share: float, problem: Problem) -> Tensor:
