@@ -106,7 +106,7 @@ class Actions:
         positions = samples.positions
         height, width = shape or samples.shape or _extent(positions)
         self.run.limits.check_shape(round(zoom * height), round(zoom * width))
-        result, info = torchtv.resample(
+        result, info = self._function("resample")(
             pictures.to_device(samples.values.float(), self.run),
             pictures.to_device(positions, self.run),
             (height, width),
@@ -138,10 +138,8 @@ class Actions:
         refuse_overwrite(texture_path := job.beside("texture"), self.run.force)
         image = self._load_picture(job)
         frames = Frames(image)
-        own = {"model": decomposition(model, image.metadata.full_scale)}
-        if psf is not None:
-            own["psf"] = psf
-        task = self._task("decompose", image, **own)
+        chosen = decomposition(model, image.metadata.full_scale)
+        task = self._task("decompose", image, model=chosen, psf=psf)
         (cartoon, texture), info = task(frames.split(image.data))
         texture = frames.join(texture)
         is_unsigned = pictures.is_unsigned(job.target, self.run, image)
@@ -199,7 +197,10 @@ class Actions:
         keywords |= self._keywords(full_scale or image.metadata.full_scale)
         if self.tiling.tile is not None:
             keywords["tile"] = self.tiling.tile
-        return partial(getattr(torchtv, name), channel_axis=1, **own, **keywords)
+        return partial(self._function(name), channel_axis=1, **own, **keywords)
+
+    def _function(self, name: str) -> pictures.Task:
+        return getattr(torchtv, name)
 
     def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
         shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
