@@ -3,8 +3,8 @@
     python scripts/calibrate_sampling.py DATA
 
 DATA holds the training sets `train400` and `cbsd68`. Each step simulates one acquisition of a few
-crops and lowers their error by backpropagation through the solve. It prints the `EXPONENTS` of
-`torchtv.tasks.weights.sampled`.
+crops and lowers their error by backpropagation through the solve. It starts from the `EXPONENTS` of
+`torchtv.tasks.weights.sampled`, and prints new ones.
 """
 
 import argparse
@@ -79,7 +79,7 @@ def calibrate(data: Path, steps: int) -> Tensor:
         noisy = clean + sigma.reshape(-1, *[1] * (clean.ndim - 1)) * noise
         weight, bending = predict(model(noisy, weight=1.0), sigma, exponents)
         problem = model(noisy, weight=weight, bending=bending)
-        result = torchtv.solvers.ADMM()(problem, tol=0, max_iter=36).result
+        result = torchtv.solvers.ADMM()(problem, tol=0, max_iter=30).result
         inner = slice(SURROUND + 3, -SURROUND - 3)
         optimiser.zero_grad()
         (
@@ -94,7 +94,7 @@ def calibrate(data: Path, steps: int) -> Tensor:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("--steps", type=int, default=120)
+    parser.add_argument("--steps", type=int, default=100)
     arguments = parser.parse_args()
     for row in calibrate(arguments.data, arguments.steps).tolist():
         print(tuple(round(value, 2) for value in row))

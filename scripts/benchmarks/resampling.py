@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import CloughTocher2DInterpolator, griddata
+from scipy.interpolate import griddata
 
 import torchtv
 from torchtv import simulate
@@ -48,41 +48,44 @@ def scores(image: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -> list[floa
     return [float(psnr(result[valid], truth[valid])) for result in (ours, theirs)]
 
 
+def cubic(points: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Cubic `griddata` of each set of samples, in one call so that they share a triangulation."""
+    columns = samples.reshape(len(samples), -1).T
+    return np.moveaxis(griddata(points.reshape(-1, 2), columns, PIXELS, "cubic"), -1, 0)
+
+
 def vibration(data: Path, clock: Clock) -> None:
-    rng, results = np.random.default_rng(0), {1: [], 5: [], 10: []}
-    for seed, image in enumerate(photographs(data)):
-        positions = PIXELS + simulate.coloured_noise((SIDE, SIDE), 1.0, 20.0, seed=seed).numpy()
-        clean, points = seen_at(image, positions), positions.reshape(-1, 2)
-        noisy = {s: np.float32(clean + rng.normal(0, s / 255, clean.shape)) for s in results}
-        first, slow = timed(clock, griddata, points, noisy[1].ravel(), PIXELS, "cubic")
-        # The interpolant behind `griddata`, so that the other levels share one triangulation.
-        stacked = np.stack([noisy[5].ravel(), noisy[10].ravel()], 1)
-        others = np.moveaxis(CloughTocher2DInterpolator(points, stacked)(PIXELS), -1, 0)
-        for (sigma, values), theirs in zip(noisy.items(), [first, *others], strict=True):
-            samples = values, positions, (SIDE, SIDE)
-            ours, quick = timed(clock, torchtv.resample, *samples, sigma=sigma / 255)
-            results[sigma].append([*scores(image, ours, theirs), quick, slow])
+    rng, images, sigmas = np.random.default_rng(0), photographs(data), (1, 5, 10)
+    positions = PIXELS + simulate.coloured_noise((SIDE, SIDE), 1.0, 20.0).numpy()
+    clean = np.stack([seen_at(image, positions) for image in images])
+    noisy = np.float32([clean + rng.normal(0, sigma / 255, clean.shape) for sigma in sigmas])
+    slow = timed(clock, cubic, positions, noisy[1, :1])[1]
+    baselines = np.split(cubic(positions, np.concatenate(noisy)), len(sigmas))
     print("| σ | resample, dB | griddata, dB | gain | resample, s | griddata, s | speed-up |")
     print("|---|---|---|---|---|---|---|")
-    for sigma, rows in results.items():
-        ours, theirs, quick, slow = np.mean(rows, 0)
+    for sigma, *level in zip(sigmas, noisy, baselines, strict=True):
+        rows = []
+        for image, values, theirs in zip(images, *level, strict=True):
+            samples = values, positions, (SIDE, SIDE)
+            ours, seconds = timed(clock, torchtv.resample, *samples, sigma=sigma / 255)
+            rows.append([*scores(image, ours, theirs), seconds])
+        ours, theirs, quick = np.mean(rows, 0)
         quality = f"{ours:.2f} | {theirs:.2f} | {ours - theirs:+.2f}"
-        print(f"| {sigma}/255 | {quality} | {quick:.2f} | {slow:.2f} | {slow / quick:.1f} |")
+        speed = f"{quick:.2f} | {slow:.2f} | {slow / quick:.1f}"
+        print(f"| {sigma}/255 | {quality} | {speed} |", flush=True)
 
 
 def frames(data: Path, clock: Clock) -> None:
     """Four half-size frames, blurred by a Gaussian of one output pixel; shifts estimated."""
-    rng, rows, half = np.random.default_rng(0), [], (SIDE // 2, SIDE // 2)
+    rng, images, half = np.random.default_rng(0), photographs(data), (SIDE // 2, SIDE // 2)
     shifts = np.array([[0, 0], [0.1, 0.55], [0.45, -0.05], [0.6, 0.4]])
     points = 2 * (simulate.grid(half).numpy() + shifts[:, None, None]) + 0.5
-    for image in photographs(data):
-        clean = seen_at(ndimage.gaussian_filter(image, 1.0), points)
-        stack = np.float32(clean + rng.normal(0, 2 / 255, clean.shape))
-        theirs = griddata(points.reshape(-1, 2), stack.ravel(), PIXELS, "cubic")
-        samples, blur = torchtv.frames.to_samples(stack), torchtv.psf.gaussian(1.0)
-        ours, seconds = timed(
-            clock, torchtv.resample, *samples, half, psf=blur, zoom=2, sigma=2 / 255
-        )
+    clean = np.stack([seen_at(ndimage.gaussian_filter(image, 1.0), points) for image in images])
+    stacks, rows = np.float32(clean + rng.normal(0, 2 / 255, clean.shape)), []
+    keywords = {"psf": torchtv.psf.gaussian(1.0), "zoom": 2, "sigma": 2 / 255}
+    for image, stack, theirs in zip(images, stacks, cubic(points, stacks), strict=True):
+        samples = torchtv.frames.to_samples(stack)
+        ours, seconds = timed(clock, torchtv.resample, *samples, half, **keywords)
         rows.append([*scores(image, ours, theirs), seconds])
     ours, theirs, seconds = np.mean(rows, 0)
     print(f"Four frames: {ours:.2f} dB in {seconds:.2f} s, {ours - theirs:+.2f} dB on griddata")

@@ -141,5 +141,9 @@ def _local_means(values: Tensor, splines: SplineSampling, confidence: Tensor | N
     mass = torch.ones_like(values.real[: len(values) if splines.per_image else 1, :1])
     if confidence is not None:
         mass = mass * (confidence > 0)
-    total, mass = unfilter(splines.adjoint(mass * values)), unfilter(splines.adjoint(mass))
-    return fill_holes(total / mass.clamp_min(_LEAST_MASS), mass > _LEAST_MASS)
+    # Measured from a sample, a constant has no rounding, which `tol` would take for its range.
+    level = torch.where(mass > 0, values, 0).flatten(2)
+    level = level.gather(2, level.abs().argmax(2, keepdim=True)).detach()
+    total = unfilter(splines.adjoint(mass * (values.flatten(2) - level).reshape(values.shape)))
+    mass = unfilter(splines.adjoint(mass))
+    return level[..., None] + fill_holes(total / mass.clamp_min(_LEAST_MASS), mass > _LEAST_MASS)

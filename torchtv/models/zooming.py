@@ -51,7 +51,8 @@ def zooming(
     decimation = Decimation([side // step for side in scene.grid], step)
     confidence = checked_confidence(model.get("confidence"), image)
     trusted = image if confidence is None else fill_holes(image, confidence > 0)
-    start = step**2 * decimation.adjoint(_continued(trusted, margins))
+    level = trusted[..., :1, :1]  # taken out so that a constant image gives a constant start
+    start = level + step**2 * decimation.adjoint(_continued(trusted - level, margins))
     operator: Operator = decimation if scene.periodic else Crop(margins) @ decimation
     if one_of(window, WINDOWS, "window") != "ideal":
         operator @= SpectralWindow(scene.grid, step, window)

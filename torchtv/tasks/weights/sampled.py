@@ -17,8 +17,8 @@ from torchtv.tasks.options import Options
 from torchtv.tasks.weights.base import WeightRule
 
 EXPONENTS = (
-    (-1.0, 0.4, 0.3, 0.3, 0.3, 0.0),
-    (-5.6, 0.6, 0.0, 1.0, 0.0, 0.0),
+    (-0.68, 0.53, 0.26, 0.41, 0.42, -0.12),
+    (-4.84, 0.45, -0.05, 0.46, 0.38, -0.12),
 )
 """Of weight / sigma and of the bending, by each trait; from scripts/calibrate_sampling.py."""
 
