@@ -27,7 +27,7 @@ def ascend_fit(
 
 @inner_kernel
 def descend(
-    start: int, stop: int, spectra: tuple, forces: Array, constants: tuple, overshoot: float
+    start: int, stop: int, spectra: tuple, forces: tuple, constants: tuple, overshoot: float
 ) -> None:
     """The primal step, on spectra whose rows hold real and imaginary parts in turn.
 
@@ -50,7 +50,7 @@ def descend(
                     move = step[j] * (force[j] + h[j] * base - data[j])
                     x[j], extrapolated[j] = base - move, base - move - move
                 continue
-            _add_product(force, h, forces[1][here], -1)
+            _add_product(force, h, forces[-1][here], -1)
             blurred = ahead[1][here]
             for j in range(width):
                 base = x[j] + overshoot * (extrapolated[j] - x[j])

@@ -90,6 +90,10 @@ class Operator(nn.Module):
         with torch.no_grad():
             return float(self.squared_norm(like).max().sqrt())
 
+    def like_output(self, x: Tensor) -> Tensor:
+        """Any tensor with the shape and type of `A(x)`."""
+        return self(x)
+
     def squared_norm(self, x: Tensor) -> Tensor:
         """An upper bound on ‖A‖² for inputs like `x`, as a tensor with no axes."""
         return largest_eigenvalue(self.normal, x)

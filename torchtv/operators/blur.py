@@ -101,6 +101,11 @@ class Blur(Operator):
         lags = window(lags, [0] * self.ndim, psf.shape[-self.ndim :])
         return (lags.flip(tuple(range(-self.ndim, 0))).sum_to_size(psf.shape),)
 
+    def like_output(self, x: Tensor) -> Tensor:
+        if self.boundary != "valid":
+            return x
+        return x[(..., *[slice(sum(margin), None) for margin in self.margins])]
+
     def squared_norm(self, x: Tensor) -> Tensor:
         if self.periodic:
             return abs2(self.transfer(x, x.shape[-self.ndim :])).amax()

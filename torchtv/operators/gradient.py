@@ -52,6 +52,11 @@ class Gradient(Operator):
             x.narrow(axis, 1, length).add_(flow, alpha=1 / step)
         return x
 
+    def like_output(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-self.ndim - 1).expand(
+            *x.shape[: -self.ndim], self.ndim, *x.shape[-self.ndim :]
+        )
+
     def squared_norm(self, x: Tensor) -> Tensor:
         return constant(sum(4 / step**2 for step in self.spacing), x)
 

@@ -63,7 +63,7 @@ class ADMM(PrimalDual):
 
     name = "admm"
     iterates = ("spectrum", "extrapolated", "duals")
-    first_check = 4
+    first_check = 5
 
     def __init__(self, sigma: Tensor | float | None = None, **options: Any) -> None:
         super().__init__(**options)

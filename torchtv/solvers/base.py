@@ -33,7 +33,7 @@ class Solver(nn.Module):
 
     name: ClassVar[str] = ""
 
-    first_check: ClassVar[int] = 8
+    first_check: ClassVar[int] = 10
     """The number of steps before the first look at the error; 1 suits a costly step."""
 
     def __init__(

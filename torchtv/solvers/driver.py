@@ -150,7 +150,7 @@ def _run_to_tol(
     active, done = np.ones(len(scales), bool), 0
     history: list[list[Check]] = [[] for _ in scales]
     with progress_bar(settings.progress) as report:
-        for count, share in checks(solver.first_check, settings.limit):
+        for count, share in checks(solver.first_check, settings.limit, settings.tol):
             state, done = advance(state, count, active), done + count
             with torch.no_grad():
                 errors = tail.update(problem.output(state.x), share)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
-from torchtv.kernels.runtime import over_range
+from torchtv.kernels.runtime import array, over_range
 from torchtv.operators import Blur
 from torchtv.operators.grid import window
 from torchtv.problem import Problem
@@ -65,7 +65,7 @@ def deconvolver(
         p, force, spectra = rows(dual, 3), forces.numpy(), (_pairs(spectrum), _pairs(ahead))
         work = 2 * x.numel()
         for _ in range(count):
-            images = torch.fft.irfft2(ahead, grid).contiguous().numpy()
+            images = [array(torch.fft.irfft2(part, grid)) for part in ahead]
             over_range(halves.ascend, len(x) * x.shape[2], work, p, images[0], penalty)
             over_range(halves.pull, len(x) * x.shape[2], work, force[0], p, norm.geometry)
             if not normal_equations:
@@ -78,7 +78,8 @@ def deconvolver(
                     data,
                     numbers,
                 )
-            inputs = spectra, _pairs(torch.fft.rfft2(forces)), tuple(constants), overshoot
+            transformed = tuple(_pairs(torch.fft.rfft2(part)) for part in forces)
+            inputs = spectra, transformed, tuple(constants), overshoot
             over_range(deconvolution.descend, len(x) * grid[0], work, *inputs)
         duals = (dual,) if normal_equations else (dual, window(forces[1], corner, size))
         new = dataclasses.replace(state, spectrum=spectrum, extrapolated=ahead[0], duals=duals)

@@ -141,8 +141,9 @@ def descends_on_fit(problem: Problem) -> bool:
 def zero_duals(problem: Problem, terms: list[Term]) -> tuple[Tensor, ...]:
     duals = []
     for term in terms:
-        z, target = term.operator(problem.start), getattr(term.functional, "target", problem.start)
-        duals.append(torch.zeros_like(z, dtype=torch.promote_types(z.dtype, target.dtype)))
+        z = term.operator.like_output(problem.start)
+        dtype = torch.promote_types(z.dtype, getattr(term.functional, "target", z).dtype)
+        duals.append(z.new_zeros((), dtype=dtype).expand(z.shape))
     return tuple(duals)
 
 

@@ -19,9 +19,10 @@ _GROWTH = 1.3
 _RATIOS = (0.55, 0.95)
 
 
-def checks(first: int, last: int) -> Iterator[tuple[int, float]]:
+def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, float]]:
     """Each interval's number of steps up to `last`, and the share of a full interval that it is."""
-    done, ahead = 0, first
+    # Early checks cannot pass a tight `tol`, and each costs about as much as a step.
+    done, ahead = 0, round(first * min(max(1e-3 / tol, 1) ** 0.4, 3))
     while done < last:
         end = min(ahead, last)
         yield end - done, math.log(end / done, _GROWTH) if done else 1.0
