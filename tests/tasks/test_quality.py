@@ -93,6 +93,14 @@ def test_holes_that_touch_the_edges():
     assert rms(result, y) < 3e-3
 
 
+def test_one_slow_hole_among_quick_ones_is_waited_for():
+    index = torch.arange(384)
+    y, mask = (index[:, None] + 2 * index > 570).float(), torch.rand(384, 384) < 0.2
+    y += 0.1 * torch.rand_like(y)
+    mask[170:210, 170:210] = True
+    assert rms(torchtv.inpaint(y, mask), torchtv.inpaint(y, mask, tol=0, max_iter=4000)) < 1.5e-3
+
+
 def test_a_large_image_with_few_samples():
     axis = torch.linspace(0, 1, 1024)
     ramp = (axis[:, None] + axis) / 2

@@ -145,7 +145,8 @@ def _run_to_tol(
     solver: "Solver", problem: Problem, settings: Settings, advance: "Stepper", state: Any
 ) -> tuple[Any, list[list[Check]]]:
     with torch.no_grad():
-        scale, tail = problem.scale(), Tail(problem.output(state.x))
+        scale = problem.scale()
+        tail = Tail(problem.output(state.x), by_block=not problem.is_denoising)
     scales, tolerances = np.array(scale.tolist()), settings.tol * scale
     active, done = np.ones(len(scales), bool), 0
     history: list[list[Check]] = [[] for _ in scales]

@@ -13,10 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._tensors import abs2
+
 _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
 _RATIOS = (0.55, 0.95)
+_BLOCK = 64
 
 
 def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, float]]:
@@ -30,21 +33,31 @@ def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, floa
 
 
 class Tail:
-    """Estimates the RMS distance from each image of a sequence to that sequence's limit."""
+    """Estimates the RMS distance from each image of a sequence to that sequence's limit.
 
-    def __init__(self, first: Tensor) -> None:
+    With `by_block`, each part of a `(B, C, *size)` image has its own series, so that one slow
+    region, such as a wide hole, is not hidden by many quick ones.
+    """
+
+    def __init__(self, first: Tensor, *, by_block: bool = False) -> None:
         self._last = first.detach().clone(memory_format=torch.contiguous_format)
         self._distances: list[np.ndarray] = []
+        self._blocks = [max(1, size // _BLOCK) if by_block else 1 for size in first.shape[2:]]
 
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
         """Take the next member, after `share` of an interval. Reads from the device."""
-        change = self._last.sub_(current.detach()).flatten(1)
-        length = torch.linalg.vector_norm(change, dim=1).tolist()
+        distance = np.array(self._rms(self._last.sub_(current.detach())).tolist()) / share
         self._last.copy_(current.detach())
-        distance = np.array(length) / (math.sqrt(change.shape[1]) * share)
-        self._distances.append(distance)
-        # The first interval starts at zero, so it is no part of the series.
-        if len(self._distances) < 3:
-            return distance * _RATIOS[1] / (1 - _RATIOS[1])
-        ratio = np.clip(distance / np.maximum(self._distances[-2], 1e-300), *_RATIOS)
-        return distance * ratio / (1 - ratio)
+        self._distances = [*self._distances[-2:], distance]
+        ratio: np.ndarray | float = _RATIOS[1]
+        if len(self._distances) == 3:  # the first interval starts at zero: no part of the series
+            ratio = np.clip(distance / np.maximum(self._distances[1], 1e-300), *_RATIOS)
+        return np.sqrt(np.square(distance * ratio / (1 - ratio)).mean(1))
+
+    def _rms(self, change: Tensor) -> Tensor:
+        """`(B, blocks)`."""
+        if math.prod(self._blocks) == 1:
+            flat = change.flatten(1)
+            return torch.linalg.vector_norm(flat, dim=1, keepdim=True) / math.sqrt(flat.shape[1])
+        pool = getattr(torch.nn.functional, f"adaptive_avg_pool{len(self._blocks)}d")
+        return pool(abs2(change), self._blocks).mean(1).flatten(1).sqrt()
