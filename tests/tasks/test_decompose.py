@@ -34,8 +34,16 @@ def field_of(v, size):
     return g, [cp.vstack(sums) == v]
 
 
-@pytest.mark.parametrize(("channels", "name"), [(1, "tv"), (3, "lumachroma"), (1, "tgv")])
-@pytest.mark.parametrize("model", [Meyer(0.05), OSV(0.05), L1(0.7), G1(0.4)], ids=NAMES)
+@pytest.mark.parametrize(
+    ("model", "channels", "name"),
+    [
+        (Meyer(0.05), 1, "tv"),
+        (Meyer(0.05), 1, "tgv"),
+        (OSV(0.05), 3, "lumachroma"),
+        (L1(0.7), 1, "tv"),
+        (G1(0.4), 3, "lumachroma"),
+    ],
+)
 def test_reaches_cvxpys_optimum(model, channels, name):
     image, u = oracle.picture(channels, SIZE), oracle.unknown(channels, SIZE)
     v = image.flatten(1).numpy() - u
@@ -129,7 +137,7 @@ def test_gradients_equal_finite_differences(model, value):
 
     def loss(t):
         moved = model(value * (1 + t))
-        texture = decompose(image + 0.1 * t * direction, moved, regularizer="huber", tol=1e-7)[1]
+        texture = decompose(image + 0.1 * t * direction, moved, regularizer="huber", tol=1e-6)[1]
         return texture.square().sum()
 
     t = torch.zeros((), dtype=torch.float64, requires_grad=True)

@@ -12,9 +12,8 @@ from torchtv.problem import Problem
 from torchtv.tasks.job import Job, Outcome
 from torchtv.tasks.weights.iterative import DualNorm
 
-# As shares of the image's range.
-_LEAST_NOISE = 1e-3
-_FIRST_TEXTURE = 0.015
+_LEAST_NOISE = 1e-3  # of the image's range
+_TEXTURE_PER_NOISE = 10.0  # about three steps then reach the noise's level
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,12 @@ class Jung(DualNorm):
             problem = super().problem(job, 1.0)
             scale, norm = problem.scale(), problem.penalties[0].functional.typical  # type: ignore[attr-defined]
             sigma = torch.maximum(job.sigma(), _LEAST_NOISE * scale)
-        texture = (sigma / (_FIRST_TEXTURE * scale)) ** 2 if self.texture is None else self.texture
+        texture = _TEXTURE_PER_NOISE * sigma / scale if self.texture is None else self.texture
         weight = self.weight
         if weight is None:
             factor = checked_parameter(problem, texture, "texture").flatten(1)[:, 0]
             weight = factor * OSV_SHARE * scale / norm.clamp_min(1e-6 * scale)
         settled = dataclasses.replace(self, weight=weight, texture=texture)
         options = dataclasses.replace(job.options, sigma=sigma)
-        return super(Jung, settled).solve(dataclasses.replace(job, options=options))
+        outcome = super(Jung, settled).solve(dataclasses.replace(job, options=options))
+        return dataclasses.replace(outcome, sigma=sigma)
