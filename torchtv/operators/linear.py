@@ -44,13 +44,16 @@ class Linear(Operator):
 @torch.no_grad()
 def check_adjoint(operator: Operator, like: Tensor) -> None:
     """Raise `ValueError` unless ⟨A x, y⟩ = ⟨x, Aᴴ y⟩ on random probes of inputs such as `like`."""
+    if like.numel() == 0:
+        return
     x = probe(like)
     forward = operator(x)
-    # Against noise alone both products are near zero, and a wrong scale would pass; against
-    # A x alone a transposed symmetric part would.
-    noise = probe(forward, seed=1)
     size = torch.linalg.vector_norm(forward)
-    for y in (forward, noise * size / torch.linalg.vector_norm(noise)):
+    noise = probe(forward, seed=1)
+    noise *= size / torch.linalg.vector_norm(noise)
+    # A x shows a wrong scale, which noise would not. Noise shows a wrong transpose, which A x may
+    # not; its product is smaller by the root of the number of samples.
+    for y, allowed in ((forward, 2e-3), (noise, 2e-2 / forward.numel() ** 0.5)):
         back = operator.adjoint(y)
         if back.shape != x.shape:
             raise ValueError(
@@ -58,8 +61,7 @@ def check_adjoint(operator: Operator, like: Tensor) -> None:
                 f"{tuple(x.shape)}; the two must be the same"
             )
         left, right = (y.conj() * forward).real.sum(), (back.conj() * x).real.sum()
-        typical = size**2 if y is forward else size**2 / forward.numel() ** 0.5
-        if not (left - right).abs() <= 2e-3 * typical * (1 if y is forward else 10):
+        if not (left - right).abs() <= allowed * size**2:
             raise ValueError(
                 f"operator: its adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
                 f"{right:.6g}. The adjoint is the conjugate transpose, not the inverse"

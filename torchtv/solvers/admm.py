@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, per_image
-from torchtv.functionals import SquaredDistance
+from torchtv.functionals import Box, SquaredDistance
 from torchtv.operators import Blur
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
-from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers import primal_dual
 from torchtv.solvers.base import Stepper
@@ -20,7 +19,7 @@ from torchtv.solvers.primal_dual import PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
-_IDENTITY = Identity()  # a module cannot be built inside a compiled step
+_ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 
 @dataclass(frozen=True)
@@ -182,7 +181,9 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
     (smooth if is_diagonal(problem) or primal_dual.descends_on_fit(problem) else dual).append(
         problem.fit
     )
-    return smooth, dual + ([Term(problem.bounds, _IDENTITY)] if problem.bounds else [])
+    return smooth, dual + (
+        [dataclasses.replace(_ON_X, functional=problem.bounds)] if problem.bounds else []
+    )
 
 
 def _convolution(term: Term, problem: Problem) -> Blur | None:
