@@ -3,7 +3,6 @@
 Arrays are `(B, C, *size)`. A tile is one image's core and the overlap around it: its window.
 """
 
-import itertools
 import numbers
 import sys
 from collections.abc import Callable, Sequence
@@ -152,9 +151,12 @@ def _spans_at(grid: Grid, place: Sequence[int]) -> list[Span]:
 
 
 def _lazy_windows(array: Any, grid: Grid) -> Any:
-    """An array whose chunks are the windows."""
-    pieces = [list(itertools.chain(*(span.pieces for span in axis))) for axis in grid]
+    """An array whose chunks are the windows. An axis that has their total length is cut already."""
     sides = [tuple(span.length for span in axis) for axis in grid]
+    pieces = [
+        [slice(None)] if sum(own) == length else [piece for span in axis for piece in span.pieces]
+        for axis, own, length in zip(grid, sides, array.shape[2:], strict=True)
+    ]
     return gather(array, pieces).rechunk((1, -1, *sides), method="tasks", threshold=sys.maxsize)
 
 

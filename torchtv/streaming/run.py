@@ -18,14 +18,14 @@ from torchtv.io import formats
 from torchtv.io.atomic import atomic_path
 from torchtv.io.levels import to_float
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
-from torchtv.io.metadata import Metadata
+from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.nodata import fill_from_nearest, find_voids
 from torchtv.solvers.driver import warn
 from torchtv.streaming import scheduling, sources, targets, zarr_format
 from torchtv.streaming.sources import PathLike
 from torchtv.tasks.info import Info
 from torchtv.tasks.tiled.run import in_tiles
-from torchtv.tiling import Tiles, is_lazy
+from torchtv.tiling import Grid, Tiles, is_lazy
 
 
 def stream(
@@ -58,7 +58,7 @@ def stream(
     format, keywords = _format_for(Path(target)), _complete(task, keywords)
     tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
     tiles = dataclasses.replace(tiles, device=device or tiles.device)
-    pixels = sources.open_pixels(source, limits)
+    pixels, reread = sources.open_pixels(source, limits)
     metadata, ndim = pixels.metadata, keywords.get("ndim", 2)
     if ndim not in range(2, pixels.colour.ndim):
         raise ValueError(f"ndim={ndim} does not suit a file with the axes {metadata.axes}")
@@ -68,7 +68,7 @@ def stream(
         keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
 
     with atomic_path(target) as scratch, scheduling.scheduled(scheduler):
-        result, info = _restore(task, pixels.colour, metadata, tiles, keywords)
+        result, info = _restore(task, pixels, reread, tiles, keywords)
         done: dict[str, Tensor] = {}
 
         def compute(store: Any) -> None:
@@ -107,16 +107,24 @@ def _complete(task: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, A
 
 
 def _restore(
-    task: Callable[..., Any], colour: Any, metadata: Metadata, tiles: Tiles, keywords: Any
+    task: Callable[..., Any],
+    pixels: Pixels,
+    reread: Callable[[Grid], Any],
+    tiles: Tiles,
+    keywords: Any,
 ) -> tuple[Any, Info]:
     """The lazy result for ``(C, [D,] H, W)`` samples. Pixels without data stay so."""
+    colour, _, metadata = pixels
     dtype = np.promote_types(colour.dtype, np.float32)
-    values = colour.map_blocks(partial(_values, metadata.bit_depth, metadata.nodata), dtype=dtype)
-    images = _as_batch(values, metadata, keywords.get("ndim", 2))
-    has_voids = metadata.nodata is not None and "mask" not in keywords
-    result, info = in_tiles(
-        partial(_filled, task) if has_voids else task, images, tiles, **keywords
-    )
+
+    def as_images(planes: Any) -> Any:
+        convert = partial(_values, metadata.bit_depth, metadata.nodata)
+        values = planes.map_blocks(convert, meta=np.empty([0] * planes.ndim, dtype))
+        return _as_batch(values, metadata, keywords.get("ndim", 2))
+
+    images, has_voids = as_images(colour), metadata.nodata is not None and "mask" not in keywords
+    task = partial(_filled, task) if has_voids else task
+    result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
     if has_voids:
         voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
         result = np.where(voids, dtype.type(metadata.nodata), result)

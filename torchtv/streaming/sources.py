@@ -2,7 +2,10 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +23,15 @@ from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.orientation import ORIENTATION_TAG
 from torchtv.io.reader import decode
 from torchtv.streaming import zarr_format
+from torchtv.tiling import Grid, spans
 
 PathLike = str | os.PathLike[str]
 
 LARGE = 8192**2
-"""A TIFF file with more samples than this is better streamed than loaded."""
+"""From this many pixels, or twice as many samples, a TIFF file is better streamed than loaded."""
 
 _CHUNK_SIDE, _CHUNK_PIXELS = 1024, 2**22
+_MOST_REREAD = 2048  # stored chunks with a longer side, such as strips, are decoded once and shared
 
 
 def suits(
@@ -34,7 +39,8 @@ def suits(
 ) -> bool:
     """Whether to `stream` this job: either end is Zarr, or it is from a large TIFF to a TIFF.
 
-    With ``always``, any TIFF whose samples can be read piece by piece counts as large.
+    With ``always``, any TIFF whose samples can be read piece by piece counts as large. Without
+    it, none does unless Dask and Zarr are installed.
     """
     if zarr_format.is_zarr(Path(source)) or zarr_format.is_zarr(Path(target)):
         return True
@@ -42,7 +48,8 @@ def suits(
         return False
     with reading(source):
         found = _open_tiff(Path(source), limits)
-    return found is not None and (always or math.prod(found[1].shape) > LARGE)
+    can_stream = find_spec("dask") is not None and find_spec("zarr") is not None
+    return found is not None and (always or (can_stream and _is_large(found[1])))
 
 
 def describe(source: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Metadata:
@@ -52,8 +59,12 @@ def describe(source: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Metadata:
         return found[1] if found else decode(Path(source), limits).metadata
 
 
-def open_pixels(source: PathLike, limits: Limits) -> Pixels:
-    """A file's samples as Dask arrays. One that cannot be read piece by piece is loaded."""
+def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Grid], Any]]:
+    """A file's samples as Dask arrays. One that cannot be read piece by piece is loaded.
+
+    Also returns a function that gives the colour planes for a grid of tiles. Where it can, each
+    tile reads its own window, so that no chunk waits in memory for its neighbours.
+    """
     da = require("dask.array", "large")
     with reading(source):
         if (found := _open(Path(source), limits)) is None:
@@ -61,19 +72,20 @@ def open_pixels(source: PathLike, limits: Limits) -> Pixels:
             if metadata.sensor is not None:
                 raise ValueError("a camera raw file is not streamed; demosaic it to TIFF first")
             lazy = [a if a is None else da.from_array(a, name=False) for a in (colour, alpha)]
-            return Pixels(lazy[0], lazy[1], metadata)
+            return Pixels(lazy[0], lazy[1], metadata), lambda grid: lazy[0]
     samples, metadata = found
-    stored = da.from_array(
-        samples,
-        _read_chunks(samples.chunks, metadata),
-        name=False,
-        fancy=False,
-        meta=np.empty([0] * samples.ndim, samples.dtype),
-    )
-    planes, index = channels_first(stored, metadata.axes), metadata.native.get("alpha_index")
-    if index is None:
-        return Pixels(planes, None, metadata)
-    return Pixels(da.delete(planes, index, 0), planes[index], metadata)
+    sides = zip(samples.shape, _read_chunks(samples.chunks, metadata), strict=True)
+    chunks = [spans(length, side, 0) for length, side in sides]
+    pixels = _lazy_pixels(samples, metadata, chunks)
+    y, x = metadata.axes.index("Y"), metadata.axes.index("X")
+
+    def reread(grid: Grid) -> Any:
+        if max(samples.chunks[y], samples.chunks[x]) > _MOST_REREAD:
+            return pixels.colour
+        windows = [{y: grid[-2], x: grid[-1]}.get(axis, own) for axis, own in enumerate(chunks)]
+        return _lazy_pixels(samples, metadata, windows).colour
+
+    return pixels, reread
 
 
 def open_mask(mask: Any, limits: Limits) -> Any:
@@ -82,9 +94,9 @@ def open_mask(mask: Any, limits: Limits) -> Any:
         return mask
     with reading(mask):
         found = _open(Path(mask), limits)
-    if found is None or (found[1].format == "tiff" and math.prod(found[1].shape) <= LARGE):
+    if found is None or (found[1].format == "tiff" and not _is_large(found[1])):
         return read_mask(mask, limits=limits)
-    return (open_pixels(mask, limits).colour != 0).any(0)
+    return (open_pixels(mask, limits)[0].colour != 0).any(0)
 
 
 @dataclass(frozen=True)
@@ -96,13 +108,17 @@ class _Samples:
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
 
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
+    def block(self, grid: Grid, block_id: Any = None) -> NDArray[Any]:
+        """One block of an array whose chunks are the spans of `grid`."""
+        pieces = [axis[index].pieces for axis, index in zip(grid, block_id, strict=True)]
 
-    def __getitem__(self, index: Any) -> NDArray[Any]:
+        def nested(*index: slice) -> Any:
+            if len(index) == len(pieces):
+                return np.asarray(self._read(index), self.dtype)
+            return [nested(*index, piece) for piece in pieces[len(index)]]
+
         with reading(self.path):
-            return np.array(self._read(index), self.dtype)
+            return np.block(nested())
 
     def _read(self, index: Any) -> Any:
         return zarr_format.open_array(self.path)[index]
@@ -124,7 +140,7 @@ class _Segmented(_Samples):
 
     def _read(self, index: Any) -> Any:
         zarr = require("zarr", "large")
-        index = iter(np.index_exp[index] + (slice(None),) * self.ndim)
+        index = iter(index)
         with (
             tiff.open_series(self.path, _UNLIMITED) as (series, _),
             series.aszarr(level=0) as store,
@@ -133,6 +149,25 @@ class _Segmented(_Samples):
 
 
 _UNLIMITED = Limits(2**63, 2**63, 2**63)  # the caller's limits were checked on the first opening
+
+
+def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:
+    import dask.array as da
+
+    stored = da.map_blocks(
+        partial(samples.block, grid),
+        chunks=tuple(tuple(span.length for span in axis) for axis in grid),
+        meta=np.empty([0] * len(grid), samples.dtype),
+        token="read",
+    )
+    planes, index = channels_first(stored, metadata.axes), metadata.native.get("alpha_index")
+    if index is None:
+        return Pixels(planes, None, metadata)
+    return Pixels(da.delete(planes, index, 0), planes[index], metadata)
+
+
+def _is_large(metadata: Metadata) -> bool:
+    return math.prod(metadata.shape) >= LARGE * min(metadata.size("CS"), 2)
 
 
 def _open(path: Path, limits: Limits) -> tuple[_Samples, Metadata] | None:
@@ -172,7 +207,7 @@ def _segment(metadata: Metadata, rows: int, columns: int | None) -> tuple[int, .
 
 
 def _read_chunks(stored: tuple[int, ...], metadata: Metadata) -> tuple[int, ...]:
-    """Whole stored chunks, merged to a few million pixels, so that none is decoded twice."""
+    """Whole stored chunks, merged to a few million pixels."""
     chunks, y, x = list(stored), metadata.axes.index("Y"), metadata.axes.index("X")
     chunks[x] *= max(_CHUNK_SIDE // chunks[x], 1)
     chunks[y] *= max(min(_CHUNK_SIDE, _CHUNK_PIXELS // chunks[x]) // chunks[y], 1)

@@ -1,5 +1,6 @@
 """Lazy results into Zarr stores and tiled TIFF files."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -117,17 +118,16 @@ def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
         shape=array.shape,
         dtype=metadata.dtype,
         bigtiff=is_big,
-        buffersize=2**25,
+        buffersize=2**23,
         **options,
     )
 
 
 def _tiles(array: Any, page: tuple[int, ...], rows: int, columns: int) -> Iterator[NDArray[Any]]:
-    """A page's tiles in reading order, from one band of chunks at a time."""
+    """A page's tiles in reading order, read a few at a time."""
     height, width = array.shape[len(page) :][:2]
-    step = rows * math.ceil(array.chunks[len(page)] / rows)
-    for start in range(0, height, step):
-        band = array[(*page, slice(start, start + step))]
-        for top in range(0, len(band), rows):
-            for left in range(0, width, columns):
-                yield band[top : top + rows, left : left + columns].copy()
+    step = columns * math.ceil(array.chunks[len(page) + 1] / columns)
+    for top, start in itertools.product(range(0, height, rows), range(0, width, step)):
+        run = array[(*page, slice(top, top + rows), slice(start, start + step))]
+        for left in range(0, run.shape[1], columns):
+            yield run[:, left : left + columns].copy()

@@ -29,12 +29,17 @@ def wants_tiles(image: Any, tile: Tiles | int | None) -> bool:
 
 
 def in_tiles(
-    task: Callable[..., Any], image: Any, tile: Tiles | int | None, **keywords: Any
+    task: Callable[..., Any],
+    image: Any,
+    tile: Tiles | int | None,
+    reread: Callable[[tiling.Grid], Any] | None = None,
+    **keywords: Any,
 ) -> Any:
     """`task(image, **keywords)` in tiles: lazily if `image` is a Dask array.
 
     The task is `denoise`, `deblur`, `inpaint` or `demosaic`, or wraps one. `keywords` has `weight`,
-    and has `mask` if and only if the task is `inpaint`.
+    and has `mask` if and only if the task is `inpaint`. `reread(grid)` gives the image with its
+    windows side by side, where that is cheaper than cutting them from `image`.
     """
     tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
     refuse_untileable(keywords)
@@ -53,7 +58,8 @@ def in_tiles(
         for length, unit in zip(batch.size, period, strict=True)
     ]
     solve = _TileSolver(task, plans, list(batch.arrays), tiles.device, batch.layout.dtype)
-    solved = _solve_all(solve, batch, grid, keywords.get("progress", False))
+    arrays = batch.arrays | ({"image": reread(grid)} if reread else {})
+    solved = _solve_all(solve, list(arrays.values()), grid, keywords.get("progress", False))
     like = plans[0].like.to(batch.layout.dtype)
     result = batch.give(tiling.stitch(solved, attrgetter("core"), grid, like))
     return (result, _report(solved, plans)) if keywords.get("return_info") else result
@@ -122,8 +128,7 @@ def _blind_to_cuts(image: Tensor, spans: list[Span], keywords: dict[str, Any]) -
     return confidence
 
 
-def _solve_all(solve: _TileSolver, batch: Batch, grid: tiling.Grid, progress: bool) -> Any:
-    arrays = list(batch.arrays.values())
+def _solve_all(solve: _TileSolver, arrays: list[Any], grid: tiling.Grid, progress: bool) -> Any:
     if tiling.is_lazy(arrays[0]):
         return tiling.map_tiles(solve, arrays, grid)
     total, done = len(solve.plans) * math.prod(map(len, grid)), itertools.count()
