@@ -31,9 +31,9 @@ class Recipe:
 RECIPES = {
     "denoise-grey": Recipe(Noisy(), 13000),
     "demosaic-colour": Recipe(Mosaicked(), 12000),
-    "deblur-grey": Recipe(Blurred(), 1500, 76, 4, 0.002, "denoise-grey"),
-    "denoise-colour": Recipe(Noisy(), 2500, filter_rate=0.003, parent="denoise-grey"),
-    "resample-grey": Recipe(Scattered(), 1000, 64, 4, 0.002, "deblur-grey"),
+    "deblur-grey": Recipe(Blurred(), 3500, 76, 4, 0.002, "denoise-grey"),
+    "denoise-colour": Recipe(Noisy(), 4500, filter_rate=0.003, parent="denoise-grey"),
+    "resample-grey": Recipe(Scattered(), 2500, 64, 4, 0.002, "deblur-grey"),
 }
 
 

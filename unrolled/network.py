@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torchtv._tensors import as_finite
 from torchtv.operators import Operator
 from torchtv.problem import Problem
-from torchtv.solvers import ChambollePock, Solver, gradients, registry
+from torchtv.solvers import ChambollePock, Solver, registry
+from torchtv.solvers.checkpoint import checkpointed
 from torchtv.tasks.arrays import take_image
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 
@@ -109,7 +110,7 @@ class Unrolled(nn.Module):
 
         numbered = 0, solver.init(first)
         if self.checkpoint and torch.is_grad_enabled():
-            numbered = gradients.checkpointed(step, None)(numbered, self.steps, np.ones(1, bool))
+            numbered = checkpointed(step, None)(numbered, self.steps, np.ones(1, bool))
         else:
             for _ in range(self.steps):
                 numbered = step(numbered)
