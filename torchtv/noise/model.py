@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchtv._tensors import probe
 
+SEED = 0x7C3A_91E5  # none that a user would pick, or the probe would copy their simulated noise
+
 
 @dataclass(frozen=True)
 class NoiseModel:
@@ -39,9 +41,7 @@ class NoiseModel:
 
     def draw(self, images: Tensor) -> Tensor:
         """Noise like that of `(B, C, *size)` images, from a seed that is the same for each."""
-        ndim, noise = images.ndim - 2, probe(images[:1])
-        # Of all laws with this variance, ±1 estimates a trace with the least scatter.
-        noise = noise.sgn()
+        ndim, noise = images.ndim - 2, random_signs(images)
         if self.correlation.any():
             axes = [torch.fft.fftfreq(n, device=images.device) for n in images.shape[2:]]
             cosines = torch.cos(2 * math.pi * torch.cartesian_prod(*axes)).reshape(-1, ndim)
@@ -51,6 +51,11 @@ class NoiseModel:
             noise = noise if images.is_complex() else noise.real
         gain, offset = (v[(..., *[None] * ndim)].to(images.real) for v in (self.gain, self.offset))
         return noise * (offset + gain * images.real).clamp_min(0).sqrt()
+
+
+def random_signs(like: Tensor) -> Tensor:
+    """±1 for one image of a batch: of all white noise, it estimates a trace with least scatter."""
+    return probe(like[:1], SEED).sgn()
 
 
 def spectrum(cosines: Tensor, correlation: Tensor) -> Tensor:

@@ -19,6 +19,9 @@ from torchtv.tasks.weights.window import typical_window
 
 LEAST_NOISE = 1e-3  # of the data's contrast: an inverse needs some smoothing, even without noise
 PSF_ERROR = 0.25  # of each tap
+UNSEEN_CORRELATION = 1.17
+"""A factor on the weight for an estimated gain. Detectors correlate photon noise a little, most of
+it lies on bright detail, and there the two cannot be told apart. From `scripts/calibrate.py`."""
 
 
 class Auto(WeightRule):
@@ -81,12 +84,14 @@ def _for_noise(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
         noise = torch.where(per_image(level == sigma, data), noise, trial.white(level))
         estimate = risk.gaussian_risk(trial, noise)
     first = first_weight(trial, level)
-    weight = first if opaque.all() else least(estimate, first, _ratio(job))
+    weight = first if opaque.all() else least(estimate, first, _opening(job))
     if opaque.any():
         trial.states.clear()
-        validated = least(risk.cross_validation(trial, level), first, _ratio(job))
-        seen = risk.residual_variance(trial, validated, level)[0].sqrt()
+        validated = least(risk.cross_validation(trial, level), first, _opening(job))
+        seen = risk.residual_sigma(trial, validated, level)
         return torch.where(opaque, validated, weight), torch.where(opaque, seen, sigma)
+    if guessed and job.options.noise == "poisson":
+        weight = UNSEEN_CORRELATION * weight
     return weight.maximum(lowest), sigma
 
 
@@ -99,7 +104,7 @@ def _model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     A residual far too large, as JPEG leaves, voids Stein's estimate, which would fit it.
     """
     weight = first_weight(trial, level) / 2
-    seen = risk.residual_variance(trial, weight, level, coarse=True)[0].sqrt()
+    seen = risk.residual_sigma(trial, weight, level, coarse=True)
     excess = seen / level.clamp_min(tiny(level))
     x = trial.states["data"].x
     removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()
@@ -131,13 +136,13 @@ def _for_impulses(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
         images = _as_images(data)
         sigma = estimate_sigma(images, images.ndim - 2, _as_images((known > 0) & ~struck))
     return least(
-        risk.impulse_risk(trial, struck, healed, trial.white(sigma)), first, _ratio(job)
+        risk.impulse_risk(trial, struck, healed, trial.white(sigma)), first, _opening(job)
     ), sigma
 
 
-def _ratio(job: Job) -> float:
-    """Between the first trial weights. An operator makes the optimum broader, and less certain."""
-    return 1.4 if job.name == "denoise" else 2.0
+def _opening(job: Job) -> tuple[float, ...]:
+    """The first factors to try. An operator makes the optimum broader, and less certain."""
+    return (0.75, 0.95, 1.2, 1.5) if job.name == "denoise" else (1.0, 0.5)
 
 
 def _noise_model(job: Job, known: Tensor | None = None) -> NoiseModel:

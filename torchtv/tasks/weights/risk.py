@@ -9,11 +9,13 @@ noise of the same kind (Ramani, Blu and Unser, 2008).
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_dot, image_sum, per_image, probe, tiny
+from torchtv._tensors import abs2, image_dot, image_sum, probe, tiny
+from torchtv.noise.model import SEED
 from torchtv.tasks.weights.search import Risk
 from torchtv.tasks.weights.trial import Trial
 
@@ -33,46 +35,7 @@ def stein_risk(
 
 def gaussian_risk(trial: Trial, noise: Tensor) -> Risk:
     """Stein's estimate for noise like the draw `noise`; to first order it holds for photons too."""
-    data = trial.data
-    moved = data + STEP * noise
-    if trial.job.options.noise == "poisson":
-        moved = moved.clamp_min(0)
-
-    def risk(weight: Tensor) -> tuple[Tensor, Tensor]:
-        prediction, change = trial.respond(weight, data, moved)
-        return _stein(trial, prediction, change / STEP, noise)
-
-    return risk
-
-
-def cross_validation(trial: Trial, level: Tensor) -> Risk:
-    """Generalised cross-validation, for white noise that may be far from the probe's `level`."""
-
-    def risk(weight: Tensor) -> tuple[Tensor, Tensor]:
-        variance, fitted = residual_variance(trial, weight, level)
-        # Near interpolation both factors vanish, and a quick solve measures neither.
-        value = torch.where(fitted < 0.9, variance / (1 - fitted), math.inf)
-        return value, value * fitted
-
-    return risk
-
-
-def residual_variance(
-    trial: Trial, weight: Tensor, level: Tensor, *, coarse: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The noise variance that the residual implies, and the share of the noise that was fitted.
-
-    With `coarse`, neighbours are summed first, which measures the noise at lower frequencies.
-    """
-    data, noise = trial.data, trial.white(level)
-    prediction, change = trial.respond(weight, data, data + STEP * noise)
-    fields = torch.stack([prediction - data, change / STEP, noise.expand_as(change)]) * trial.known
-    for axis in range(3, fields.ndim) if coarse else ():
-        fields = fields + fields.roll(1, axis)
-    residual, response, noise = fields
-    power = image_sum(abs2(noise)).clamp_min(tiny(level) ** 2)
-    fitted = (image_dot(noise, response) / power).clamp(0, 0.95)
-    return level.square() * image_sum(abs2(residual)) / (power * (1 - fitted)), fitted
+    return _stein(trial, STEP * noise, noise / STEP)
 
 
 def laplace_risk(trial: Trial, sigma: Tensor) -> Risk:
@@ -80,16 +43,18 @@ def laplace_risk(trial: Trial, sigma: Tensor) -> Risk:
 
     The jump z has the noise's own law, so only a scattered share of the samples takes one.
     """
-    data, share = trial.data, 0.15
-    scale = per_image(sigma, data) / math.sqrt(2)
-    signs = probe(data[:1]).sgn() * (_uniform(data, seed=1) < share)
-    moved = data - scale * signs * _uniform(data, seed=2).clamp_min(1e-6).log()
+    share = 0.15
+    signs = trial.white(sigma / math.sqrt(2)) * (_uniform(trial.data, 1) < share)
+    return _stein(trial, -signs * _uniform(trial.data, 2).clamp_min(1e-6).log(), 2 * signs / share)
 
-    def risk(weight: Tensor) -> tuple[Tensor, Tensor]:
-        prediction, change = trial.respond(weight, data, moved)
-        return _stein(trial, prediction, change, signs * (2 * scale / share))
 
-    return risk
+def _stein(trial: Trial, move: Tensor, noise: Tensor) -> Risk:
+    def score(prediction: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        # Near the best weight, the error is about as large as the noise that the fit lets through.
+        passed = image_dot(trial.known * noise, change)
+        return stein_risk(trial.data, prediction, change, noise, trial.known), passed
+
+    return _scored(trial, trial.data, move, score)
 
 
 def impulse_risk(trial: Trial, struck: Tensor, healed: Tensor, noise: Tensor) -> Risk:
@@ -101,33 +66,65 @@ def impulse_risk(trial: Trial, struck: Tensor, healed: Tensor, noise: Tensor) ->
     data = trial.data
     axes = list(range(1, data.ndim))
     shifts = [length // 3 + 1 for length in data.shape[1:]]
-    planted = struck.roll(shifts, axes) & ~struck & (_uniform(data, seed=1) < 0.3)
+    planted = struck.roll(shifts, axes) & ~struck & (_uniform(data, 1) < 0.3)
     vacated = planted.roll([-shift for shift in shifts], axes)
     damaged = torch.where(planted, data.roll(shifts, axes), torch.where(vacated, healed, data))
-    sound, tested, share = (
-        trial.within(~(struck | planted)),
-        trial.within(planted),
-        trial.mean(struck),
-    )
+    sound, tested = trial.within(~(struck | planted)), trial.within(planted)
+    share = trial.mean(struck)
 
-    def risk(weight: Tensor) -> tuple[Tensor, Tensor]:
-        prediction, change = trial.respond(weight, damaged, damaged + STEP * noise)
+    def score(prediction: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         errors = abs2(prediction - data)
         on_sound = sound.mean(errors + 2 * (noise.conj() * change).real / STEP)
         value = (1 - share) * on_sound + share * tested.mean(errors)
         return value, value - sound.mean(abs2(noise)) / 2
 
-    return risk
+    return _scored(trial, damaged, STEP * noise, score)
 
 
-def _stein(
-    trial: Trial, prediction: Tensor, response: Tensor, noise: Tensor
+def cross_validation(trial: Trial, level: Tensor) -> Risk:
+    """Generalised cross-validation, for white noise that may be far from the probe's `level`."""
+
+    def score(prediction: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        variance, fitted = _implied(trial, level, prediction, change, coarse=False)
+        # Near interpolation both factors vanish, and a quick solve measures neither.
+        value = torch.where(fitted < 0.9, variance / (1 - fitted), math.inf)
+        return value, value * fitted
+
+    return _scored(trial, trial.data, STEP * trial.white(level), score)
+
+
+def residual_sigma(trial: Trial, weight: Tensor, level: Tensor, *, coarse: bool = False) -> Tensor:
+    """The noise level that the residual at `weight` implies; `level` only sizes the probe.
+
+    With `coarse`, neighbours are summed first, which measures the noise at lower frequencies.
+    """
+    (pair,) = trial.respond(weight[None], trial.data, trial.data + STEP * trial.white(level))
+    return _implied(trial, level, *pair, coarse=coarse)[0].sqrt()
+
+
+def _implied(
+    trial: Trial, level: Tensor, prediction: Tensor, change: Tensor, *, coarse: bool
 ) -> tuple[Tensor, Tensor]:
-    # Near the best weight, the error is about as large as the noise that the fit lets through.
-    passed = image_dot(trial.known * noise, response)
-    return stein_risk(trial.data, prediction, response, noise, trial.known), passed
+    """The variance that the residual implies, and the share of the noise that was fitted."""
+    noise = trial.white(level).expand_as(change)
+    fields = torch.stack([prediction - trial.data, change / STEP, noise]) * trial.known
+    for axis in range(3, fields.ndim) if coarse else ():
+        fields = fields + fields.roll(1, axis)
+    residual, response, noise = fields
+    power = image_sum(abs2(noise)).clamp_min(tiny(level) ** 2)
+    fitted = (image_dot(noise, response) / power).clamp(0, 0.95)
+    return level.square() * image_sum(abs2(residual)) / (power * (1 - fitted)), fitted
 
 
-def _uniform(like: Tensor, seed: int) -> Tensor:
+def _scored(
+    trial: Trial,
+    data: Tensor,
+    move: Tensor,
+    score: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+) -> Risk:
+    return lambda weights: [score(*pair) for pair in trial.respond(weights, data, data + move)]
+
+
+def _uniform(like: Tensor, stream: int) -> Tensor:
     """Numbers between 0 and 1, the same for each image."""
-    return torch.special.ndtr(probe(like[:1].real, seed))
+    return torch.special.ndtr(probe(like[:1].real, SEED + stream))

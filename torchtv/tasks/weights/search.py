@@ -1,36 +1,38 @@
 """Minimise an estimated error over the weight for each image of a batch, in few evaluations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-Risk = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Takes `(B,)` weights. Gives each image's error up to a constant, and that error's rough size."""
+Risk = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
+"""For each of `(K, B)` weights: every image's error up to a constant, and its rough size."""
 
-MOST_TRIALS = 10
-FINEST = math.log(1.2)
+MOST_ROUNDS = 7
+FINEST = math.log(1.3)
 SHALLOW = 0.25  # a parabola is trusted where the error rises by less than this share
 
 
-def least(risk: Risk, first: Tensor, ratio: float) -> Tensor:
-    """The `(B,)` weights of least `risk`, searched for from `first` in steps of about `ratio`.
+def least(risk: Risk, first: Tensor, opening: Sequence[float]) -> Tensor:
+    """The `(B,)` weights of least `risk`, starting from the `opening` factors on `first`.
 
     Each image walks downhill until its risk rises again, halves any steep or long step beside its
     lowest trial, and ends at the vertex of a parabola. No image's trials depend on another's.
     """
-    searches = [_Search(math.log(ratio)) for _ in first]
-    for _ in range(MOST_TRIALS):
-        wanted = [search.next_offset() for search in searches]
-        if all(offset is None for offset in wanted):
+    searches = [_Search(abs(math.log(opening[1] / opening[0]))) for _ in first]
+    wanted: list[list[float | None]] = [[math.log(factor)] * len(first) for factor in opening]
+    for _ in range(MOST_ROUNDS):
+        weights = first * first.new_tensor([[o or 0.0 for o in row] for row in wanted]).exp()
+        for row, (values, sizes) in zip(wanted, risk(weights), strict=True):
+            results = zip(searches, row, values.tolist(), sizes.tolist(), strict=True)
+            for search, offset, value, size in results:
+                if offset is not None:
+                    search.values[offset] = math.inf if math.isnan(value) else value
+                    search.sizes[offset] = size
+        wanted = [[search.next_offset() for search in searches]]
+        if all(offset is None for offset in wanted[0]):
             break
-        values, sizes = risk(first * first.new_tensor([offset or 0.0 for offset in wanted]).exp())
-        results = zip(searches, wanted, values.tolist(), sizes.tolist(), strict=True)
-        for search, offset, value, size in results:
-            if offset is not None:
-                search.values[offset] = math.inf if math.isnan(value) else value
-                search.sizes[offset] = size
     return first * first.new_tensor([search.vertex() for search in searches]).exp()
 
 
@@ -50,8 +52,6 @@ class _Search:
         return below, best, above
 
     def next_offset(self) -> float | None:
-        if not self.values:
-            return 0.0
         below, best, above = self.lowest()
         stride = max(self.step, 0.6 * abs(best))
         if above is None:

@@ -2,12 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, image_sum, per_image, probe
+from torchtv.noise.model import random_signs
 from torchtv.problem import Problem
 from torchtv.solvers import driver
 from torchtv.solvers.registry import default_solver
@@ -51,7 +53,7 @@ class Trial:
         gain = (image_sum(abs2(echo) * known) / image_sum(known).clamp_min(1)).sqrt()
         return cls(job, problem, known, image, gain)
 
-    @property
+    @cached_property
     def data(self) -> Tensor:
         """The job's data, with 0 where it is missing."""
         return self.job.data.nan_to_num()
@@ -70,21 +72,30 @@ class Trial:
 
     def white(self, sigma: Tensor) -> Tensor:
         """Noise of ±sigma for the data, with the same signs in each image."""
-        return per_image(sigma, self.data) * probe(self.data[:1]).sgn()
+        return per_image(sigma, self.data) * random_signs(self.data)
 
     def predict(self, data: Tensor, weight: Tensor, series: str = "data") -> Tensor:
         """A u for the solution u from other `data`. Solves of one `series` start from the last."""
-        data = torch.where(self.job.data.isnan(), torch.nan, data)
+        if self.job.options.noise == "poisson":
+            data = data.clamp_min(0)
+        return self._solve(torch.where(self.job.data.isnan(), torch.nan, data), weight, series)
+
+    def respond(self, weights: Tensor, data: Tensor, moved: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each of `(K, B)` weights, the prediction from `data` and its change when `moved`."""
+        options = self.job.options
+        alike = isinstance(options.regularizer, str | None) and not isinstance(options.mu, Tensor)
+        if alike and self.problem.is_denoising:  # so quick that the calls would cost the most
+            inputs = torch.stack([data, moved] * len(weights)).flatten(0, 1)
+            found = self._solve(inputs, weights.repeat_interleave(2, 0).flatten(), "stacked")
+            pairs = [tuple(pair) for pair in found.unflatten(0, (len(weights), 2, -1))]
+        else:
+            pairs = [(self.predict(data, w), self.predict(moved, w, "moved")) for w in weights]
+        return [(prediction, other - prediction) for prediction, other in pairs]
+
+    def _solve(self, data: Tensor, weight: Tensor, series: str) -> Tensor:
         problem = dataclasses.replace(self.job, data=data).problem(weight)
         settings = DENOISING if problem.is_denoising else QUICK
-        state = driver.solve(
-            default_solver(problem), problem, settings, self.states.get(series)
-        ).state
+        solution = driver.solve(default_solver(problem), problem, settings, self.states.get(series))
         if not problem.is_denoising:  # its accelerated schedule gains nothing from a warm start
-            self.states[series] = state
-        return problem.fit.operator(problem.within_bounds(state.x))
-
-    def respond(self, weight: Tensor, data: Tensor, moved: Tensor) -> tuple[Tensor, Tensor]:
-        """The prediction from `data`, and how it changes when the data is `moved`."""
-        prediction = self.predict(data, weight)
-        return prediction, self.predict(moved, weight, "moved") - prediction
+            self.states[series] = solution.state
+        return problem.fit.operator(problem.within_bounds(solution.state.x))

@@ -13,7 +13,7 @@ from torchtv._tree import map_tensors
 from torchtv.operators import Mosaic
 from torchtv.tasks.job import Job
 
-SAMPLES = 192**2
+SAMPLES = 160**2
 CANDIDATES = 64  # windows to choose among, and patches that describe each
 PATCH = 64
 
