@@ -11,7 +11,7 @@ from torchtv.solvers import dual, gradual, quadratic
 
 
 class ForwardBackward(dual.WithDuals):
-    """Minimise a smooth fit D plus any regulariser R within bounds.
+    """Minimise a smooth fit D plus a regulariser R within bounds.
 
         u ← prox of τ R at u − τ ∇D(u),    τ = 1 / Lipschitz(∇D)
 
@@ -32,6 +32,9 @@ class ForwardBackward(dual.WithDuals):
     def objection(self, problem: Problem) -> str | None:
         if problem.fit.functional.curvature() is None:
             return "needs a smooth fit: a weight, Gaussian noise and a finite confidence"
+        # The inner steps damp only what the fit sees; any other unknown would swing for long.
+        if problem.output(problem.start).shape[1] != problem.start.shape[1]:
+            return "needs the image to be the only unknown"
         return None
 
     def step(self, problem: Problem, state: Any) -> Any:
