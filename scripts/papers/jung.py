@@ -32,8 +32,8 @@ COMPARISONS = (
     ("8, 9", "cartoon", "poisson", 3.0, None, 3.88, None, 5.20),
     ("10", "cameraman", "poisson", 3.0, None, 14.21, None, 14.68),
 )
-# λ, steps; the published RMSE of the iteration and of one step.
-DECOMPOSITIONS = ((0.001, 12, 5.75, 6.67), (0.0002, 6, 5.74, 6.40))
+# λ, steps; the published RMSE of the iteration and of one step. Of the four rows, the shortest.
+DECOMPOSITIONS = ((0.0002, 6, 5.74, 6.40),)
 
 
 def pictures(data: Path) -> dict[str, Tensor]:
