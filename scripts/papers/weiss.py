@@ -1,0 +1,86 @@
+"""Weiss, Aubert and Blanc-Féraud, figures 6 and 7: how fast first-order schemes lower TV.
+
+    python scripts/papers/weiss.py DATA [FOLDER]
+
+The problem is the least TV within a distance of 20 of the 256² Lena. With a folder, the curves are
+drawn there too.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchtv
+from torchtv import models, solvers
+from torchtv.problem import Problem
+
+RADIUS, SMOOTHINGS = 20.0, (1e-2, 5e-3, 1e-3)
+REPORTED = (10, 50, 200, 500)
+PLOTTED = sorted({*np.geomspace(1, REPORTED[-1], 40).round().astype(int).tolist(), *REPORTED})
+Curves = dict[str, list[float]]
+
+
+def curve(solver: solvers.Solver, problem: Problem, measured: Problem, least: float) -> list[float]:
+    """The objective of `measured` over its least, less one, after each plotted count of steps."""
+    state, excess = solver.init(problem), []
+    for count in range(1, PLOTTED[-1] + 1):
+        state = solver.step(problem, state)
+        if count in PLOTTED:
+            excess.append(measured.objective(state.x).item() / least - 1)
+    return excess
+
+
+def experiments(data: Path) -> dict[str, Curves]:
+    image = torch.nn.functional.avg_pool2d(torchtv.io.read(data / "set12" / "08.png").data, 2)[None]
+    ball = models.denoising(image, 1.0, radius=RADIUS)
+    exact = solvers.resolve_solver(None, ball)(ball, tol=1e-5)
+    least = ball.objective(exact.x).item()
+    constrained = {"subgradient": curve(solvers.Subgradient(least), ball, ball, least)}
+    for mu in SMOOTHINGS:
+        for method in (solvers.ProjectedGradient, solvers.Nesterov):
+            constrained[f"{method.name}, μ = {mu:g}"] = curve(method(mu), ball, ball, least)
+
+    # The weight with the same minimiser u, at which image − u = weight · Kᴴ p.
+    weight = RADIUS / ball.penalties[0].pull(exact.duals[0], image).norm().item()
+    rof = models.denoising(image, weight)
+    least = rof.objective(solvers.ChambollePock()(rof, tol=1e-5).x).item()
+    penalised = {
+        "subgradient": curve(solvers.Subgradient(least), rof, rof, least),
+        "nesterov, μ = 0.005": curve(solvers.Nesterov(5e-3), ball, rof, least),
+        "bermudez-moreno": curve(solvers.BermudezMoreno(), rof, rof, least),
+        "dual-nesterov": curve(solvers.DualNesterov(), rof, rof, least),
+        "chambolle-pock (not in the paper)": curve(solvers.ChambollePock(), rof, rof, least),
+    }
+    return {"Figure 6: constrained": constrained, "Figure 7: penalised": penalised}
+
+
+def draw(figures: dict[str, Curves], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    for axes, (title, curves) in zip(figure.subplots(1, 2), figures.items(), strict=True):
+        for name, excess in curves.items():
+            axes.loglog(PLOTTED, excess, label=name)
+        axes.set(title=title, xlabel="steps", ylabel="relative excess of the objective")
+        axes.legend(fontsize="small")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def run(data: Path, folder: Path | None = None) -> None:
+    figures = experiments(data)
+    for title, curves in figures.items():
+        print(f"\n### {title}, relative excess of the objective\n")
+        print("| solver |", " | ".join(f"{count} steps" for count in REPORTED), "|")
+        print("|---" * (1 + len(REPORTED)) + "|")
+        for name, excess in curves.items():
+            cells = (f"{excess[PLOTTED.index(count)]:.1e}" for count in REPORTED)
+            print(f"| {name} |", " | ".join(cells), "|")
+    if folder:
+        draw(figures, folder / "weiss.png")
+
+
+if __name__ == "__main__":
+    run(*map(Path, sys.argv[1:3]))
