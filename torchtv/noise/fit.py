@@ -138,7 +138,7 @@ def _fit_line(
         return (weights * values).sum(1, keepdim=True)
 
     weights, variance = trust, torch.ones_like(mean)
-    for step in range(8):
+    for step in range(6):
         weights = weights / (variance / variance.mean(1, keepdim=True) + 0.2).square() + 1e-30
         weights = weights / weights.sum(1, keepdim=True)
         centre, level = average(mean), average(measured)

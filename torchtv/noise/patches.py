@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-MOST_PATCHES = 4096
+MOST_PATCHES = 2500
 SIDES = {1: 32, 2: 8}  # by the number of axes; 4 for more
 
 

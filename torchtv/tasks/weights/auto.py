@@ -142,7 +142,10 @@ def _for_impulses(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
 
 def _opening(job: Job) -> tuple[float, ...]:
     """The first factors to try. An operator makes the optimum broader, and less certain."""
-    return (0.75, 0.95, 1.2, 1.5) if job.name == "denoise" else (1.0, 0.5)
+    if job.name != "denoise":
+        return (1.0, 0.5)
+    # Below some weight an ℓ1 fit leaves outliers in place, so its error has a cliff.
+    return (0.9, 1.1, 1.35) if job.options.noise == "impulse" else (0.9, 1.2, 1.6, 2.15)
 
 
 def _noise_model(job: Job, known: Tensor | None = None) -> NoiseModel:

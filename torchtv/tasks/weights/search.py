@@ -10,7 +10,7 @@ Risk = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
 """For each of `(K, B)` weights: every image's error up to a constant, and its rough size."""
 
 MOST_ROUNDS = 7
-FINEST = math.log(1.3)
+FINEST = math.log(1.4)
 SHALLOW = 0.25  # a parabola is trusted where the error rises by less than this share
 
 

@@ -5,10 +5,11 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, tiny
+from torchtv._tensors import abs2, all_finite, tiny
 from torchtv._tree import map_tensors
 from torchtv.operators import Mosaic
 from torchtv.tasks.job import Job
@@ -97,8 +98,8 @@ def _corners(data: Tensor, shape: list[int], period: list[int]) -> list[list[int
     ranks = ((torch.arange(own.shape[2]) + 0.5) * whole.shape[1] / own.shape[2]).long()
     mismatch = (own + floor[:, None]).log() - (whole[:, ranks] + floor).log()[:, None]
     best = (mismatch.abs().mean(2) + mismatch.mean(2).abs()).argmin(1)
-    places = torch.stack(torch.unravel_index(best, windows.shape[2 : 2 + ndim]), 1)
-    return (places * places.new_tensor(steps)).tolist()
+    places = np.unravel_index(best.tolist(), windows.shape[2 : 2 + ndim])  # torch's loads SymPy
+    return (np.stack(places, 1) * steps).tolist()
 
 
 def _contrasts(images: Tensor, ndim: int, count: int) -> Tensor:
@@ -108,5 +109,6 @@ def _contrasts(images: Tensor, ndim: int, count: int) -> Tensor:
         side = min(images.shape[axis], round(PATCH ** (1 / ndim)))
         images = images.unfold(axis, side, max((images.shape[axis] - side) // (count - 1), 1))
     patches = images.flatten(-ndim).flatten(first, -2)
-    variances = abs2(patches - patches.nanmean(-1, keepdim=True)).nanmean(-1)
+    mean = torch.mean if all_finite(patches) else torch.nanmean
+    variances = mean(abs2(patches - mean(patches, -1, keepdim=True)), -1)
     return variances.nan_to_num(0).mean(1).sqrt().sort(-1).values
