@@ -91,6 +91,7 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """White noise of unit variance from a private generator, the same in any type or place."""
-    generator = torch.Generator().manual_seed(seed)
+    # Far from the seeds that people use: a probe equal to simulated noise would mislead SURE.
+    generator = torch.Generator().manual_seed(0x5D1F_93A7 + seed)
     single = torch.complex64 if like.is_complex() else torch.float32
     return torch.randn(like.shape, generator=generator, dtype=single).to(like.device, like.dtype)
