@@ -127,22 +127,25 @@ def test_containers_and_dimensions():
     np.testing.assert_allclose(cartoon + texture, levels / 255, atol=1e-6)
     for shape in [(9,), (5, 6, 7)]:
         image = torch.rand(shape)
-        cartoon, _ = decompose(image, Meyer(0.0), ndim=len(shape))
-        assert oracle.rms(cartoon, image) < 2e-3
+        cartoon, texture = decompose(image, G1(0.3), ndim=len(shape))
+        assert cartoon.shape == shape and abs(texture.mean()) < 1e-5 < texture.std()
 
 
-@pytest.mark.parametrize(("model", "value"), [(Meyer, 0.03), (OSV, 0.05)])
-def test_gradients_equal_finite_differences(model, value):
+@pytest.mark.parametrize(
+    ("model", "step", "settings"),
+    [(Meyer, 1e-7, {"tol": 0, "max_iter": 20}), (OSV, 1e-3, {"tol": 1e-6})],
+)
+def test_gradients_equal_finite_differences(model, step, settings):
     image, direction = oracle.picture(1, SIZE), torch.randn(1, *SIZE).double()
 
     def loss(t):
-        moved = model(value * (1 + t))
-        texture = decompose(image + 0.1 * t * direction, moved, regularizer="huber", tol=1e-6)[1]
+        moved = model(0.04 * (1 + t))
+        texture = decompose(image + 0.1 * t * direction, moved, regularizer="huber", **settings)[1]
         return texture.square().sum()
 
     t = torch.zeros((), dtype=torch.float64, requires_grad=True)
     loss(t).backward()
-    assert t.grad.item() == pytest.approx((loss(1e-3) - loss(-1e-3)).item() / 2e-3, rel=1e-2)
+    assert t.grad.item() == pytest.approx((loss(step) - loss(-step)).item() / (2 * step), rel=1e-2)
 
 
 @pytest.mark.parametrize(

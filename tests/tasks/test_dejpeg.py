@@ -3,6 +3,7 @@ import io
 import cvxpy as cp
 import numpy as np
 import PIL.Image
+import PIL.ImageChops
 import pytest
 import torch
 from scipy import fft, ndimage
@@ -77,7 +78,9 @@ def test_is_upright(tmp_path, orientation):
 
 @pytest.mark.parametrize("transform", [0, 2], ids=["cmyk", "ycck"])
 def test_four_inks_become_the_readers_rgb(tmp_path, transform):
-    inks = PIL.Image.merge("CMYK", [*photograph().split(), photograph(mode="L")])
+    # Pillow writes no YCCK, so its CMYK, which it stores inverted, is relabelled.
+    planes = PIL.ImageChops.invert(photograph(mode="YCbCr" if transform else "RGB")).split()
+    inks = PIL.Image.merge("CMYK", [*planes, photograph(mode="L")])
     content = bytearray(encoded(inks, quality=98))
     content[content.index(b"Adobe") + 11] = transform
     (path := tmp_path / "inks.jpg").write_bytes(content)
@@ -151,7 +154,7 @@ def test_bad_input_is_named():
         (content, {"weight": -1}, "weight"),
         (content, {"weight": torch.ones(64, 64)}, "map"),
         (content, {"regularizer": "lumachroma"}, "RGB"),
-        (content, {"limits": Limits(max_pixels=100)}, "pixels"),
+        (content, {"limits": Limits(pixels=100)}, "pixels"),
     ]:
         with pytest.raises(ValueError, match=word):
             torchtv.dejpeg(source, **keywords)

@@ -109,6 +109,12 @@ def _parse(content: bytes, limits: Limits) -> JpegCoefficients:
         )
     )
     colour_space = _COLOUR_SPACES[int(arrays["colour_space"])]
+    # jpeglib overlooks Adobe's segment, which says whether colours were transformed.
+    transform = header.info.get("adobe_transform")
+    if transform is not None and len(components) == 4:
+        colour_space = "ycck" if transform else "cmyk"
+    elif transform is not None and len(components) == 3 and "jfif" not in header.info:
+        colour_space = "ycbcr" if transform else "rgb"
     orientation = exif_orientation(header.info.get("exif"))
     size, profile = (header.height, header.width), header.info.get("icc_profile")
     return JpegCoefficients(*size, colour_space, orientation, components, profile)
