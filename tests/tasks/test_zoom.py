@@ -32,7 +32,7 @@ def test_without_noise_it_is_weisss_least_tv_with_the_given_frequencies():
 
 @pytest.mark.parametrize(
     ("factor", "keywords"),
-    [(1, {}), (2, {}), (3, {"sigma": 0}), (1.5, {}), (2, {"window": None})],
+    [(1, {}), (2, {}), (3, {"sigma": 0, "tol": 5e-3}), (1.5, {}), (2, {"window": None})],
     ids=str,
 )
 def test_pixels_land_where_they_should_up_to_the_border(factor, keywords):

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,7 +108,7 @@ class _Truncated(WeightRule):
         for _ in range(_MOST_STEPS if job.options.max_iter is None else job.options.max_iter):
             if not (active := excess > 0).any():
                 break
-            before, state = state, hold(solver.step(problem, state), state, np.array(active.cpu()))
+            before, state = state, hold(solver.step(problem, state), state, active.cpu().numpy())
             # The fit is quadratic, so its fall needs no transform to the samples.
             slope = (before.krylov.residual + state.krylov.residual) / 2
             excess, steps = excess - image_dot(state.x - before.x, slope).detach(), steps + active
