@@ -53,7 +53,7 @@ def with_dual_norm(problem: Problem, weight: Any, length: float | None = None) -
         raise ValueError('the weight of "dual-norm" is a number or one for each image, not a map')
     if length is None:
         length = (problem.start[0, 0].numel() * math.prod(gradient.spacing)) ** (1 / gradient.ndim)
-    if not (isinstance(length, numbers.Real) and length > 0):
+    if not (isinstance(length, numbers.Real) and float(length) > 0):
         raise ValueError(f"length must be a number above 0, not {length!r}")
     operator = ValueAndGradient(gradient)
     over, mu = getattr(f, "over", (CHANNEL, AXIS)), getattr(f, "mu", None)
