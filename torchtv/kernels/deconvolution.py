@@ -51,7 +51,7 @@ def descend(
                     x[j], extrapolated[j] = base - move, base - move - move
                 continue
             _add_product(force, h, forces[-1][here], -1)
-            blurred = ahead[1][here]
+            blurred = ahead[-1][here]
             for j in range(width):
                 base = x[j] + overshoot * (extrapolated[j] - x[j])
                 move = step[j] * force[j]

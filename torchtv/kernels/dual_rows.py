@@ -7,7 +7,7 @@ runs along a row that is in cache, so that it vectorises.
 
 import numpy as np
 
-from torchtv.kernels.runtime import inner_kernel
+from torchtv.kernels.runtime import inlined, inner_kernel
 
 Array = np.ndarray
 Geometry = tuple[int, Array]
@@ -56,14 +56,17 @@ def _column_dots(out: Array, a: Array, b: Array) -> None:
             out[j] += left[j] * right[j]
 
 
+@inlined
+def _shrinkage(squared_length: float, radius: float, slack: float) -> float:
+    return radius / np.sqrt(max(squared_length, (radius + slack) * (radius + slack)))
+
+
 @inner_kernel
 def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array) -> None:
     """Scale each column of `q` by r / max(r + slack, |q|), with r = factor · weight."""
     _column_dots(scale, q, q)
     for j in range(len(scale)):
-        radius = factor * weight[j]
-        inside = (radius + slack) * (radius + slack)
-        scale[j] = radius / np.sqrt(max(scale[j], inside))
+        scale[j] = _shrinkage(scale[j], factor * weight[j], slack)
     for k in range(len(q)):
         line = q[k]
         for j in range(len(scale)):
@@ -106,11 +109,46 @@ def _grey_row(
     for j in range(last):
         a = down[j] + step_down * (below[j] - here[j])
         b = right[j] + step_right * (here[j + 1] - here[j])
-        scale = weight[j] / np.sqrt(max(a * a + b * b, (weight[j] + slack) * (weight[j] + slack)))
+        scale = _shrinkage(a * a + b * b, weight[j], slack)
         down[j] += relaxation * (scale * a - down[j])
         right[j] += relaxation * (scale * b - right[j])
     a = down[last] + step_down * (below[last] - here[last])
     down[last] += relaxation * (weight[last] / max(abs(a), weight[last] + slack) * a - down[last])
+
+
+@inlined
+def _colour_row(
+    dual: Array, image: Array, row: int, weight: Array, steps: tuple, across: Array
+) -> None:
+    """`dual_row` for three channels in a single pass. A `share` of 1/3 splits off their mean."""
+    sigma, slack, share, mu, relaxation = steps
+    width, below = len(weight), min(row + 1, dual.shape[2] - 1)
+    for channel in range(3):
+        here, out = image[channel, row], across[channel]
+        for j in range(width - 1):
+            out[j] = here[j + 1] - here[j]
+        out[width - 1] = 0
+    down0, down1, down2 = dual[0, 0, row], dual[1, 0, row], dual[2, 0, row]
+    right0, right1, right2 = dual[0, 1, row], dual[1, 1, row], dual[2, 1, row]
+    keep = type(sigma)(1) - relaxation
+    for j in range(width):
+        a0 = down0[j] + sigma * (image[0, below, j] - image[0, row, j])
+        a1 = down1[j] + sigma * (image[1, below, j] - image[1, row, j])
+        a2 = down2[j] + sigma * (image[2, below, j] - image[2, row, j])
+        b0 = right0[j] + sigma * across[0, j]
+        b1 = right1[j] + sigma * across[1, j]
+        b2 = right2[j] + sigma * across[2, j]
+        a, b = share * (a0 + a1 + a2), share * (b0 + b1 + b2)
+        a0, a1, a2, b0, b1, b2 = a0 - a, a1 - a, a2 - a, b0 - b, b1 - b, b2 - b
+        squares = a0 * a0 + a1 * a1 + a2 * a2 + b0 * b0 + b1 * b1 + b2 * b2
+        luma = relaxation * _shrinkage(a * a + b * b, share * weight[j], slack)
+        chroma = relaxation * _shrinkage(squares, mu * weight[j], slack)
+        down0[j] = keep * down0[j] + luma * a + chroma * a0
+        down1[j] = keep * down1[j] + luma * a + chroma * a1
+        down2[j] = keep * down2[j] + luma * a + chroma * a2
+        right0[j] = keep * right0[j] + luma * b + chroma * b0
+        right1[j] = keep * right1[j] + luma * b + chroma * b1
+        right2[j] = keep * right2[j] + luma * b + chroma * b2
 
 
 @inner_kernel
@@ -134,6 +172,13 @@ def dual_row(
         steps = (sigma * geometry[1][0], sigma * geometry[1][1], slack, relaxation)
         below = image[0, min(row + 1, rows - 1)]
         _grey_row(dual[0, 0, row], dual[0, 1, row], image[0, row], below, weight, steps)
+        return
+    square = ndim == 2 and geometry[1][0] == geometry[1][1]
+    if channels == 3 and square and kind in (COUPLED, LUMA_CHROMA):
+        one, third = dual.dtype.type(1), dual.dtype.type(1 / 3)
+        share, factor = (third, mu) if kind == LUMA_CHROMA else (one - one, one)
+        colour = (sigma * geometry[1][0], slack, share, factor, relaxation)
+        _colour_row(dual, image, row, weight, colour, scratch)
         return
     size = channels * ndim
     q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]

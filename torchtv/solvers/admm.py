@@ -1,6 +1,7 @@
 """The alternating direction method of multipliers, with its linear solve done by FFT."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchtv._tensors import abs2, per_image
 from torchtv.functionals import Box, SquaredDistance
 from torchtv.operators import Blur
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
+from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers import primal_dual
 from torchtv.solvers.base import Stepper
@@ -139,6 +141,14 @@ class ADMM(PrimalDual):
         return dataclasses.replace(
             state, spectrum=spectrum, extrapolated=spectrum - move, duals=tuple(duals)
         )
+
+    def watched(self, problem: Problem, state: State) -> Tensor:
+        if not (is_diagonal(problem) and isinstance(problem.output, Identity)):
+            # Flat, so that it is judged whole: this solver has no trouble with wide holes.
+            return super().watched(problem, state).flatten(1)
+        # Parseval's identity saves a transform. A half spectrum has the whole one's mean square.
+        parts = torch.view_as_real(state.spectrum).flatten(1)
+        return parts * (2 / math.prod(state.grid)) ** 0.5
 
     def _fused_stepper(self, problem: Problem) -> Stepper:
         from torchtv.solvers.fused_admm import deconvolver

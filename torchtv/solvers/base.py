@@ -94,6 +94,10 @@ class Solver(nn.Module):
         """Retune the steps or the smoothing at a check. `tol` is each image's, in its own units."""
         return state
 
+    def watched(self, problem: Problem, state: Any) -> Tensor:
+        """What the stopping rule follows: the result, or anything with the same RMS distances."""
+        return problem.output(state.x)
+
     def residual(self, problem: Problem, state: Any) -> Tensor | None:
         """An RMS error for each image that its movement would not show, such as a bias."""
         return None

@@ -146,7 +146,8 @@ def _run_to_tol(
 ) -> tuple[Any, list[list[Check]]]:
     with torch.no_grad():
         scale = problem.scale()
-        tail = Tail(problem.output(state.x), by_block=not problem.is_denoising)
+        first = solver.watched(problem, state)
+        tail = Tail(first, by_block=not problem.is_denoising)
     scales, tolerances = np.array(scale.tolist()), settings.tol * scale
     active, done = np.ones(len(scales), bool), 0
     history: list[list[Check]] = [[] for _ in scales]
@@ -154,7 +155,7 @@ def _run_to_tol(
         for count, share in checks(solver.first_check, settings.limit, settings.tol):
             state, done = advance(state, count, active), done + count
             with torch.no_grad():
-                errors = tail.update(problem.output(state.x), share)
+                errors = tail.update(solver.watched(problem, state), share)
                 if (residual := solver.residual(problem, state)) is not None:
                     errors = np.maximum(errors, residual.tolist())
             errors /= scales

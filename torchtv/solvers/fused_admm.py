@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
 from torchtv.kernels.runtime import array, over_range
@@ -15,7 +16,7 @@ from torchtv.operators.grid import window
 from torchtv.problem import Problem
 from torchtv.solvers import fused_layout as layout
 from torchtv.solvers.base import Stepper, hold
-from torchtv.solvers.fused_layout import rows
+from torchtv.solvers.fused_layout import Norm, rows
 
 
 def deconvolver(
@@ -32,60 +33,70 @@ def deconvolver(
     norm = layout.as_norm(problem.penalties[0], x)
     if norm is None or type(fit) is not SquaredDistance or fit.has_exact:
         return None
-    corner, size = (
-        tuple(0 if blur.periodic else first for first, _ in blur.margins),
-        fit.target.shape[2:],
-    )
-    data = rows(fit.target), layout.broadcast_rows(fit.confidence, fit.target), corner
-    weight, constants = layout.broadcast_rows(norm.weight, x), []
+    workspace: _Workspace | None = None
 
     def advance(state: Any, count: int, active: np.ndarray) -> Any:
-        grid, dual, spectrum = state.grid, _own(state.duals[0]), _own(state.spectrum)
-        if normal_equations:
-            ahead, forces = _own(state.extrapolated[None]), x.new_zeros(1, *x.shape[:2], *grid)
-        else:
-            transfer = blur.transfer(x, grid)
-            ahead = torch.stack([state.extrapolated, transfer * state.extrapolated])
-            forces = x.new_zeros(2, *x.shape[:2], *grid)
-            window(forces[1], corner, size).copy_(state.duals[1])
-        if not constants:
-            filters = normal_equations or (transfer, spectrum[:, :, :1])
-            constants.extend(_pairs(part) for part in (*filters, factors[0] * state.inverse_metric))
-        sigmas = [factors[1] * sigma for sigma in state.sigmas]
-        penalty = (
-            weight,
-            norm.kind,
-            layout.dual_numbers(norm, x, sigmas[0], relaxation),
-            norm.geometry,
-        )
-        numbers, overshoot = (
-            layout.table(x, sigmas[-1], relaxation),
-            layout.numpy_dtype(x)(relaxation - 1),
-        )
-        p, force, spectra = rows(dual, 3), forces.numpy(), (_pairs(spectrum), _pairs(ahead))
-        work = 2 * x.numel()
+        nonlocal workspace
+        if workspace is None or state is not workspace.state:
+            workspace = _Workspace(state, x, fit, blur, norm, normal_equations, relaxation, factors)
+        before = None if active.all() else map_tensors(Tensor.clone, state)
         for _ in range(count):
-            images = [array(torch.fft.irfft2(part, grid)) for part in ahead]
-            over_range(halves.ascend, len(x) * x.shape[2], work, p, images[0], penalty)
-            over_range(halves.pull, len(x) * x.shape[2], work, force[0], p, norm.geometry)
-            if not normal_equations:
-                over_range(
-                    deconvolution.ascend_fit,
-                    len(x) * size[0],
-                    work,
-                    force[1],
-                    images[1],
-                    data,
-                    numbers,
-                )
-            transformed = tuple(_pairs(torch.fft.rfft2(part)) for part in forces)
-            inputs = spectra, transformed, tuple(constants), overshoot
-            over_range(deconvolution.descend, len(x) * grid[0], work, *inputs)
-        duals = (dual,) if normal_equations else (dual, window(forces[1], corner, size))
-        new = dataclasses.replace(state, spectrum=spectrum, extrapolated=ahead[0], duals=duals)
-        return new if active.all() else hold(new, state, active)
+            workspace.step()
+        return workspace.state if before is None else hold(workspace.state, before, active)
 
     return advance
+
+
+class _Workspace:
+    """A private copy of a state, which `step` overwrites, and the arrays that kernels see."""
+
+    def __init__(
+        self,
+        state: Any,
+        x: Tensor,
+        fit: SquaredDistance,
+        blur: Blur,
+        norm: Norm,
+        normal_equations: tuple[Tensor, Tensor] | None,
+        relaxation: float,
+        factors: tuple[float, float],
+    ) -> None:
+        spectrum, extrapolated, dual = map(
+            _own, (state.spectrum, state.extrapolated, state.duals[0])
+        )
+        # Each list has the penalty's part, then the fit's if that is a dual term.
+        self.ahead, duals = [extrapolated], [dual]
+        self.forces = [x.new_zeros(*x.shape[:2], *state.grid) for _ in state.duals]
+        corner = tuple(0 if blur.periodic else before for before, _ in blur.margins)
+        filters = normal_equations or (blur.transfer(x, state.grid),) * 2
+        if not normal_equations:
+            self.ahead.append(_own(filters[0] * extrapolated))
+            duals.append(window(self.forces[1], corner, fit.target.shape[2:]).copy_(state.duals[1]))
+        self.state = dataclasses.replace(
+            state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals)
+        )
+
+        sigmas = [factors[1] * sigma for sigma in state.sigmas]
+        numbers = layout.dual_numbers(norm, x, sigmas[0], relaxation)
+        self.penalty = layout.broadcast_rows(norm.weight, x), norm.kind, numbers, norm.geometry
+        self.data = rows(fit.target), layout.broadcast_rows(fit.confidence, fit.target), corner
+        self.fit_numbers = layout.table(x, sigmas[-1], relaxation)
+        self.dual, self.spectra = rows(dual, 3), (_pairs(spectrum), tuple(map(_pairs, self.ahead)))
+        self.constants = tuple(map(_pairs, (*filters, factors[0] * state.inverse_metric)))
+        self.overshoot = layout.numpy_dtype(x)(relaxation - 1)
+
+    def step(self) -> None:
+        grid, batch, work = self.state.grid, len(self.dual), self.dual.size
+        images = [array(torch.fft.irfft2(part, grid)) for part in self.ahead]
+        forces, lines = [part.numpy() for part in self.forces], batch * self.dual.shape[3]
+        over_range(halves.ascend, lines, work, self.dual, images[0], self.penalty)
+        over_range(halves.pull, lines, work, forces[0], self.dual, self.penalty[3])
+        if len(forces) == 2:
+            inputs = forces[1], images[1], self.data, self.fit_numbers
+            over_range(deconvolution.ascend_fit, batch * self.data[0].shape[2], work, *inputs)
+        transformed = tuple(_pairs(torch.fft.rfft2(part)) for part in self.forces)
+        rest = self.spectra, transformed, self.constants, self.overshoot
+        over_range(deconvolution.descend, batch * grid[0], work, *rest)
 
 
 def _own(tensor: Tensor) -> Tensor:
@@ -93,7 +104,7 @@ def _own(tensor: Tensor) -> Tensor:
 
 
 def _pairs(spectrum: Tensor) -> np.ndarray:
-    """At least four axes, with real and imaginary parts in turn; a real factor stands twice."""
+    """Four axes, with real and imaginary parts in turn; a real factor stands twice."""
     spectrum = spectrum.detach().reshape(*[1] * (4 - spectrum.ndim), *spectrum.shape)
     if not spectrum.is_complex():
         spectrum = torch.complex(spectrum, spectrum)
