@@ -87,9 +87,11 @@ class Sampler(Operator):
         one = positions.new_empty((*positions.shape[: self.per_image], *self.shape))
         quick = math.prod(self.shape) > _QUICK_PIXELS
         with torch.no_grad():
-            return self._memo.get(
+            bound = self._memo.get(
                 "norm", None, [positions], lambda: largest_eigenvalue(self.normal, one, quick=quick)
             )
+        # Rounded up, so that steps stay put as positions move and unrolled gradients are exact.
+        return torch.exp2(torch.ceil(16 * torch.log2(bound)) / 16)
 
     @property
     def _layout(self) -> tuple[int, ...]:
