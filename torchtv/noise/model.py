@@ -36,8 +36,8 @@ class NoiseModel:
     @classmethod
     def white(cls, variance: Tensor, gain: Tensor, offset: Tensor, ndim: int) -> "NoiseModel":
         """Uncorrelated noise that is alike in all channels, from `(B,)` values."""
-        columns = (values.double()[:, None] for values in (variance, gain, offset))
-        return cls(*columns, variance.new_zeros(len(variance), 1, ndim, dtype=torch.float64))
+        variance, gain, offset = (v.double()[:, None] for v in (variance, gain, offset))
+        return cls(variance, gain, offset, variance.new_zeros(len(variance), 1, ndim))
 
     def draw(self, images: Tensor) -> Tensor:
         """Noise like that of `(B, C, *size)` images, from a seed that is the same for each."""

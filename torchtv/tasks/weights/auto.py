@@ -30,9 +30,6 @@ class Auto(WeightRule):
     def solve(self, job: Job) -> Outcome:
         if _is_noise_free(job) and not _has_psf(job):
             return _keep_samples(job)
-        if job.options.noise == "uniform":  # it has no weight, only the noise's bound
-            sigma = _noise_model(job).sigma.to(real_dtype(job.data))
-            return Outcome(job.solve(job.problem(1.0, radius=math.sqrt(3) * sigma)), None, sigma)
         with torch.no_grad():
             trial = Trial.of(typical_window(job))
             choose = _for_impulses if job.options.noise == "impulse" else _for_noise
@@ -53,7 +50,7 @@ def _is_noise_free(job: Job) -> bool:
 
 def _keep_samples(job: Job) -> Outcome:
     confidence = job.options.confidence
-    exact = math.inf
+    exact: Tensor | float = math.inf
     if confidence is not None:  # zeros stay, and so do bad values for the model to refuse
         confidence = torch.as_tensor(confidence).detach().float()
         exact = torch.where(confidence > 0, math.inf, confidence)
