@@ -14,12 +14,15 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2
+from torchtv.functionals import SquaredDistance
+from torchtv.operators.select import Identity
+from torchtv.problem import Problem
 
 _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
 _RATIOS = (0.55, 0.95)
-_BLOCK = 64
+_BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
 
 
 def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, float]]:
@@ -30,6 +33,20 @@ def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, floa
         end = min(ahead, last)
         yield end - done, math.log(end / done, _GROWTH) if done else 1.0
         done, ahead = ahead, max(ahead + 1, round(ahead * _GROWTH))
+
+
+def has_slow_regions(problem: Problem) -> bool:
+    """False if a squared distance holds every small cell of the image near its data."""
+    fit = problem.fit.functional
+    if type(fit) is not SquaredDistance or not isinstance(problem.fit.operator, Identity):
+        return True
+    cells = fit.confidence
+    if cells is None:
+        return False
+    for axis in range(2, cells.ndim):
+        side = min(_CELL, cells.shape[axis])
+        cells = cells.unfold(axis, side, side).sum(-1)
+    return not cells.all()
 
 
 class Tail:
