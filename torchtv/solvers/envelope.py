@@ -51,9 +51,9 @@ class Envelope(NamedTuple):
     def _curvature(self, term: Term) -> Tensor:
         f = term.functional
         own = f.curvature()
-        return torch.ones_like(self.smoothing) * (
-            f.stiffness(self.smoothing) if own is None else own
-        )
+        value = f.stiffness(self.smoothing) if own is None else own
+        assert value is not None
+        return value * torch.ones_like(self.smoothing)
 
 
 def envelope_objection(problem: Problem) -> str | None:

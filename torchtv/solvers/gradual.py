@@ -74,7 +74,9 @@ class Gradual(Solver):
         return super().resume(problem, state)
 
 
-def beginning(problem: Problem, x: Tensor) -> tuple[Any, ...]:
+def beginning(
+    problem: Problem, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...], tuple[Tensor, Tensor]]:
     """The fields of a first `Progress` at `x`."""
     zeros = x.new_zeros(len(x), dtype=real_dtype(x))
     return (

@@ -31,7 +31,7 @@ class Nesterov(smoothing.Smoothed):
         return envelope_objection(problem)
 
     def init(self, problem: Problem) -> State:
-        return State(*self._beginning(problem), scheme=Scheme.begin(problem.start))
+        return State(**vars(super().init(problem)), scheme=Scheme.begin(problem.start))
 
     def step(self, problem: Problem, state: State) -> State:
         smoothed = Envelope(problem, state.smoothing)
