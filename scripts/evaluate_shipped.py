@@ -1,0 +1,128 @@
+"""Score the shipped networks against total variation with its automatic weight.
+
+    python scripts/evaluate_shipped.py DATA [TABLE ...]
+
+DATA holds the folders set12, kodak and kernels. Each figure is a mean of per-image PSNRs, in dB.
+"""
+
+import argparse
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchtv
+import unrolled
+from torchtv import io, psf, simulate
+from torchtv.metrics import psnr
+from torchtv.operators import Blur, Mosaic, SplineSampling
+
+Case = tuple[Tensor, tuple[Any, ...]]
+"""The right answer, and the task's inputs before noise."""
+
+
+def compare(label: str, task: str, cases: Iterable[Case], levels: float, **keywords: Any) -> None:
+    """Both methods are told the noise's standard deviation, `levels` of 255."""
+    methods, sigma, scores = (unrolled.pretrained(task), getattr(torchtv, task)), levels / 255, []
+    torch.manual_seed(0)
+    for clean, (data, *others) in cases:
+        noisy = data + sigma * torch.randn_like(data)
+        scores.append([psnr(f(noisy, *others, sigma=sigma, **keywords), clean) for f in methods])
+    net, tv = torch.tensor(scores).mean(0)
+    print(f"{task}, {label}, sigma {levels}: network {net:.2f}, TV {tv:.2f}", flush=True)
+
+
+def small_set12(data: Path) -> list[Tensor]:
+    return [image for image in unrolled.read_folder(data / "set12") if image.shape[-1] == 256]
+
+
+def kodak_centres(data: Path) -> list[Tensor]:
+    """The central 192×192 pixels of every third image."""
+    images = [io.read(path).data for path in sorted((data / "kodak").glob("*.png"))[::3]]
+    return [inside(x, (x.shape[1] - 192) // 2, (x.shape[2] - 192) // 2) for x in images]
+
+
+def inside(image: Tensor, rows: int, columns: int) -> Tensor:
+    return image[..., rows:-rows, columns:-columns]
+
+
+def grey(data: Path) -> None:
+    cases = [(image, (image,)) for image in unrolled.read_folder(data / "set12")]
+    for levels in (5, 25, 50):
+        compare("Set12", "denoise", cases, levels)
+
+
+def colour(data: Path) -> None:
+    for levels in (5, 25, 50):
+        compare("Kodak centres", "denoise", [(x, (x,)) for x in kodak_centres(data)], levels)
+
+
+def bayer(data: Path) -> None:
+    net, scores = unrolled.pretrained("demosaic"), []
+    for clean in unrolled.read_folder(data / "kodak", 3):
+        result = net(Mosaic("GRBG")(clean), "GRBG")
+        scores.append([psnr(result, clean), psnr(inside(result, 5, 5), inside(clean, 5, 5))])
+    whole, inner = torch.tensor(scores).mean(0)
+    print(f"demosaic, Kodak: {inner:.2f} without a border of 5, {whole:.2f} whole", flush=True)
+
+
+def mosaics(data: Path) -> None:
+    import skimage.data
+
+    def cases(images: list[Tensor], pattern: str) -> list[Case]:
+        return [(image, (Mosaic(pattern)(image), pattern)) for image in images]
+
+    photographs = skimage.data.astronaut(), skimage.data.coffee(), skimage.data.chelsea()
+    halved = [
+        torch.nn.functional.avg_pool2d(torch.tensor(x / 255).float().movedim(-1, 0), 2)
+        for x in photographs
+    ]
+    vivid = [(2 * x - x.mean(0)).clamp(0, 1) for x in halved]
+    compare("doubled saturation", "demosaic", cases(vivid, "RGGB"), 0)
+    compare("Kodak centres, X-Trans", "demosaic", cases(kodak_centres(data), "xtrans"), 0)
+    compare("Kodak centres, Bayer", "demosaic", cases(kodak_centres(data), "BGGR"), 10)
+
+
+def blurs(data: Path) -> None:
+    def cases(images: list[Tensor], kernels: list[Tensor]) -> Iterable[Case]:
+        for at, image in enumerate(images):
+            kernel = kernels[at % len(kernels)]
+            sharp = inside(image, *(side // 2 for side in kernel.shape[-2:]))
+            yield sharp, (Blur(kernel / kernel.sum(), "valid")(image), kernel)
+
+    shakes = [io.read_psf(path) for path in sorted((data / "kernels").iterdir())]
+    for levels in (2.55, 7.65):
+        compare("measured shakes", "deblur", cases(small_set12(data), shakes), levels)
+    compare("9×9 box", "deblur", cases(small_set12(data), [torch.ones(9, 9)]), 2.55)
+    compare("measured shakes, colour", "deblur", cases(kodak_centres(data), shakes), 2.55)
+
+
+def samples(data: Path) -> None:
+    def cases(kernel: Tensor | None = None) -> Iterable[Case]:
+        shape = (224, 224)
+        for seed, image in enumerate(small_set12(data)):
+            positions = simulate.grid(shape) + simulate.coloured_noise(shape, 1, 20, seed=seed)
+            seen = image if kernel is None else Blur(kernel, "reflect")(image)
+            values = SplineSampling(positions + 16, (256, 256), "reflect")(seen)
+            yield inside(image, 16, 16), (values, positions, shape)
+
+    for levels in (1, 5, 10):
+        compare("shaken grid", "resample", cases(), levels)
+    spot5 = psf.from_transfer(psf.spot5(), 15)
+    compare("shaken grid, SPOT 5", "resample", cases(spot5), 2, psf=spot5)
+
+
+TABLES: dict[str, Callable[[Path], None]] = {
+    table.__name__: table for table in (grey, colour, bayer, mosaics, blurs, samples)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("tables", nargs="*", default=list(TABLES), metavar="table")
+    arguments = parser.parse_args()
+    with torch.no_grad():
+        for name in arguments.tables:
+            TABLES[name](arguments.data)

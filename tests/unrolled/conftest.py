@@ -1,0 +1,14 @@
+import pytest
+import skimage.data
+import torch
+
+
+@pytest.fixture(scope="session")
+def camera():
+    return torch.tensor(skimage.data.camera()[90:250:2, 180:340:2] / 255).float()[None, None]
+
+
+@pytest.fixture(scope="session")
+def astronaut():
+    crop = skimage.data.astronaut()[60:188:2, 160:288:2] / 255
+    return torch.tensor(crop).float().movedim(-1, 0)[None].contiguous()
