@@ -13,11 +13,10 @@ import pylops
 import pyproximal
 import scipy.fft
 import torch
+from benchmarks.timing import Iterative
 from pyproximal.optimization.primaldual import PrimalDual
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
-
-from benchmarks.timing import Iterative
 
 
 def skimage_denoise(y: Tensor, weight: float) -> list[Iterative]:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from benchmarks import peers
+from benchmarks.timing import Call, Iterative, peak_bytes, race, tuned
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 import torchtv
 import unrolled
-from benchmarks import peers
-from benchmarks.timing import Call, Iterative, peak_bytes, race, tuned
 from torchtv import models
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic

@@ -98,7 +98,7 @@ class LumaChroma(Regularizer):
             return _with_terms(problem, Term(LumaChromaNorm(weight, mu), gradient))
         split = LumaChromaTransform(self.luminance, ndim=gradient.ndim)
         total = split(problem.start).shape[1]
-        luma, chroma = (gradient @ Channels(*ends, total) @ split for ends in ((0, 1), (1, total)))
+        luma, chroma = (gradient @ Channels(a, b, total) @ split for a, b in ((0, 1), (1, total)))
         return _with_terms(
             problem, Term(GroupNorm(weight), luma), Term(ScaledNorm(weight, mu=mu), chroma)
         )

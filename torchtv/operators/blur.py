@@ -104,7 +104,8 @@ class Blur(Operator):
     def like_output(self, x: Tensor) -> Tensor:
         if self.boundary != "valid":
             return x
-        return x[(..., *[slice(sum(margin), None) for margin in self.margins])]
+        reach = [sum(margin) for margin in self.margins]
+        return window(x, reach, x.shape[-self.ndim :])  # cut short by the edge
 
     def squared_norm(self, x: Tensor) -> Tensor:
         if self.periodic:

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from torchtv.solvers.projected_gradient import ProjectedGradient as ProjectedGradient
     from torchtv.solvers.registry import resolve_solver as resolve_solver
     from torchtv.solvers.solution import Solution as Solution
-    from torchtv.solvers.uzawa import Uzawa as Uzawa
     from torchtv.solvers.subgradient import Subgradient as Subgradient
+    from torchtv.solvers.uzawa import Uzawa as Uzawa
 
 _EXPORTS = {
     "ADMM": "admm",

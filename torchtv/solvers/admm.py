@@ -80,7 +80,8 @@ class ADMM(PrimalDual):
         spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
         sigmas = self._sigmas(problem, dual, spectra)
         gains = (*sigmas, *[primal_dual.curvature(term, x) for term in smooth])
-        metric = sum(per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True))
+        parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
+        metric = sum(parts[1:], parts[0])
         # A mode that no term sees, such as the mean under a high-pass operator, must stay put.
         floor = 1e-7 * per_image(metric.flatten(1).amax(1), x)
         spectrum, duals = grid_fft(x, grid), primal_dual.zero_duals(problem, dual)
@@ -172,11 +173,9 @@ def is_diagonal(problem: Problem) -> bool:
 
 def normal_equations(problem: Problem) -> tuple[Tensor, Tensor]:
     """The transforms of Aᴴ A and Aᴴ y, for a fit that `is_diagonal`."""
-    blur, target, grid = (
-        problem.fit.operator,
-        problem.fit.functional.target,
-        problem.start.shape[2:],
-    )
+    blur, fit = problem.fit.operator, problem.fit.functional
+    assert isinstance(blur, Blur) and isinstance(fit, SquaredDistance)
+    target, grid = fit.target, problem.start.shape[2:]
 
     def make() -> tuple[Tensor, Tensor]:
         transfer = blur.transfer(target, grid)

@@ -10,12 +10,14 @@ from torch import Tensor
 from torchtv._tensors import readable, tiny
 from torchtv.functionals import (
     AbsoluteDistance,
+    Box,
     GroupNorm,
     HalfSquare,
     KullbackLeibler,
     LumaChromaNorm,
     SquaredDistance,
 )
+from torchtv.functionals.distances import Distance
 from torchtv.functionals.norms import AXIS, CHANNEL
 from torchtv.kernels import dual_rows, primal_rows
 from torchtv.kernels.runtime import array
@@ -78,22 +80,24 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
 
 
 def as_fit(problem: Problem) -> Fit | None:
-    f, box, x = problem.fit.functional, problem.bounds, problem.start
-    bounds = (-math.inf, math.inf) if box is None else (box.lower, box.upper)
-    if type(f) not in _FITS or not isinstance(problem.fit.operator, Identity) or not _suits(x):
+    f, box, x = problem.fit.functional, problem.bounds or Box(), problem.start
+    if not isinstance(f, Distance) or type(f) not in _FITS or not _suits(x):
         return None
-    if any(isinstance(bound, Tensor) for bound in bounds) or f.target.shape != x.shape:
+    lower, upper = box.lower, box.upper
+    if isinstance(lower, Tensor) or isinstance(upper, Tensor):
+        return None
+    if not isinstance(problem.fit.operator, Identity) or f.target.shape != x.shape:
         return None
     unweighted = type(f) is SquaredDistance and f.confidence is None
     kind = primal_rows.UNWEIGHTED if unweighted else _FITS[type(f)]
-    return Fit(kind, f.target, f.confidence, bounds)
+    return Fit(kind, f.target, f.confidence, (lower, upper))
 
 
 def _suits(x: Tensor) -> bool:
     return x.dtype in (torch.float32, torch.float64) and x.numel() > 0 and readable(x)
 
 
-def numpy_dtype(x: Tensor) -> type:
+def numpy_dtype(x: Tensor) -> type[np.floating]:
     return np.float32 if x.dtype == torch.float32 else np.float64
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchtv.functionals import SquaredDistance
 from torchtv.kernels import halves, primal_rows
 from torchtv.kernels.runtime import over_range
 from torchtv.problem import Term
@@ -46,7 +47,7 @@ def descend(move: "Move", *inputs: Tensor) -> Pair | None:
         return None
 
     def plain(*tensors: Tensor) -> Pair:
-        term = Term(dataclasses.replace(move.problem.fit.functional, target=tensors[-1]))
+        term = Term(SquaredDistance(tensors[-1], fit.confidence))
         return move._replace(fit=term)(*tensors[:-1])
 
     return _Descend.apply(fit, move.relaxation, plain, *inputs, fit.target)
@@ -117,7 +118,9 @@ class _Descend(torch.autograd.Function):
 def _differentiable_backward(ctx: Any, *grads: Tensor) -> list[Tensor | None]:
     """The backward of the plain twin, for derivatives of higher order."""
     # Aliases, so that each is a leaf of this graph even where one input derives from another.
-    inputs = [None if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+    inputs: list[Any] = [
+        None if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors
+    ]
     wanted = [t for t, need in zip(inputs, ctx.needs_input_grad[3:], strict=True) if need]
     pairs = [pair for pair in zip(ctx.plain(*inputs), grads, strict=True) if pair[0].requires_grad]
     outputs, cotangents = zip(*pairs, strict=True)

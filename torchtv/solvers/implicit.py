@@ -32,7 +32,7 @@ def attach(solver: "Solver", problem: Problem, state: Any, tol: float, steps: in
 
     def pull_back(grad: Tensor, values: Sequence[Tensor]) -> Sequence[Tensor]:
         leaves = {key: v.detach().requires_grad_() for key, v in zip(learned, values, strict=True)}
-        twin = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), problem)
+        twin = map_tensors(lambda t: leaves[id(t)] if id(t) in learned else t, problem)
         system = _Linearised(*_stationary(solver, problem.detach(), state, tol), twin)
         goal = float(np.clip(5 * tol, *_TOLERANCES)) if tol else _TOLERANCES[0]
         return system.solve(grad, list(leaves.values()), goal, max(_LEAST_STEPS, 2 * steps))
@@ -61,7 +61,8 @@ def _stationary(
     if not hasattr(solver, "stationary"):  # the default solver finds the dual variables
         solver = registry.default_solver(problem)
         state = driver.solve(solver, problem, driver.Settings(tol or 1e-3), state).state
-    return *solver.stationary(problem, state), problem  # type: ignore[operator]
+    steady, state = solver.stationary(problem, state)  # type: ignore[operator]
+    return steady, state, problem
 
 
 class _Linearised:
@@ -97,7 +98,8 @@ class _Linearised:
         for count, share in checks(_FIRST_CHECK, limit):
             for _ in range(count):
                 term = _pull(self.by_state, self.before, term)
-                torch._foreach_add_(total, term)
+                for part, addition in zip(total, term, strict=True):
+                    part.add_(addition)
             grads = _pull(self.by_tensors, leaves, total)
             parts = watched(grads)
             peaks = [np.maximum(peak, _rms(part)) for peak, part in zip(peaks, parts, strict=True)]

@@ -79,7 +79,7 @@ def take_image(
                 f"channel_axis={channel_axis} is no channel axis of {tuple(tensor.shape)}"
             )
     elif leading and ndim > 1 and tensor.shape[-1] in _COLOURS:
-        if is_numpy and (leading == 1 and ndim == 2 or tensor.shape[-ndim - 1] > 4):
+        if is_numpy and ((leading == 1 and ndim == 2) or tensor.shape[-ndim - 1] > 4):
             channel_axis = -1
         elif not is_numpy and tensor.shape[-ndim - 1] > 4 and min(tensor.shape[-ndim:-1]) > 4:
             raise ValueError(
