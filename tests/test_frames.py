@@ -58,7 +58,7 @@ def test_backpropagation_through_resample_recovers_a_shift():
     def disagreement():
         optimiser.zero_grad()
         values, positions = to_samples(frames, torch.stack([torch.zeros(2), shift]))
-        fused = torchtv.resample(values, positions, shape, 1e-4, bending=1e-3)
+        fused = torchtv.resample(values, positions, shape, 1e-3, bending=0.01, tol=0, max_iter=15)
         loss = 100 * (fused - frames[0])[2:-2, 2:-2].square().sum()
         loss.backward()
         return loss.detach()

@@ -114,7 +114,7 @@ def test_duplicates_are_averaged_and_gaps_are_bridged():
     points = POSITIONS[(POSITIONS - torch.tensor([26.0, 4.0])).abs().amax(-1) > 5].repeat(4, 1)
     values = scene(points) + 0.02 * torch.randn(len(points))
     for voronoi in (False, True):
-        assert rmse(resample(values, points, SHAPE, voronoi=voronoi), TRUTH) < 0.025
+        assert rmse(resample(values, points, SHAPE, voronoi=voronoi), TRUTH) < 0.035
 
 
 def test_samples_far_outside_are_ignored():

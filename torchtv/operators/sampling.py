@@ -70,12 +70,17 @@ class Sampler(Operator):
         raise NotImplementedError
 
     def _forward(self, x: Tensor, positions: Tensor) -> Tensor:
-        y = self._sample(self._grouped(x, self.shape), self._points(positions))
+        images = self._grouped(x, self.shape)
+        if x.numel() == 0:  # the FFT refuses an empty batch
+            return x.new_zeros((*x.shape[:-2], *self._layout))
+        y = self._sample(images, self._points(positions))
         return y.reshape((*x.shape[:-2], *self._layout))
 
     def _adjoint(self, y: Tensor, positions: Tensor) -> Tensor:
-        x = self._spread(self._values(y), self._points(positions))
-        return x.reshape(*y.shape[: y.ndim - len(self._layout)], *self.shape)
+        values, shape = self._values(y), (*y.shape[: y.ndim - len(self._layout)], *self.shape)
+        if y.numel() == 0:
+            return y.new_zeros(shape)
+        return self._spread(values, self._points(positions)).reshape(shape)
 
     def _derivative(self, x: Tensor, y: Tensor, positions: Tensor) -> tuple[Tensor]:
         slopes = self._slopes(self._grouped(x, self.shape), self._points(positions))
