@@ -39,6 +39,7 @@ TIFFS = {
     "tiled": (picture(50, 70), {"tile": (16, 32), "compression": "zlib"}),
     "one strip, big-endian": (picture(50, 70), {"byteorder": ">"}),
     "strips": (picture(50, 70, 3, dtype=np.uint8), {"rowsperstrip": 7, "compression": "lzw"}),
+    "wide strips": (picture(20, 2100), {"rowsperstrip": 7, "compression": "zlib"}),
     "planar": (picture(3, 50, 70), {"photometric": "rgb", "planarconfig": "separate"}),
     "alpha": (picture(50, 70, 4), {"photometric": "rgb", "extrasamples": ["unassalpha"]}),
     "12 bits": (picture(50, 70), {"bitspersample": 12}),
@@ -57,7 +58,7 @@ def test_a_tiff_keeps_every_level_and_its_metadata(tmp_path, kind):
     samples, options = TIFFS[kind]
     source, target = tmp_path / "in [é].tif", tmp_path / "out.tif"
     tifffile.imwrite(source, samples, **options)
-    copy(source, target)
+    streaming.stream(torchtv.denoise, source, target, weight=0, tile=max(samples.shape) * 2 // 3)
     written = tifffile.imread(target)
     assert written.dtype == samples.dtype
     assert np.array_equal(written, samples.squeeze())
@@ -123,14 +124,20 @@ def test_each_task_streams_as_it_runs_in_memory(tmp_path):
     calls = [
         (torchtv.denoise, {}, {}),
         (torchtv.deblur, {"psf": psf, "weight": 0.02}, {}),
+        (
+            torchtv.deblur,
+            {"psf": psf, "weight": 0.003, "boundary": "periodic"},
+            {"tile": Tiles(40, 24)},
+        ),
         (torchtv.inpaint, {"mask": mask}, {"mask": tmp_path / "mask.zarr"}),
         (torchtv.demosaic, {"pattern": "GBRG"}, {}),
     ]
     for task, keywords, own in calls:
         paths = tmp_path / "in.tif", tmp_path / "out.tif"
-        info = streaming.stream(task, *paths, tile=61, **keywords | own)
+        info = streaming.stream(task, *paths, **{"tile": 61} | keywords | own)
         assert info.converged.tolist() == [True]
-        assert rms(tifffile.imread(paths[1]), task(image, **keywords)) < 1e-3 * np.ptp(image)
+        in_memory = task(image, tile=own.get("tile", 61), **keywords)
+        assert rms(tifffile.imread(paths[1]), in_memory) < 1e-5
 
 
 def test_pixels_without_data_neither_change_nor_leak(tmp_path):
@@ -213,7 +220,7 @@ def test_only_large_tiffs_and_zarr_stream_by_themselves(tmp_path):
 
 
 def test_a_cluster_finishes_the_job_when_a_worker_is_killed(tmp_path):
-    source, image = tmp_path / "in.tif", photograph(192, 320)
+    source, image = tmp_path / "in.tif", photograph(144, 240)
     tifffile.imwrite(source, image, tile=(32, 32))
     streaming.stream(torchtv.denoise, source, tmp_path / "local.zarr", weight=0.05, tile=48)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

@@ -21,7 +21,7 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.nodata import fill_from_nearest, find_voids
 from torchtv.solvers.driver import warn
-from torchtv.streaming import scheduling, sources, targets, zarr_format
+from torchtv.streaming import scheduling, sources, targets
 from torchtv.streaming.sources import PathLike
 from torchtv.tasks.info import Info
 from torchtv.tasks.tiled.run import in_tiles
@@ -86,8 +86,8 @@ def stream(
 
 
 def _format_for(target: Path) -> str:
-    if zarr_format.is_zarr(target):
-        if target.is_dir() and any(target.iterdir()) and not zarr_format.is_store(target):
+    if formats.is_zarr(target):
+        if target.is_dir() and any(target.iterdir()) and not formats.is_zarr_store(target):
             raise FileExistsError(f"{target} is a folder with other files; choose another name")
         return "zarr"
     if formats.WRITTEN_FORMATS.get(target.suffix.lower()) != "tiff":

@@ -42,7 +42,7 @@ def suits(
     With ``always``, any TIFF whose samples can be read piece by piece counts as large. Without
     it, none does unless Dask and Zarr are installed.
     """
-    if zarr_format.is_zarr(Path(source)) or zarr_format.is_zarr(Path(target)):
+    if formats.is_zarr(Path(source)) or formats.is_zarr(Path(target)):
         return True
     if formats.WRITTEN_FORMATS.get(Path(target).suffix.lower()) != "tiff":
         return False
@@ -171,7 +171,7 @@ def _is_large(metadata: Metadata) -> bool:
 
 
 def _open(path: Path, limits: Limits) -> tuple[_Samples, Metadata] | None:
-    if not (path.is_dir() and zarr_format.is_zarr(path)):
+    if not (path.is_dir() and formats.is_zarr(path)):
         return _open_tiff(path, limits)
     folder, chunks, metadata = zarr_format.describe(path, limits)
     return _Samples(folder.absolute(), metadata.shape, metadata.dtype, chunks), metadata

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,6 @@ from torchtv.io.npy import guess_axes
 _LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "band": "C", "s": "S", "sample": "S"}
 _LETTERS |= {"z": "Z", "y": "Y", "row": "Y", "x": "X", "column": "X", "i": "I"}
 _XARRAY_NAMES = "_ARRAY_DIMENSIONS"
-
-
-def is_store(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
-
-
-def is_zarr(path: Path) -> bool:
-    """Whether this is a Zarr store, or a name for one."""
-    return path.suffix.lower() == ".zarr" or is_store(path)
 
 
 def open_array(path: Path) -> Any:
