@@ -3,7 +3,7 @@
     pip install ".[peers]"
     python scripts/benchmark.py DATA [CASE...] [--device cuda]
 
-DATA holds set12/, kodak/ and kernels/. Run nothing else meanwhile. docs/benchmarks.md has the method.
+DATA holds set12/, kodak/ and kernels/. Run nothing else meanwhile; see docs/benchmarks.md.
 """
 
 import argparse

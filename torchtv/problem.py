@@ -130,7 +130,7 @@ class Problem:
         return torch.where(high > low, high - low, torch.where(high != 0, high.abs(), 1))
 
     def replace(self, **values: Any) -> "Problem":
-        """A copy with another `weight`, `mu` or other field of the penalties. Operators are shared."""
+        """A copy that shares its operators, with another `weight`, `mu` or such field."""
         known = {f.name for term in self.penalties for f in dataclasses.fields(term.functional)}
         if unknown := values.keys() - known:
             raise ValueError(f"this problem's regulariser has no {', '.join(sorted(unknown))}")

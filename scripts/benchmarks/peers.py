@@ -13,10 +13,11 @@ import pylops
 import pyproximal
 import scipy.fft
 import torch
-from benchmarks.timing import Iterative
 from pyproximal.optimization.primaldual import PrimalDual
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
+
+from benchmarks.timing import Iterative
 
 
 def skimage_denoise(y: Tensor, weight: float) -> list[Iterative]:
@@ -28,12 +29,13 @@ def skimage_denoise(y: Tensor, weight: float) -> list[Iterative]:
     return [solve]
 
 
-def deepinv_denoise(y: Tensor, weight: float, rho: float = 1.8) -> list[Iterative]:
-    def solve(tau: float, steps: int) -> Tensor:
+def deepinv_denoise(y: Tensor, weight: float, *, tune: bool = True) -> list[Iterative]:
+    def solve(options: dict[str, float], steps: int) -> Tensor:
         # A new object each time, because it starts from its last result.
-        return deepinv.models.TVDenoiser(tau=tau, rho=rho, n_it_max=steps, crit=0)(y, weight)
+        return deepinv.models.TVDenoiser(n_it_max=steps, crit=0, **options)(y, weight)
 
-    return [partial(solve, tau) for tau in (0.03, 0.1)]
+    settings = [{"tau": tau, "rho": 1.8} for tau in (0.03, 0.1)] if tune else [{}]
+    return [partial(solve, options) for options in settings]
 
 
 class _Prox(pyproximal.ProxOperator):

@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmarks import peers
-from benchmarks.timing import Call, Iterative, peak_bytes, race, tuned
+from scipy.interpolate import griddata
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 import torchtv
 import unrolled
-from torchtv import models
+from benchmarks import peers
+from benchmarks.timing import Call, Iterative, peak_bytes, race, tuned
+from torchtv import models, simulate
 from torchtv.metrics import psnr
-from torchtv.operators import Blur, Mosaic
+from torchtv.operators import Blur, Mosaic, SplineSampling
 from torchtv.solvers import ChambollePock
 
 HEADER = (
-    "| case | error | steps | torchtv, ms | peak MB | share of limit | each peer's time over torchtv's |\n"
+    "| case | error | steps | torchtv, ms | peak MB | share of limit | peers' times over ours |\n"
     "|---|---|---|---|---|---|---|"
 )
 
@@ -124,6 +125,8 @@ def _denoise(bench: Bench, case: str, clean: Tensor, error: float) -> str:
         "PyProximal": peers.pyproximal_denoise(y, weight),
         "PyProximal with a step schedule": peers.pyproximal_denoise(y, weight, scheduled=True),
     }
+    if y.shape[:2] == (1, 1) and y.ndim == 4:
+        rivals["deepinv with its default steps"] = peers.deepinv_denoise(y, weight, tune=False)
     return to_accuracy(case, ours, rivals, error, pointwise_limit(y))
 
 
@@ -166,7 +169,8 @@ def deblur(bench: Bench) -> Iterator[str]:
         "deblur 512², unknown boundary", unknown, rivals, 1e-3, transform_limit(540, 2)
     )
     times = race({"periodic": periodic, "unknown": unknown})
-    yield f"| unknown boundary over periodic | | | {times['unknown'] / times['periodic']:.1f}× | | | |"
+    ratio = times["unknown"] / times["periodic"]
+    yield f"| unknown boundary over periodic | | | {ratio:.1f}× | | | |"
 
 
 def inpaint(bench: Bench) -> Iterator[str]:
@@ -206,6 +210,18 @@ def demosaic(bench: Bench) -> Iterator[str]:
     )
 
 
+def resample(bench: Bench) -> Iterator[str]:
+    """scripts/benchmarks/resampling.py compares the two results' quality."""
+    shape = (512, 512)
+    pixels = simulate.grid(shape)
+    positions = pixels + simulate.coloured_noise(shape)
+    values = noisy(SplineSampling(positions, shape, boundary="reflect")(bench.grey()), 5 / 255)
+    ours = bench.ours(torchtv.resample, values, positions, shape, sigma=5 / 255)
+    samples = positions.flatten(0, 1).numpy(), values.flatten().numpy()
+    rival = {"scipy griddata": partial(griddata, *samples, pixels.numpy(), "cubic")}
+    yield row("resample 512², defaults", "", ours, rival, transform_limit(540, 1))
+
+
 def training(bench: Bench) -> Iterator[str]:
     clean = bench.grey()[0, 0].unfold(0, 256, 128).unfold(1, 256, 128).reshape(-1, 1, 256, 256)[:8]
     y = noisy(clean, 0.1)
@@ -231,7 +247,8 @@ def training(bench: Bench) -> Iterator[str]:
     times = race(calls)
     own = times.pop("torchtv")
     ratios = ", ".join(f"{name} {value / own:.3g}×" for name, value in times.items())
-    figures = f"{1e3 * own:.3g} | {peak_bytes(calls['torchtv']) / 1e6:.0f} | {60 * pointwise_limit(y) / own:.0%}"
+    limit = 3 * 20 * pointwise_limit(y)  # a backward step moves twice the bytes of a forward one
+    figures = f"{1e3 * own:.3g} | {peak_bytes(calls['torchtv']) / 1e6:.0f} | {limit / own:.0%}"
     yield f"| training step, 8×256² | | 20 | {figures} | {ratios} |"
 
 
@@ -272,5 +289,5 @@ def startup(bench: Bench) -> Iterator[str]:
 
 CASES = {
     case.__name__: case
-    for case in (denoise, shapes, deblur, inpaint, demosaic, training, scaling, startup)
+    for case in (denoise, shapes, deblur, inpaint, demosaic, resample, training, scaling, startup)
 }

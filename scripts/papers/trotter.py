@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from papers import baselines
 from torch import Tensor
 
 import torchtv
+from papers import baselines
 from torchtv import models, psf, solvers
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic

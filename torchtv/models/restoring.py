@@ -14,7 +14,7 @@ _START_STEPS = 4
 
 
 def restoring(data: Tensor, operator: Operator, weight: Any, **model: Any) -> Problem:
-    """D(operator(u), data) + weight · R(u), with u shaped like `operator.H(data)`: `(B, C, *size)`."""
+    """D(operator(u), data) + weight · R(u), where `operator.H(data)` is `(B, C, *size)`."""
     return assemble(data, operator, _least_squares_start(data, operator), weight, **model)
 
 

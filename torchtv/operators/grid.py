@@ -47,7 +47,8 @@ def grid_frequencies(like: Tensor, grid: Sequence[int]) -> list[Tensor]:
 
 def window(x: Tensor, starts: Sequence[int], sizes: Sequence[int]) -> Tensor:
     """A view of part of the last axes."""
-    return x[(..., *[slice(at, at + size) for at, size in zip(starts, sizes, strict=True)])]
+    parts = [slice(at, at + size) for at, size in zip(starts, sizes, strict=True)]
+    return x[tuple([slice(None)] * (x.ndim - len(parts)) + parts)]
 
 
 def embed(x: Tensor, starts: Sequence[int], sizes: Sequence[int]) -> Tensor:

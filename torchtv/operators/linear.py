@@ -12,8 +12,8 @@ from torchtv.operators.base import Operator
 class Linear(Operator):
     """An operator from a linear function and its adjoint.
 
-    `restore` calls them on tensors shaped as its data and its result. Gradients reach the input, not the tensors that the
-    functions close over: to learn those, subclass `Operator`.
+    `restore` calls them on tensors shaped as its data and its result. Gradients reach the input,
+    not the tensors that the functions close over: to learn those, subclass `Operator`.
     """
 
     def __init__(

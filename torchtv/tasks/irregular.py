@@ -39,7 +39,11 @@ def act(
     spectra that fall as (1 + |ω|)⁻ʳ, ω in radians, and a `psf` is undone. `basis="spline"` is the
     poster's twin, which iterates on the spline's coefficients.
     """
-    preset = {"basis": "fourier", "boundary": "periodic", "voronoi": True} | keywords
+    preset: dict[str, Any] = {
+        "basis": "fourier",
+        "boundary": "periodic",
+        "voronoi": True,
+    } | keywords
     rule = _Truncated(_checked(decay), on_splines=preset["basis"] == "spline")
     return resample(values, positions, shape, rule, **preset)
 
@@ -59,7 +63,12 @@ def tv_implicit_euler(
     """
     exponent = _checked(decay)
     solver = ImplicitEuler(preconditioner=(lambda w: (1 + w) ** -exponent) if exponent else None)
-    preset = {"basis": "fourier", "boundary": "periodic", "bending": 0, "solver": solver}
+    preset: dict[str, Any] = {
+        "basis": "fourier",
+        "boundary": "periodic",
+        "bending": 0,
+        "solver": solver,
+    }
     return resample(values, positions, shape, weight, **preset | keywords)
 
 
@@ -71,7 +80,7 @@ def tv_splines(
     The poster's λ is 1 / (2 weight). With no `weight`, it is updated until the residual is as large
     as the noise.
     """
-    preset = {"boundary": "periodic", "solver": ForwardBackward()} | keywords
+    preset: dict[str, Any] = {"boundary": "periodic", "solver": ForwardBackward()} | keywords
     rule = _Updated("weight") if weight is None else weight
     return resample(values, positions, shape, rule, **preset)
 
@@ -83,7 +92,7 @@ def tikhonov_splines(
 
     With no `bending`, it is updated as the weight of `tv_splines` is.
     """
-    preset = {"boundary": "periodic", "solver": ConjugateGradient()} | keywords
+    preset: dict[str, Any] = {"boundary": "periodic", "solver": ConjugateGradient()} | keywords
     rule = _Updated("bending") if bending is None else 0.0
     return resample(values, positions, shape, rule, bending=bending, **preset)
 
