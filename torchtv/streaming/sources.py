@@ -71,7 +71,9 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
             colour, alpha, metadata = decode(Path(source), limits)
             if metadata.sensor is not None:
                 raise ValueError("a camera raw file is not streamed; demosaic it to TIFF first")
-            lazy = [a if a is None else da.from_array(a, name=False) for a in (colour, alpha)]
+            lazy: list[Any] = [
+                a if a is None else da.from_array(a, name=False) for a in (colour, alpha)
+            ]
             return Pixels(lazy[0], lazy[1], metadata), lambda grid: lazy[0]
     samples, metadata = found
     sides = zip(samples.shape, _read_chunks(samples.chunks, metadata), strict=True)

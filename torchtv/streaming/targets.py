@@ -38,13 +38,13 @@ def write(
     metadata = _layout(source, format, result, like.alpha is not None, bit_depth)
     checked = metadata.dtype.kind == "u" and source.dtype.kind != "u"
     convert = partial(_levels, metadata.dtype, metadata.bit_depth, checked)
-    planes = flip_white_is_zero(Pixels(_map(convert, result, metadata.dtype), None, metadata))
+    planes: Any = flip_white_is_zero(Pixels(_map(convert, result, metadata.dtype), None, metadata))
     if like.alpha is not None:
         alpha = _map(partial(to_float, bit_depth=source.bit_depth), like.alpha, result.dtype)
         alpha = _map(convert, alpha, metadata.dtype).rechunk(planes.chunks[1:])[None]
         index = metadata.native.get("alpha_index") or len(planes)
         planes = da.concatenate([planes[:index], alpha, planes[index:]]).rechunk({0: -1})
-    stored = stored_order(planes, metadata.axes, metadata.shape)
+    stored: Any = stored_order(planes, metadata.axes, metadata.shape)
     stored = stored.rechunk(stored.chunksize)  # regular, so that no two tasks share a file
 
     def fill(array: Any) -> Any:

@@ -133,7 +133,9 @@ def _sample_pieces(size: tuple[int, ...], psf: Any, period: list[int]) -> list[l
     kernel = [1] * len(size) if psf is None else [*[1] * len(size), *psf.shape][-len(size) :]
     count = round(window.CANDIDATES ** (1 / len(size)))
     pieces = []
-    for length, side, unit in zip(size, window.window_shape(size, kernel), period, strict=True):
+    for length, side, unit in zip(
+        size, window.window_shape(torch.Size(size), kernel), period, strict=True
+    ):
         side += -side % unit
         step = (length - side) // (count - 1) // unit * unit
         spread = [slice(k * step, k * step + side) for k in range(count)]
