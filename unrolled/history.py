@@ -29,7 +29,7 @@ class History:
 
         figure = Figure(figsize=(9, 3.5), layout="constrained")
         panels = figure.subplots(1, 1 + bool(self.validation), squeeze=False)[0]
-        steps = np.arange(1, len(self.losses) + 1)
+        steps = range(1, len(self.losses) + 1)
         panels[0].plot(steps, self.losses, alpha=0.25)
         panels[0].plot(steps, [np.mean(self.losses[max(0, n - _RECENT) : n]) for n in steps], "C0")
         panels[0].set(title="Training", xlabel="Step", ylabel="Log of the squared error")

@@ -152,8 +152,8 @@ class Resampler(Learned):
     ) -> Any:
         data, positions, layout = take_samples(values, positions, per_image, channel_axis)
         groups = positions if per_image else positions[None]
-        options = {"basis": basis, "boundary": boundary, "zoom": zoom, "per_image": per_image}
-        model = partial(models.resampling, positions=positions, shape=shape, psf=psf, **options)
+        sampler = partial(models.resampling, positions=positions, basis=basis, per_image=per_image)
+        model = partial(sampler, shape=shape, psf=psf, boundary=boundary, zoom=zoom)
 
         def estimate() -> Tensor:
             from torchtv.noise.scattered import estimate_scattered_sigma

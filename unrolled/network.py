@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import as_finite
+from torchtv._tensors import all_finite, as_finite, readable
 from torchtv.operators import Operator
 from torchtv.problem import Problem
 from torchtv.solvers import ChambollePock, Solver, registry
@@ -114,7 +114,12 @@ class Unrolled(nn.Module):
         else:
             for _ in range(self.steps):
                 numbered = step(numbered)
-        return first.output(first.within_bounds(numbered[1].x))
+        result = first.output(first.within_bounds(numbered[1].x))
+        if readable(result) and not all_finite(result):
+            raise FloatingPointError(
+                "the steps made NaN or infinity: lower the learning rate, or use convergent=True"
+            )
+        return result
 
     def _problems(
         self, data: Any, inputs: tuple[Any, ...], keywords: dict[str, Any]
@@ -146,7 +151,7 @@ class Unrolled(nn.Module):
 
     def _factors(self, solver: Solver, problem: Problem) -> Tensor:
         """The primal and dual factors of each step, `(steps, 2)`."""
-        logs = self.log_steps
+        logs: Tensor = self.log_steps
         if self.convergent:
             # Chambolle-Pock bounds only their product. A reflection at the bound, unlike a clip,
             # leaves the gradient alive on both sides.

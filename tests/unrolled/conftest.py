@@ -10,5 +10,8 @@ def camera():
 
 @pytest.fixture(scope="session")
 def astronaut():
-    crop = skimage.data.astronaut()[60:188:2, 160:288:2] / 255
-    return torch.tensor(crop).float().movedim(-1, 0)[None].contiguous()
+    crop = skimage.data.astronaut()[60:188, 160:288] / 255
+    # Halved by means, as a sensor would: dropping pixels would alias.
+    return torch.nn.functional.avg_pool2d(torch.tensor(crop).float().movedim(-1, 0), 2)[
+        None
+    ].contiguous()

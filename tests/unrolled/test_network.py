@@ -170,3 +170,10 @@ def test_copies_types_and_layouts(device):
 def test_wrong_calls(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_steps_that_diverge_say_so():
+    net = Unrolled(models.deblurring, 30, shared=True, weight=0.05, psf=KERNEL)
+    with torch.no_grad(), pytest.raises(FloatingPointError, match="convergent=True"):
+        net.log_steps += 10
+        net(1e30 * torch.rand(8, 8))
