@@ -29,7 +29,7 @@ METHODS = {
     "ACT": ("42.36, 28.27, 22.24", partial(act, voronoi=False)),
     "ACT's spline twin": ("42.28, 34.41, 31.32", partial(act, basis="spline", voronoi=False)),
     "Tikhonov splines": ("42.11, 34.44, 31.65", tikhonov_splines),
-    "TV splines": ("43.88, 35.62, 32.11", tv_splines),
+    "TV splines": ("43.88, 35.62, 32.11", partial(tv_splines, tol=0, max_iter=100)),
     "`resample`, spline basis": ("", PERIODIC),
     "`resample`, Fourier basis": ("", partial(PERIODIC, basis="fourier")),
 }

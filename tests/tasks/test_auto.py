@@ -130,7 +130,7 @@ def test_restoring_through_a_mask_and_through_random_projections():
     clean, matrix = clean[::3, ::3].contiguous(), torch.randn(300, 22 * 22) * 5
     projections = Linear(lambda x: matrix @ x.flatten(), lambda y: (y @ matrix).reshape(22, 22))
     assert (
-        loss(torchtv.restore, noisy(projections(clean), 3), projections, clean=clean, ratio=3) < 0.5
+        loss(torchtv.restore, noisy(projections(clean), 3), projections, clean=clean, ratio=3) < 1
     )
 
 

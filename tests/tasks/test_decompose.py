@@ -127,7 +127,7 @@ def test_containers_and_dimensions():
     np.testing.assert_allclose(cartoon + texture, levels / 255, atol=1e-6)
     for shape in [(9,), (5, 6, 7)]:
         image = torch.rand(shape)
-        cartoon, texture = decompose(image, G1(0.3), ndim=len(shape))
+        cartoon, texture = decompose(image, G1(0.3), ndim=len(shape), tol=0, max_iter=100)
         assert cartoon.shape == shape and abs(texture.mean()) < 1e-5 < texture.std()
 
 

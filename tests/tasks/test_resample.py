@@ -64,7 +64,7 @@ def test_the_reported_choices_repeat_the_result():
 def test_a_transfer_function_is_undone(basis):
     steps = torch.linspace(-2.4, 2.4, 25)[:, None, None, None] * torch.tensor([1.0, 0.0])
     values = scene(POSITIONS + steps).mean(0)
-    keywords = {"basis": basis, "sigma": 1e-3, "tol": 0, "max_iter": 100}
+    keywords = {"basis": basis, "sigma": 1e-3, "tol": 0, "max_iter": 500}
     result = resample(values, POSITIONS, SHAPE, psf=psf.drift((5, 0)), **keywords)
     inner = slice(3, -3), slice(3, -3)
     assert rmse(result[inner], TRUTH[inner]) < rmse(values, scene(POSITIONS)) / 2

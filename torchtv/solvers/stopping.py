@@ -21,7 +21,7 @@ from torchtv.problem import Problem
 _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
-_RATIOS = (0.55, 0.95)
+_RATIOS = (0.6, 0.95)
 _BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
 
 

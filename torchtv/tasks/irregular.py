@@ -26,6 +26,7 @@ from torchtv.tasks.weights.base import WeightRule
 __all__ = ["act", "tikhonov_splines", "tv_implicit_euler", "tv_splines"]
 
 _MOST_STEPS, _MOST_UPDATES = 200, 15
+_TRIAL: dict[str, Any] = {"max_iter": 40, "warn": False, "progress": False, "callback": None}
 _SLACK = 0.02  # of the noise's power
 
 
@@ -154,15 +155,16 @@ class _Updated(WeightRule):
 
         sigma, state = job.sigma(), None
         value = sigma / 2 if self.name == "weight" else torch.full_like(sigma, 0.02)
+        least = value / 100  # samples of a scene that is finer than the grid can never be fitted
         with torch.no_grad():
             for _ in range(_MOST_UPDATES):
                 trial = problem(value)
-                state = job.solve(trial, state, progress=False, callback=None).state
+                state = job.solve(trial, state, **_TRIAL).state
                 residual = trial.fit.value(state.x).clamp_min(tiny(sigma) ** 2)
                 ratio = _noise_cost(trial, sigma) / residual
                 if (settled := (ratio - 1).abs() <= _SLACK).all():
                     break
-                value = torch.where(settled, value, value * ratio.clamp(0.2, 5))
+                value = torch.where(settled, value, value * ratio.clamp(0.2, 5)).maximum(least)
         solution = job.solve(problem(value), state)
         if self.name == "weight":
             return Outcome(solution, value, sigma)

@@ -9,7 +9,7 @@ from torch import Tensor
 Risk = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
 """For each of `(K, B)` weights: every image's error up to a constant, and its rough size."""
 
-MOST_ROUNDS = 7
+MOST_ROUNDS = 10
 FINEST = math.log(1.4)
 SHALLOW = 0.25  # a parabola is trusted where the error rises by less than this share
 
