@@ -43,11 +43,12 @@ def all_finite(tensor: Tensor) -> bool:
 
 def readable(tensor: Tensor) -> bool:
     """Whether the values can be looked at: not on the meta device, nor inside a transform."""
-    return not (
-        torch.compiler.is_compiling()
-        or tensor.is_meta
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    )
+    return not (torch.compiler.is_compiling() or tensor.is_meta or in_transform())
+
+
+def in_transform() -> bool:
+    """Whether a `torch.func` transform is at work."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def one_of(value: str, choices: Collection[str], name: str) -> str:

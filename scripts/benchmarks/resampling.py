@@ -76,19 +76,24 @@ def vibration(data: Path, clock: Clock) -> None:
 
 
 def frames(data: Path, clock: Clock) -> None:
+    for sigma in (1, 2, 5):
+        _frames(data, clock, sigma)
+
+
+def _frames(data: Path, clock: Clock, sigma: float) -> None:
     """Four half-size frames, blurred by a Gaussian of one output pixel; shifts estimated."""
     rng, images, half = np.random.default_rng(0), photographs(data), (SIDE // 2, SIDE // 2)
     shifts = np.array([[0, 0], [0.1, 0.55], [0.45, -0.05], [0.6, 0.4]])
     points = 2 * (simulate.grid(half).numpy() + shifts[:, None, None]) + 0.5
     clean = np.stack([seen_at(ndimage.gaussian_filter(image, 1.0), points) for image in images])
-    stacks, rows = np.float32(clean + rng.normal(0, 2 / 255, clean.shape)), []
-    keywords = {"psf": torchtv.psf.gaussian(1.0), "zoom": 2, "sigma": 2 / 255}
+    stacks, rows = np.float32(clean + rng.normal(0, sigma / 255, clean.shape)), []
+    keywords = {"psf": torchtv.psf.gaussian(1.0), "zoom": 2, "sigma": sigma / 255}
     for image, stack, theirs in zip(images, stacks, cubic(points, stacks), strict=True):
         samples = torchtv.frames.to_samples(stack)
         ours, seconds = timed(clock, torchtv.resample, *samples, half, **keywords)
         rows.append([*scores(image, ours, theirs), seconds])
     ours, theirs, seconds = np.mean(rows, 0)
-    print(f"Four frames: {ours:.2f} dB in {seconds:.2f} s, {ours - theirs:+.2f} dB on griddata")
+    print(f"Four frames, σ = {sigma}/255: {ours:.2f} dB ({ours - theirs:+.2f}) in {seconds:.2f} s")
 
 
 def cost(data: Path, side: int, clock: Clock) -> tuple[float, float]:

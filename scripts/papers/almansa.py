@@ -1,13 +1,12 @@
 """Almansa, Caselles, Haro and Rougé (2006), section 7: ACT against TV, global and local.
 
-    python scripts/papers/almansa.py DATA
+    python scripts/reproduce.py DATA almansa
 
 As in the paper, a crop is faded at its border, sampled through its trigonometric interpolant with
 A = 1 and T = 20, and ACT is stopped at its best step. The paper's own images are not published, so
 the order of the methods can be compared, and not the figures.
 """
 
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -95,7 +94,3 @@ def run(data: Path) -> None:
             seconds = (time.perf_counter() - began) / len(truth)
             figures = f"{errors[:3].mean():.2f} | {errors[3]:.2f} | {seconds:.2f}"
             print(f"| {name} | {label} | {published} | {figures} |", flush=True)
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))

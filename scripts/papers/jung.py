@@ -1,12 +1,11 @@
 """Jung, Resmerita and Vese, tables 1 and 3 and figures 1 to 10: iterations against one step.
 
-    python scripts/papers/jung.py DATA
+    python scripts/reproduce.py DATA jung
 
 The paper's pictures are not published, so a drawn cartoon and crops of Set12 stand in, under its
 blurs and noise levels. As there, values run to 255 and the true size of the noise is known.
 """
 
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -139,7 +138,3 @@ def run(data: Path) -> None:
         steps_table(scenes["cartoon"])
         comparison_table(scenes)
         decomposition_table(scenes["Barbara"])
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))

@@ -1,12 +1,11 @@
 """The spline resampling poster, figure 8: PSNR and time of five methods at three noise levels.
 
-    python scripts/papers/splines.py DATA
+    python scripts/reproduce.py DATA splines
 
 The samples have A = 1 and T = 20, and come from scipy's quintic spline, which is neither basis. The
 poster's image is not published, so the order of the methods can be compared, and not the figures.
 """
 
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -63,7 +62,3 @@ def run(data: Path) -> None:
         set12 = ", ".join(f"{score[:3].mean():.2f}" for score in scores)
         spot = ", ".join(f"{score[3]:.2f}" for score in scores)
         print(f"| {name} | {published} | {set12} | {spot} | {seconds:.2f} |", flush=True)
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))

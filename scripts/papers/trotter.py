@@ -1,11 +1,10 @@
 """Trotter's thesis (2012): tables 5.1 and 6.1, and the deblurring and aberration experiments.
 
-    python -m scripts.papers.trotter DATA
+    python scripts/reproduce.py DATA trotter
 
 The thesis minimises TV(u) + λ/2 ‖A u − f‖², so `weight` is 1 / λ.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -166,7 +165,3 @@ def aberration(data: Path) -> None:
 def run(data: Path) -> None:
     for experiment in (iterations, demosaicking, deblurring, aberration):
         experiment(data)
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1]))

@@ -117,3 +117,14 @@ def test_an_automatic_weight_is_a_constant():
     fixed = torchtv.denoise(y, info.weight, tol=1e-6)
     grads = [torch.autograd.grad(u.square().sum(), y)[0] for u in (result, fixed)]
     torch.testing.assert_close(*grads, atol=1e-3, rtol=0)
+
+
+def test_torch_func_differentiates_the_steps():
+    def loss(weight, **settings):
+        return torchtv.denoise(picture(), weight, **settings).square().sum()
+
+    weight = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    loss(weight, tol=0, max_iter=5).backward()
+    torch.testing.assert_close(torch.func.grad(loss)(weight, tol=0, max_iter=5), weight.grad)
+    with pytest.raises(ValueError, match="unrolled"):
+        torch.func.grad(loss)(weight)

@@ -197,3 +197,12 @@ def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(shared_data):
     psf = np.load(shared_data / "kernels" / "levin1.npy")
     info = torchtv.deblur(image, psf, tol=0, max_iter=0, return_info=True)[1]
     assert 1e-4 < float(info.weight) < 1e-3
+
+
+def test_poisson_denoising_smooths_by_brightness():
+    clean = GREY**3
+    counts = torch.poisson(20 * clean) / 20
+    result, info = torchtv.denoise(counts, noise="poisson", return_info=True)
+    torch.testing.assert_close(torchtv.denoise(counts, info.weight_map, noise="poisson"), result)
+    uniform = [torchtv.denoise(counts, k * info.weight, noise="poisson") for k in (0.7, 1, 1.4)]
+    assert psnr(result, clean) > max(psnr(other, clean) for other in uniform)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, one_of, readable
+from torchtv._tensors import all_finite, in_transform, one_of, readable
 from torchtv._tree import map_tensors, tensors
 from torchtv._warnings import ConvergenceWarning
 from torchtv.problem import Problem
@@ -67,6 +67,8 @@ def solve(solver: "Solver", problem: Problem, settings: Settings, state: Any = N
     learned = torch.is_grad_enabled() and any(
         t.requires_grad for t in tensors((problem, solver, state))
     )
+    if learned and settings.mode != "unrolled" and in_transform():
+        raise ValueError('inside a torch.func transform, a solve needs gradient="unrolled"')
     recorded = learned and settings.mode != "implicit"
     with torch.set_grad_enabled(recorded):
         if state is None:

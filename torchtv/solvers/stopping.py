@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2
-from torchtv.functionals import SquaredDistance
+from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem
 
@@ -22,6 +22,7 @@ _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
 _RATIOS = (0.6, 0.95)
+_FIRST_RATIO = 0.75  # a higher floor, while the start's quick modes still flatter the ratio
 _BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
 
 
@@ -36,7 +37,10 @@ def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, floa
 
 
 def has_slow_regions(problem: Problem) -> bool:
-    """False if a squared distance holds every small cell of the image near its data."""
+    """False if the weight is uniform and a squared distance holds every small cell to its data."""
+    penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
+    if any(penalty.weight[0].numel() > 1 for penalty in penalties):
+        return True
     fit = problem.fit.functional
     if type(fit) is not SquaredDistance or not isinstance(problem.fit.operator, Identity):
         return True
@@ -58,17 +62,18 @@ class Tail:
 
     def __init__(self, first: Tensor, *, by_block: bool = False) -> None:
         self._last = first.detach().clone(memory_format=torch.contiguous_format)
-        self._distances: list[np.ndarray] = []
+        self._distance, self._seen = np.zeros(1), 0
         self._blocks = [max(1, size // _BLOCK) if by_block else 1 for size in first.shape[2:]]
 
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
         """Take the next member, after `share` of an interval. Reads from the device."""
         distance = np.array(self._rms(self._last.sub_(current.detach())).tolist()) / share
         self._last.copy_(current.detach())
-        self._distances = [*self._distances[-2:], distance]
         ratio: np.ndarray | float = _RATIOS[1]
-        if len(self._distances) == 3:  # the first interval starts at zero: no part of the series
-            ratio = np.clip(distance / np.maximum(self._distances[1], 1e-300), *_RATIOS)
+        if self._seen >= 2:  # the first interval starts at zero, so it is no part of the series
+            floor = _RATIOS[0] if self._seen > 2 else _FIRST_RATIO
+            ratio = np.clip(distance / np.maximum(self._distance, 1e-300), floor, _RATIOS[1])
+        self._distance, self._seen = distance, self._seen + 1
         return np.sqrt(np.square(distance * ratio / (1 - ratio)).mean(1))
 
     def _rms(self, change: Tensor) -> Tensor:

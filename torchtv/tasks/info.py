@@ -18,6 +18,8 @@ class Info:
         weight: The weight used; None for a constraint.
         sigma: The noise level, given or estimated; None if it was neither given nor needed.
         history: The iteration and the estimated error at each check.
+        weight_map: For automatic Poisson denoising, the weight at each pixel. `weight` is then its
+            value at the mean brightness.
         bending: The bending of `resample` or `zoom`, if it was chosen automatically.
         radius: The noise's size, to which a rule held the residual; for "local", in each region.
         regions: For "local", each pixel's region, numbered from 0.
@@ -32,6 +34,7 @@ class Info:
     weight: Tensor | None
     sigma: Tensor | None
     history: list[list[Check]]
+    weight_map: Tensor | None = None
     bending: Tensor | None = None
     radius: Tensor | None = None
     regions: Tensor | None = None

@@ -28,8 +28,8 @@ def run(job: Job, weight: Any, layout: Layout) -> Any:
         outcome = rule.solve(dataclasses.replace(job, data=_precise_enough(job.data, options.tol)))
     solution = outcome.solution
     result = solution.result[:count]
-    if result.data_ptr() == job.data.data_ptr():  # never hand back the caller's own memory
-        result = result.clone()
+    if readable(result) and result.data_ptr() == job.data.data_ptr():
+        result = result.clone()  # never hand back the caller's own memory
     if not options.return_info:
         return layout.give(result)
     return layout.give(result), Info(

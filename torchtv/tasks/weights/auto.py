@@ -1,6 +1,7 @@
 """The weight of least expected error."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchtv.noise.model import NoiseModel
 from torchtv.tasks.job import Job, Outcome
 from torchtv.tasks.weights import risk
 from torchtv.tasks.weights.base import WeightRule
+from torchtv.tasks.weights.brightness import following_brightness
 from torchtv.tasks.weights.guess import first_weight
 from torchtv.tasks.weights.search import least
 from torchtv.tasks.weights.trial import Trial
@@ -30,11 +32,16 @@ class Auto(WeightRule):
     def solve(self, job: Job) -> Outcome:
         if _is_noise_free(job) and not _has_psf(job):
             return _keep_samples(job)
+        varies = job.name == "denoise" and job.options.noise == "poisson"
+        job = following_brightness(job) if varies else job
         with torch.no_grad():
             trial = Trial.of(typical_window(job))
             choose = _for_impulses if job.options.noise == "impulse" else _for_noise
             weight, sigma = choose(job, trial)
-        return Outcome(job.solve(job.problem(weight)), weight, sigma)
+        problem = job.problem(weight)
+        penalty: Any = problem.penalties[0].functional
+        extras = {"weight_map": penalty.weight} if varies else {}
+        return Outcome(job.solve(problem), weight, sigma, extras)
 
 
 def _has_psf(job: Job) -> bool:

@@ -17,12 +17,12 @@ from torchtv.tasks.options import Options
 from torchtv.tasks.weights.base import WeightRule
 
 EXPONENTS = (
-    (-0.68, 0.53, 0.26, 0.41, 0.42, -0.12),
+    (-0.68, 0.53, 0.26, 0.52, 0.42, -0.12),
     (-4.63, 0.45, -0.05, 1.2, 0.38, -0.12),
 )
 """Of weight / sigma and of the bending, by each trait; from scripts/calibrate_sampling.py.
 
-The bending falls faster with the blur than that fit says: sharp training crops gain half a dB.
+Both fall faster with the blur than that fit says, which gains on sharp training crops.
 """
 
 _NOISE_RANGE = (0.02, 8.0)  # over the mean slope; a model's own error acts as the least noise
