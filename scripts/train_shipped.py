@@ -20,20 +20,20 @@ from unrolled.shipped import FOLDER
 @dataclass(frozen=True)
 class Recipe:
     degradation: Degradation
-    rounds: list[tuple[int, float]]
-    """The steps and the filters' learning rate of each round, in which it falls to zero."""
+    steps: int
     patch: int = 48
     batch_size: int = 8
+    filter_rate: float = 0.004
     parent: str | None = None
     """The net whose filters this one starts from, as far as their shapes agree."""
 
 
 RECIPES = {
-    "denoise-grey": Recipe(Noisy(), [(13000, 0.004)]),
-    "denoise-colour": Recipe(Noisy(), [(4500, 0.003)], parent="denoise-grey"),
-    "demosaic-colour": Recipe(Mosaicked(), [(12000, 0.004), (7500, 0.0012)]),
-    "deblur-grey": Recipe(Blurred(), [(3500, 0.002)], 76, 4, parent="denoise-grey"),
-    "resample-grey": Recipe(Scattered(), [(2500, 0.002)], 64, 4, parent="deblur-grey"),
+    "denoise-grey": Recipe(Noisy(), 13000),
+    "demosaic-colour": Recipe(Mosaicked(), 12000),
+    "deblur-grey": Recipe(Blurred(), 3500, 76, 4, 0.002, "denoise-grey"),
+    "denoise-colour": Recipe(Noisy(), 4500, filter_rate=0.003, parent="denoise-grey"),
+    "resample-grey": Recipe(Scattered(), 2500, 64, 4, 0.002, "deblur-grey"),
 }
 
 
@@ -49,23 +49,20 @@ def run(name: str, data: Path, runs: Path, output: Path) -> None:
         net = unrolled.untrained(task, len(images[0]))
     if recipe.parent:
         inherit(net, unrolled.load(output / f"{recipe.parent}.safetensors"))
-    making, minutes = (transform, recipe.degradation), 0.0
-    for number, (steps, filter_rate) in enumerate(recipe.rounds):
-        history = unrolled.train(
-            net,
-            unrolled.Examples(images[:-held_out], *making, seed=number),
-            steps=steps,
-            batch_size=recipe.batch_size,
-            filter_rate=filter_rate,
-            validation=unrolled.Examples(images[-held_out:], *making, seed=1),
-            checkpoint=runs / f"{name}-{number}.checkpoint",
-            every=500,
-            bfloat16=True,
-            progress=True,
-        )
-        minutes += history.seconds / 60
+    history = unrolled.train(
+        net,
+        unrolled.Examples(images[:-held_out], transform, recipe.degradation),
+        steps=recipe.steps,
+        batch_size=recipe.batch_size,
+        filter_rate=recipe.filter_rate,
+        validation=unrolled.Examples(images[-held_out:], transform, recipe.degradation, seed=1),
+        checkpoint=runs / f"{name}.checkpoint",
+        every=500,
+        bfloat16=True,
+        progress=True,
+    )
     unrolled.save(net.half(), output / f"{name}.safetensors")
-    print(f"{name}: {minutes:.1f} CPU minutes, {history.summary()}")
+    print(f"{name}: {history.seconds / 60:.1f} CPU minutes, {history.validation[-1][1]:.2f} dB")
 
 
 def inherit(net: unrolled.Learned, parent: unrolled.Learned) -> None:

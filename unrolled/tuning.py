@@ -14,6 +14,7 @@ from unrolled.objectives import Call, Objective, stein_objective, supervised_obj
 
 _FIRST_STEP, _LONGEST_STEP, _SETTLED = 0.5, 1.0, 0.003  # in the logarithm of a positive value
 _SIGNED_UNIT = 0.2  # of a signed value's size, or of a pixel for positions
+_ROUGH_TRIALS, _ROUGH_STEPS = 8, 60
 _PATIENCE, _GAIN = 10, 2e-4  # stop when so many trials gain less than about 0.001 dB
 
 
@@ -43,7 +44,7 @@ def tune(
         learn: The arguments to adjust; by default whichever of `weight` and `mu` are given.
         signed: Those that may change sign. So may `positions`, and any that start negative
             somewhere or zero everywhere. The others stay positive.
-        max_trials: The most evaluations; a search that ends there warns.
+        max_trials: The most evaluations, after a few rough ones; a search that ends there warns.
 
     Returns:
         The best values found for the learned arguments, ready to pass as keywords.
@@ -54,21 +55,19 @@ def tune(
     names = learned_names(learn, call.arguments)
     if not names:
         raise ValueError("nothing to tune: give a start such as weight=0.05, or name it in `learn`")
-    is_list = _is_list(data) and (target is None or _is_list(target))
-    examples = list(data) if is_list else [data]
+    signed = {"positions", *([signed] if isinstance(signed, str) else signed)}
     with torch.inference_mode(False), torch.enable_grad():
-        if target is None:
-            objectives = [stein_objective(call, example, names) for example in examples]
-        else:
-            targets = list(target) if is_list else [target]
-            if len(targets) != len(examples):
-                raise ValueError(f"{len(examples)} inputs, but {len(targets)} in target")
-            objectives = [
-                supervised_objective(call, *p) for p in zip(examples, targets, strict=True)
-            ]
-        signed = {signed} if isinstance(signed, str) else {*signed, "positions"}
         unknowns = {name: _Unknown(name, call.arguments[name], name in signed) for name in names}
-        best = _search(objectives, unknowns, max_trials)
+        step = _FIRST_STEP
+        if call.is_task and not keywords.keys() & {"tol", "max_iter"}:
+            # Far from the best weight a solve can take thousands of steps, and a few tell the way.
+            rough = Call(function, inputs, keywords | {"tol": 0, "max_iter": _ROUGH_STEPS})
+            _search(_objectives(rough, data, target, names), unknowns, _ROUGH_TRIALS, step)
+            step /= 4
+        if not _search(_objectives(call, data, target, names), unknowns, max_trials, step):
+            message = f"tune was still improving after max_trials={max_trials}; raise it"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    best = {name: unknown.value().detach() for name, unknown in unknowns.items()}
     if call.is_task and "psf" in best:  # the task normalises it, so its sum has drifted freely
         axes = tuple(range(-keywords.get("ndim", 2), 0))
         best["psf"] = best["psf"] / best["psf"].sum(axes, keepdim=True)
@@ -102,29 +101,38 @@ class _Unknown:
         return self.start + self.unit * self.offset
 
 
+def _objectives(call: Call, data: Any, target: Any, names: list[str]) -> list[Objective]:
+    is_list = _is_list(data) and (target is None or _is_list(target))
+    examples = list(data) if is_list else [data]
+    if target is None:
+        return [stein_objective(call, example, names) for example in examples]
+    targets = list(target) if is_list else [target]
+    if len(targets) != len(examples):
+        raise ValueError(f"{len(examples)} inputs, but {len(targets)} in target")
+    return [supervised_objective(call, *pair) for pair in zip(examples, targets, strict=True)]
+
+
 def _search(
-    objectives: list[Objective], unknowns: dict[str, _Unknown], max_trials: int
-) -> dict[str, Tensor]:
+    objectives: list[Objective], unknowns: dict[str, _Unknown], trials: int, first_step: float
+) -> bool:
+    """Move the unknowns to the best place found, and tell whether the search settled."""
     offsets = [unknown.offset for unknown in unknowns.values()]
-    optimiser = torch.optim.Rprop(offsets, _FIRST_STEP, step_sizes=(1e-6, _LONGEST_STEP))
+    optimiser = torch.optim.Rprop(offsets, first_step, step_sizes=(1e-6, _LONGEST_STEP))
     least: list[float] = []
-    best: dict[str, Tensor] = {}
-    for _ in range(max_trials):
-        loss = _evaluate(objectives, unknowns)
-        if not least or loss < least[-1]:
-            best = {name: unknown.value().detach() for name, unknown in unknowns.items()}
+    best, settled = offsets, False
+    while len(least) < trials and not settled:
+        loss, before = _evaluate(objectives, unknowns), [x.detach().clone() for x in offsets]
+        best = before if not least or loss < least[-1] else best
         least.append(min([loss, *least[-1:]]))
-        before = [offset.detach().clone() for offset in offsets]
         optimiser.step()
         if all(map(torch.equal, before, offsets)):
             optimiser.step()  # Rprop rests after an overshoot; the gradient there is known
         longest = max(float(optimiser.state[offset]["step_size"].max()) for offset in offsets)
         stalled = len(least) > _PATIENCE and least[-1 - _PATIENCE] - least[-1] < _GAIN
-        if longest < _SETTLED or stalled:
-            return best
-    message = f"tune was still improving after max_trials={max_trials}; raise it"
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return best
+        settled = longest < _SETTLED or stalled
+    for offset, value in zip(offsets, best, strict=True):
+        offset.detach().copy_(value)
+    return settled
 
 
 def _evaluate(objectives: list[Objective], unknowns: dict[str, _Unknown]) -> float:
