@@ -80,6 +80,14 @@ def image_sum(x: Tensor) -> Tensor:
     return x.flatten(1).sum(1)
 
 
+def extremes(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each row."""
+    if len(rows) == 1 and not rows.requires_grad:  # one pass, which torch has only for a whole
+        low, high = rows.aminmax()
+        return low[None], high[None]
+    return rows.amin(1), rows.amax(1)
+
+
 def image_dot(x: Tensor, y: Tensor) -> Tensor:
     """The real inner product of each pair of images."""
     return image_sum((x.conj() * y).real if x.is_complex() or y.is_complex() else x * y)

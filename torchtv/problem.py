@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._memo import Memo
-from torchtv._tensors import as_tensor, image_sum, per_image, real_dtype
+from torchtv._tensors import as_tensor, extremes, image_sum, per_image, real_dtype
 from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, Functional, SquaredDistance
 from torchtv.operators.base import Operator, check_broadcast
@@ -126,7 +126,7 @@ class Problem:
         values = (
             torch.view_as_real(start.resolve_conj()) if start.is_complex() else start
         ).flatten(1)
-        low, high = values.amin(1), values.amax(1)
+        low, high = extremes(values)
         return torch.where(high > low, high - low, torch.where(high != 0, high.abs(), 1))
 
     def replace(self, **values: Any) -> "Problem":

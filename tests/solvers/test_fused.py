@@ -70,6 +70,13 @@ def test_bands_give_the_plain_iterates_and_threads_the_same_bits(shape, monkeypa
     assert torch.equal(*results)
 
 
+def test_memory_from_numpy_serves_as_well(monkeypatch):
+    monkeypatch.setattr(runtime, "_HUGE", 0)
+    y = torch.rand(2, 1, 9, 8).double()
+    assert_same_states(ChambollePock, models.denoising(y, 0.1))
+    assert_same_states(ADMM, models.deblurring(y, torch.rand(3, 3), 0.01))
+
+
 def test_threads_work_without_openmp(monkeypatch):
     monkeypatch.setattr(runtime, "_openmp", lambda: None)
     seen = []
@@ -98,9 +105,10 @@ def test_admm(regularizer, boundary, confidence):
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
 @pytest.mark.parametrize("size", [(9,), (6, 7), (3, 4, 5)])
 @pytest.mark.parametrize("holes", [False, True])
-def test_backward(regularizer, size, holes):
+@pytest.mark.parametrize("channels", [1, 3])
+def test_backward(regularizer, size, holes, channels):
     inputs = {
-        "image": torch.rand(2, 3, *size),
+        "image": torch.rand(2, channels, *size),
         "weight": 0.02 + 0.1 * torch.rand(2, 1, *(size if holes else [1] * len(size))),
         **({"mu": torch.tensor([0.7, 1.5])} if regularizer == "lumachroma" else {}),
     }

@@ -4,9 +4,18 @@ Every kernel takes a range of the batch's rows, counted through the images. Outp
 sum for each row keep the result independent of how the rows are shared among threads.
 """
 
-from torchtv.kernels.dual_rows import Array, Geometry, add_gradient, dual_row, dual_row_backward
+import numpy as np
+
+from torchtv.kernels.dual_rows import (
+    CHANNELWISE,
+    Array,
+    Geometry,
+    add_gradient,
+    dual_row,
+    dual_row_backward,
+)
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, primal_row, primal_row_backward
-from torchtv.kernels.runtime import inner_kernel, kernel
+from torchtv.kernels.runtime import inlined, inner_kernel, kernel
 from torchtv.kernels.sweep import at, scratch_rows
 
 
@@ -37,6 +46,24 @@ def pull(start: int, stop: int, out: Array, field: Array, geometry: Geometry) ->
             gradient_adjoint(out[image, channel, row], field[image, channel], row, geometry)
 
 
+@inlined
+def _grey_backward(
+    results: tuple, point: Array, grad: Array, weight: Array, relaxation: float
+) -> None:
+    """The rest of a row of `ascend_backward` for a grey image, in a single pass."""
+    by_down, by_right, by_a, by_b, by_weight = results
+    one, zero = weight.dtype.type(1), weight.dtype.type(0)
+    for j in range(len(weight)):
+        a, b, on_a, on_b = point[0, j], point[1, j], grad[0, j], grad[1, j]
+        outside = a * a + b * b > weight[j] * weight[j]
+        inverse = one / np.sqrt(a * a + b * b) if outside else zero
+        scale = relaxation * (weight[j] * inverse if outside else one if weight[j] > zero else zero)
+        radial = (a * on_a + b * on_b) * inverse
+        a, b = scale * (on_a - radial * inverse * a), scale * (on_b - radial * inverse * b)
+        by_a[j], by_b[j], by_weight[j] = a, b, relaxation * radial
+        by_down[j], by_right[j] = a + (one - relaxation) * on_a, b + (one - relaxation) * on_b
+
+
 @kernel
 def ascend_backward(
     start: int, stop: int, results: tuple, grads: tuple, dual: Array, x: Array, norm: tuple
@@ -54,12 +81,17 @@ def ascend_backward(
         sigma, _, mu, relaxation = numbers[image]
         add_gradient(point, dual[image], x[image], row, sigma, geometry)
         add_gradient(grad, by_new[image], by_pulled[image], row, one, geometry)
+        radius, by_radius = weight[at(weight, image, 0, row)], by_weight[image, 0, row]
+        if channels == 1 and ndim == 2 and kind <= CHANNELWISE:
+            down, right = (image, 0, 0, row), (image, 0, 1, row)
+            lines = by_dual[down], by_dual[right], by_point[down], by_point[right], by_radius
+            _grey_backward(lines, point, grad, radius, relaxation)
+            continue
         for k in range(size):
             direct, line = by_dual[image, k // ndim, k % ndim, row], grad[k]
             for j in range(width):
                 direct[j] = (one - relaxation) * line[j]
                 line[j] *= relaxation
-        radius, by_radius = weight[at(weight, image, 0, row)], by_weight[image, 0, row]
         for j in range(width):
             by_radius[j] = zero
         by_mu[image, row] = dual_row_backward(grad, point, ndim, radius, kind, mu, by_radius, spare)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 _LEAST_WORK = 100_000  # elements a thread: below this, waking it costs more than it saves
+_HUGE = 4 << 20  # bytes: where NumPy starts to ask for huge pages, which spare most page faults
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}  # infinities and NaN keep their meaning
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _loaded_in = os.getpid()
@@ -49,6 +50,22 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 def array(tensor: Tensor) -> np.ndarray:
     """A C-ordered NumPy view of a CPU tensor, or a copy if it has another layout."""
     return tensor.detach().contiguous().numpy()
+
+
+def empty_like(tensor: Tensor) -> Tensor:
+    """A contiguous CPU tensor. A large one comes from NumPy, which asks for huge pages."""
+    if tensor.nbytes < _HUGE:
+        return torch.empty_like(tensor, memory_format=torch.contiguous_format)
+    memory = np.empty(tensor.nbytes + 64, np.uint8)
+    aligned = memory[-memory.ctypes.data % 64 :][: tensor.nbytes]
+    return torch.from_numpy(
+        aligned.view(str(tensor.dtype).removeprefix("torch.")).reshape(tensor.shape)
+    )
+
+
+def own_copy(tensor: Tensor) -> Tensor:
+    """A contiguous copy, for a kernel to overwrite."""
+    return empty_like(tensor).copy_(tensor)
 
 
 def thread_count(work: int) -> int:

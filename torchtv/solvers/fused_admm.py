@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv._tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
-from torchtv.kernels.runtime import array, over_range
+from torchtv.kernels.runtime import array, over_range, own_copy
 from torchtv.operators import Blur
 from torchtv.operators.grid import window
 from torchtv.problem import Problem
@@ -62,7 +62,7 @@ class _Workspace:
         factors: tuple[float, float],
     ) -> None:
         spectrum, extrapolated, dual = map(
-            _own, (state.spectrum, state.extrapolated, state.duals[0])
+            own_copy, (state.spectrum, state.extrapolated, state.duals[0])
         )
         # Each list has the penalty's part, then the fit's if that is a dual term.
         self.ahead, duals = [extrapolated], [dual]
@@ -70,7 +70,7 @@ class _Workspace:
         corner = tuple(0 if blur.periodic else before for before, _ in blur.margins)
         filters = normal_equations or (blur.transfer(x, state.grid),) * 2
         if not normal_equations:
-            self.ahead.append(_own(filters[0] * extrapolated))
+            self.ahead.append(own_copy(filters[0] * extrapolated))
             duals.append(window(self.forces[1], corner, fit.target.shape[2:]).copy_(state.duals[1]))
         self.state = dataclasses.replace(
             state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals)
@@ -97,10 +97,6 @@ class _Workspace:
         transformed = tuple(_pairs(torch.fft.rfft2(part)) for part in self.forces)
         rest = self.spectra, transformed, self.constants, self.overshoot
         over_range(deconvolution.descend, batch * grid[0], work, *rest)
-
-
-def _own(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _pairs(spectrum: Tensor) -> np.ndarray:

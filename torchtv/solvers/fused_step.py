@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import halves, primal_rows
-from torchtv.kernels.runtime import over_range
+from torchtv.kernels.runtime import empty_like, over_range, own_copy
 from torchtv.problem import Term
 from torchtv.solvers import fused_layout as layout
 from torchtv.solvers import primal_dual
@@ -63,7 +63,7 @@ class _Ascend(torch.autograd.Function):
         ctx.norm = (layout.broadcast_rows(weight, x), norm.kind, numbers, norm.geometry)
         ctx.plain = plain
         ctx.save_for_backward(*inputs)
-        new, force = _empty(dual).copy_(dual), _empty(x)
+        new, force = own_copy(dual), empty_like(x)
         _run(halves.ascend, x, rows(new, 3), rows(x), ctx.norm)
         _run(halves.pull, x, rows(force), rows(new, 3), norm.geometry)
         return new, force
@@ -73,7 +73,12 @@ class _Ascend(torch.autograd.Function):
         if torch.is_grad_enabled():
             return None, None, None, *_differentiable_backward(ctx, by_new, by_force)
         dual, x, sigma, weight, mu = ctx.saved_tensors
-        by_dual, by_point, by_x, by_weight = _empty(dual), _empty(dual), _empty(x), _empty(x[:, :1])
+        by_dual, by_point, by_x, by_weight = (
+            empty_like(dual),
+            empty_like(dual),
+            empty_like(x),
+            empty_like(x[:, :1]),
+        )
         by_mu, by_sigma = x.new_empty(2, len(x), rows(by_x).shape[2])
         results = rows(by_dual, 3), rows(by_point, 3), rows(by_weight), by_mu.numpy()
         grads, image = (rows(by_new, 3), rows(by_force)), rows(x)
@@ -96,7 +101,7 @@ class _Descend(torch.autograd.Function):
         ctx.numbers = layout.table(x, tau, theta, relaxation - 1, *fit.bounds)
         ctx.confidence, ctx.plain = layout.broadcast_rows(fit.confidence, x), plain
         ctx.save_for_backward(*inputs)
-        new = _empty(x), _empty(x)
+        new = empty_like(x), empty_like(x)
         arrays = (*map(rows, (x, extrapolated, force, target)), ctx.confidence)
         _run(halves.descend, x, tuple(map(rows, new)), arrays, ctx.numbers)
         return new
@@ -106,7 +111,7 @@ class _Descend(torch.autograd.Function):
         if torch.is_grad_enabled():
             return None, None, None, *_differentiable_backward(ctx, *grads)
         x, extrapolated, force, tau, theta, target = ctx.saved_tensors
-        results = [_empty(x) for _ in range(4)]
+        results = [empty_like(x) for _ in range(4)]
         arrays = (*map(rows, (x, extrapolated, force, target)), ctx.confidence)
         by_steps = x.new_zeros(len(x), arrays[0].shape[2], 2)
         outputs, cotangents = tuple(map(rows, results)), tuple(map(rows, grads))
@@ -132,10 +137,6 @@ def _differentiable_backward(ctx: Any, *grads: Tensor) -> list[Tensor | None]:
 
 def _run(function: Callable[..., None], x: Tensor, *arguments: Any) -> None:
     over_range(function, x[:, 0].numel() // x.shape[-1], 2 * x.numel(), *arguments)
-
-
-def _empty(like: Tensor) -> Tensor:
-    return torch.empty_like(like, memory_format=torch.contiguous_format)
 
 
 def _row_sums(by_row: Tensor, like: Tensor) -> Tensor:

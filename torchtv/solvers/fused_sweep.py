@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchtv._tree import map_tensors
+from torchtv.kernels.runtime import own_copy
 from torchtv.kernels.sweep import Arrays, accelerated_schedule, sweep
 from torchtv.problem import Problem
 from torchtv.solvers import fused_layout as layout
@@ -39,7 +40,7 @@ def sweeper(
 
     def advance(state: Any, count: int, active: np.ndarray) -> Any:
         if not (owned and owned[0] is state.x):  # the first state may be the caller's
-            state = map_tensors(lambda t: t.clone(memory_format=torch.contiguous_format), state)
+            state = map_tensors(own_copy, state)
             owned[:] = [state.x]
         iterates = (
             layout.rows(state.x),

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, readable
+from torchtv._tensors import extremes, readable
 from torchtv.tasks.arrays import Layout
 from torchtv.tasks.info import Info
 from torchtv.tasks.job import Job, Outcome
@@ -48,9 +48,10 @@ def _precise_enough(data: Tensor, tol: float) -> Tensor:
     if data.dtype not in (torch.float32, torch.complex64) or not readable(data) or data.is_mps:
         return data
     values = (torch.view_as_real(data) if data.is_complex() else data).detach().flatten(1)
-    if not all_finite(values):  # the holes of `inpaint`
-        values = torch.where(values.isnan(), values.nanmean(1, keepdim=True), values)
-    for low, high in torch.stack([values.amin(1), values.amax(1)], 1).tolist():
+    ends = torch.stack(extremes(values), 1)
+    if ends.isnan().any():  # the holes of `inpaint`
+        ends = torch.stack(extremes(values.where(~values.isnan(), values.nanmean(1, True))), 1)
+    for low, high in ends.tolist():
         magnitude, spread = max(abs(low), abs(high)), high - low
         coarse = 0 < tol * spread < _RESOLUTION * magnitude
         if coarse or (magnitude > 0 and not _SAFE_RANGE[0] < magnitude < _SAFE_RANGE[1]):
