@@ -127,7 +127,9 @@ class Problem:
             torch.view_as_real(start.resolve_conj()) if start.is_complex() else start
         ).flatten(1)
         low, high = extremes(values)
-        return torch.where(high > low, high - low, torch.where(high != 0, high.abs(), 1))
+        # A range of a few roundings, as a filtered constant has, is no range.
+        varies = high - low > 16 * torch.finfo(high.dtype).eps * high.abs()
+        return torch.where(varies, high - low, torch.where(high != 0, high.abs(), 1))
 
     def replace(self, **values: Any) -> "Problem":
         """A copy that shares its operators, with another `weight`, `mu` or such field."""

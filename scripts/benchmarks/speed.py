@@ -86,7 +86,7 @@ def row(
     times = race({"torchtv": ours} | {name: call for name, call in rivals.items() if call})
     own = times["torchtv"]
     ratios = [
-        f"{name} {times[name] / own:.3g}×" if call else f"{name} not there in 30 s"
+        f"{name} {times[name] / own:.3g}×" if call else f"{name} not there in 8 s"
         for name, call in rivals.items()
     ]
     figures = (

@@ -13,7 +13,7 @@ Call = Callable[[], Any]
 Iterative = Callable[[int], Any]
 """A peer at one setting of its parameters: a function of the number of iterations."""
 
-_PATIENCE = 30.0  # seconds for one call of a peer
+_PATIENCE = 8.0  # seconds for one call of a peer
 
 
 def seconds(call: Call) -> float:
