@@ -17,6 +17,8 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     torch.set_num_threads(1)
+# Sums round by how they are shared among threads, so a test's subprocesses take as many as it has.
+os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(torch.get_num_threads())
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
