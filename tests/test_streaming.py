@@ -13,6 +13,7 @@ from skimage import data
 import torchtv
 from torchtv import Tiles, io, streaming
 from torchtv.cli import main
+from torchtv.streaming.sources import suits
 
 RNG = np.random.default_rng(0)
 
@@ -212,11 +213,11 @@ def test_unfit_files_are_refused(tmp_path):
 def test_only_large_tiffs_and_zarr_stream_by_themselves(tmp_path):
     tifffile.imwrite(tmp_path / "small.tif", picture(9, 9))
     tifffile.imwrite(tmp_path / "large.tif", shape=(9000, 9000), dtype="u1")
-    assert streaming.suits(tmp_path / "large.tif", "out.tif")
-    assert streaming.suits(tmp_path / "small.tif", "out.zarr")
-    assert streaming.suits(tmp_path / "small.tif", "out.tif", always=True)
-    assert not streaming.suits(tmp_path / "small.tif", "out.tif")
-    assert not streaming.suits(tmp_path / "large.tif", "out.png")
+    assert suits(tmp_path / "large.tif", "out.tif")
+    assert suits(tmp_path / "small.tif", "out.zarr")
+    assert suits(tmp_path / "small.tif", "out.tif", always=True)
+    assert not suits(tmp_path / "small.tif", "out.tif")
+    assert not suits(tmp_path / "large.tif", "out.png")
 
 
 def test_a_cluster_finishes_the_job_when_a_worker_is_killed(tmp_path):

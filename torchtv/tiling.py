@@ -14,8 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Tiles"]
-
 SIDES = {1: 2**20, 2: 1024, 3: 128}
 """The default side of a tile's core, by the number of axes."""
 

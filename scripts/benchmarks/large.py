@@ -1,6 +1,6 @@
 """Measure tiling, streaming and clusters on a wall of Kodak photographs.
 
-    python scripts/benchmarks/large.py DATA agreement | memory | cluster | tomography
+    python scripts/benchmarks/large.py DATA agreement | memory | cluster
 
 DATA holds the folder `kodak`. Large files go to a temporary folder, and are removed.
 """
@@ -23,7 +23,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import torchtv
-from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic
 
 CELL, SIGMA = 512, 0.05
@@ -148,30 +147,8 @@ def cluster(data: Path, side: int = 4096) -> None:
         )
 
 
-def tomography(_data: Path, side: int = 128) -> None:
-    """`restore` with deepinv's parallel-beam operator, against its filtered back-projection."""
-    import deepinv
-    from skimage import data, transform
-
-    phantom = torch.tensor(transform.resize(data.shepp_logan_phantom(), (side, side)))
-    phantom = phantom.float()[None, None]
-    physics = deepinv.physics.Tomography(30, side, normalize=True)
-    clean = physics.A(phantom)
-    sinogram = clean + 0.005 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
-    print(f"back-projection: {float(psnr(physics.fbp(sinogram), phantom)):.1f} dB")
-    for keywords in ({"weight": 3e-4}, {"sigma": 0.005}):
-        start = time.process_time()
-        result, info = torchtv.restore(sinogram, physics, return_info=True, **keywords)
-        print(
-            f"restore with {keywords}: {float(psnr(result, phantom)):.1f} dB at weight "
-            f"{float(info.weight):.2g}, {int(info.iterations)} steps, "
-            f"{time.process_time() - start:.0f} s",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
-    runs = {run.__name__: run for run in (agreement, memory, cluster, tomography)}
+    runs = {run.__name__: run for run in (agreement, memory, cluster)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("run", choices=runs)

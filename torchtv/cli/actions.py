@@ -19,6 +19,7 @@ from torchtv.cli.task_options import Model, Solving, Tiling, decomposition
 from torchtv.io.development import balance_gains
 from torchtv.io.formats import format_for
 from torchtv.io.nodata import find_voids
+from torchtv.streaming import sources
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ class Actions:
         is_remote = self.tiling.scheduler is not None
         can_stream = not self.run.plot and find_spec("dask") is not None
         always = is_remote or (self.tiling.tile is not None and can_stream)
-        if streaming.suits(job.source, job.target, limits=self.run.limits, always=always):
+        if sources.suits(job.source, job.target, limits=self.run.limits, always=always):
             return True
         if is_remote:
             raise ValueError("--scheduler needs a TIFF or Zarr file at both ends")
@@ -174,7 +175,7 @@ class Actions:
         run = self.run
         if run.plot:
             warnings.warn("an image that is streamed from disk gets no --plot", stacklevel=1)
-        metadata = streaming.describe(job.source, limits=run.limits)
+        metadata = sources.describe(job.source, limits=run.limits)
         info = streaming.stream(
             getattr(torchtv, name),
             job.source,

@@ -19,8 +19,6 @@ from torchtv.cli.options import Run
 from torchtv.io import formats
 from torchtv.io.formats import is_zarr, is_zarr_store
 
-__all__ = ["Job", "Report", "find_inputs", "for_each", "plan", "refuse_overwrite"]
-
 Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
 
 _SUFFIXES = (*formats.WRITTEN_FORMATS, ".zarr")

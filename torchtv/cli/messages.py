@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-__all__ = ["explain", "say", "warnings_as_lines"]
-
 
 def say(kind: str, message: str) -> None:
     """Print an error or a warning. It bypasses rich, which would wrap names and eat brackets."""

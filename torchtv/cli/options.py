@@ -8,8 +8,6 @@ import typer
 
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
-__all__ = ["Inputs", "Output", "Run"]
-
 _output = partial(typer.Option, rich_help_panel="Output")
 _machine = partial(typer.Option, metavar="N", rich_help_panel="Machine and limits")
 

@@ -13,8 +13,6 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 if TYPE_CHECKING:
     from torch import Tensor
 
-__all__ = ["PSF_OPTION", "load_psf"]
-
 PSF_OPTION = typer.Option(
     metavar="FILE|SHAPE",
     help="The blur: an image, NPY or text file, gaussian:SIGMA, disk:RADIUS or "

@@ -8,8 +8,6 @@ from typing import Annotated, Any
 
 import typer
 
-__all__ = ["Model", "Ndim", "Solving", "Tiling", "decomposition", "finite"]
-
 
 def finite(value: Any) -> Any:
     """Refuse NaN and infinity, which are floats to the parser."""

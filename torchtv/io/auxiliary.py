@@ -11,8 +11,6 @@ from torchtv.io.errors import reading
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.reader import read
 
-__all__ = ["read_mask", "read_psf"]
-
 
 def read_psf(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Tensor:
     """Read a psf as it is stored, without normalising it.

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from torchtv.io.metadata import Pixels, channel_axis
 
-__all__ = ["channels_first", "channels_last", "join_alpha", "stored_order", "stored_shape"]
-
 
 def _order(axes: str) -> list[int]:
     """Channels, stack axes, rows, columns. Depth is the last stack axis: volumes stay whole."""

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from torchtv.io.levels import to_float, to_stored
 
-__all__ = ["cmyk_to_rgb", "profile_channels"]
-
 
 def profile_channels(icc_profile: bytes | None) -> int | None:
     """How many channels an ICC profile describes, by the colour space in its header."""

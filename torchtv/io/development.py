@@ -5,8 +5,6 @@ from torch import Tensor
 
 from torchtv.io.metadata import Sensor
 
-__all__ = ["balance_gains", "develop"]
-
 _SATURATED_SHARE = 0.01
 
 

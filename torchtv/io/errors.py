@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-__all__ = ["CUT_OFF", "reading"]
-
 CUT_OFF = "the file is cut off; copy or download it again"
 
 

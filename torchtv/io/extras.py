@@ -3,8 +3,6 @@
 import importlib
 from types import ModuleType
 
-__all__ = ["require"]
-
 
 def require(module: str, extra: str) -> ModuleType:
     """Import ``module``, or raise a one-line ``ImportError`` that says how to install it."""

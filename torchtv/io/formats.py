@@ -7,8 +7,6 @@ from pathlib import Path
 
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
-__all__ = ["IMAGE_NAME", "WRITTEN_FORMATS", "detect", "format_for", "is_zarr", "is_zarr_store"]
-
 WRITTEN_FORMATS = {
     ".png": "png",
     ".tif": "tiff",

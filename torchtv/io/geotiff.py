@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["TAGS", "rescale"]
-
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, KEYS, RPC = 33550, 33922, 34264, 34735, 50844
 
 # Each tag's type, as a struct code.

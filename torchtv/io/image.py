@@ -6,8 +6,6 @@ from torch import Tensor
 
 from torchtv.io.metadata import Metadata
 
-__all__ = ["Image"]
-
 
 @dataclass(frozen=True, eq=False)
 class Image:

@@ -16,8 +16,6 @@ from torchtv.io.errors import reading
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.orientation import exif_orientation
 
-__all__ = ["Component", "JpegCoefficients", "read_coefficients"]
-
 _COLOUR_SPACES = {1: "grey", 2: "rgb", 3: "ycbcr", 4: "cmyk", 5: "ycck"}
 # libjpeg's warnings that it has made up coefficients. Stray bytes between segments are harmless.
 _DATA_LOST = re.compile(r"^(?:Premature end|Corrupt JPEG data: (?!\d+ extraneous)).*", re.MULTILINE)

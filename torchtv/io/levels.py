@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-__all__ = ["to_float", "to_stored"]
-
 
 def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any]:
     """Return a contiguous float copy: unsigned integers on [0, 1], anything else unscaled.

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-__all__ = ["DEFAULT_LIMITS", "Limits"]
-
 
 @dataclass(frozen=True)
 class Limits:

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Metadata", "Pixels", "Sensor", "channel_axis"]
-
 
 def channel_axis(axes: str) -> str:
     """The letter of the channels. Beside RGB samples, ``C`` is one more axis of the stack."""
@@ -54,7 +52,7 @@ class Metadata:
         nodata: The value that marks pixels without a measurement, on the scale of the data.
         premultiplied: Whether colours are stored multiplied by alpha.
         sensor: A camera raw file's calibration.
-        native: Tags and chunks that only a file of the same format can hold.
+        native: Tags and chunks that only a file of the same format can hold. Its keys are private.
     """
 
     format: str

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["fill_from_nearest", "find_voids"]
-
 
 def find_voids(data: Tensor, nodata: float | None) -> Tensor | None:
     """Where ``data`` is NaN or ``nodata``; ``None`` if nowhere, or if ``nodata`` is None."""

@@ -5,8 +5,6 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-__all__ = ["rewrite", "spacing"]
-
 _MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "Å": 1e-4, "pm": 1e-6}
 _TYPES = {
     "bool": "bit",

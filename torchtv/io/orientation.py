@@ -10,8 +10,6 @@ import PIL.Image
 
 from torchtv.io.metadata import Metadata, Pixels
 
-__all__ = ["exif_orientation", "turn_upright", "upright"]
-
 ORIENTATION_TAG = 274
 Array = TypeVar("Array", bound=Any)
 

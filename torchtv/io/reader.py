@@ -12,8 +12,6 @@ from torchtv.io.levels import to_float
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Pixels
 
-__all__ = ["read"]
-
 
 def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Image:
     """Read a PNG, JPEG, TIFF, NPY, BMP, GIF, WebP or camera raw file, whatever its name.

@@ -19,8 +19,6 @@ from torchtv.io.errors import reading
 from torchtv.io.levels import to_float
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
-__all__ = ["Samples", "read_samples"]
-
 _ALIASES = {
     "row": ("row", "rows"),
     "col": ("col", "cols", "column", "columns"),

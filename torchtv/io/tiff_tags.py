@@ -9,8 +9,6 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 from torchtv.io import geotiff, ome
 from torchtv.io.metadata import Metadata
 
-__all__ = ["describe"]
-
 # Document name, make, model, page name, date, artist, host computer and copyright.
 TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
 XMP_TAG = 700

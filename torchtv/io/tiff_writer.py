@@ -15,8 +15,6 @@ from torchtv.io.orientation import parse_exif
 from torchtv.io.tiff import flip_white_is_zero
 from torchtv.io.tiff_tags import TEXT_TAGS, XMP_TAG
 
-__all__ = ["encode", "layout", "options"]
-
 # What `Metadata.native` says about the arrangement of samples, void once that changes.
 _LAYOUT_KEYS = ("photometric", "alpha_index", "colormap", "ome", "imagej", "shaped")
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")

@@ -19,8 +19,6 @@ from torchtv.io.image import Image
 from torchtv.io.levels import to_float, to_stored
 from torchtv.io.metadata import Metadata, Pixels
 
-__all__ = ["write"]
-
 _ENCODERS = {
     "png": png.encode,
     "jpeg": pillow.encode_jpeg,

@@ -1,6 +1,5 @@
 """Restore TIFF and Zarr images from disk to disk, in memory that does not grow with their size."""
 
 from torchtv.streaming.run import stream
-from torchtv.streaming.sources import describe, suits
 
-__all__ = ["describe", "stream", "suits"]
+__all__ = ["stream"]
