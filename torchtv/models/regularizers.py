@@ -15,6 +15,9 @@ from torchtv.operators import Channels, Gradient, LumaChromaTransform
 from torchtv.operators.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.problem import Problem, Term
 
+# TGV's unknown is w over this. On photographs, half or double takes twice the steps to 1e-4.
+_FIELD_SCALE = 0.3
+
 
 @dataclass(frozen=True)
 class Regularizer:
@@ -81,7 +84,7 @@ class Huber(Regularizer):
             delta = per_image(0.01 * problem.scale(), weight)
         else:
             delta = checked_parameter(problem, self.delta, "delta", positive=True)
-        return GroupNorm(_shared_by_channels(weight), delta=delta)
+        return GroupNorm(_shared_by_channels(weight), delta=_shared_by_channels(delta, "delta"))
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class LumaChroma(Regularizer):
 
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         weight = _shared_by_channels(weight)
-        mu = _shared_by_channels(checked_parameter(problem, self.mu, "mu"))
+        mu = _shared_by_channels(checked_parameter(problem, self.mu, "mu"), "mu")
         if self.luminance is None:
             return _with_terms(problem, Term(LumaChromaNorm(weight, mu), gradient))
         split = LumaChromaTransform(self.luminance, ndim=gradient.ndim)
@@ -113,6 +116,7 @@ class TGV(Regularizer):
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         weight = _shared_by_channels(weight)
         ratio = checked_parameter(problem, self.ratio, "ratio", positive=True)
+        ratio = _shared_by_channels(ratio, "ratio")
         scale = _FIELD_SCALE / min(gradient.spacing)
         return _with_terms(
             with_unknowns(problem, problem.start.shape[1] * gradient.ndim),
@@ -120,8 +124,6 @@ class TGV(Regularizer):
             Term(GroupNorm(weight, factor=ratio), SymmetrisedGradient(gradient, scale)),
         )
 
-
-_FIELD_SCALE = 0.3
 
 REGULARIZERS: dict[str, type[Regularizer]] = {
     "tv": TV,
@@ -191,10 +193,10 @@ def _with_terms(problem: Problem, *terms: Term) -> Problem:
     return dataclasses.replace(problem, penalties=(*problem.penalties, *terms))
 
 
-def _shared_by_channels(weight: Tensor) -> Tensor:
-    if weight.shape[1] != 1:
+def _shared_by_channels(value: Tensor, name: str = "weight") -> Tensor:
+    if value.shape[1] != 1:
         raise ValueError(
-            "weight or mu differs between channels, but this regulariser couples them; "
+            f"{name} differs between channels, but this regulariser couples them; "
             'give one map for all, or use regularizer="channelwise"'
         )
-    return weight
+    return value

@@ -132,10 +132,12 @@ class ChambollePock(PrimalDual):
 
     def _fused_stepper(self, problem: Problem) -> Stepper:
         from torchtv.solvers.fused_sweep import sweeper
+        from torchtv.solvers.fused_tgv import tgv_stepper
 
         steps = self.convexity(problem), float(self.theta), self._relaxation(problem)
         factors = float(self.primal_factor), float(self.dual_factor)
-        return sweeper(problem, *steps, factors) or super()._fused_stepper(problem)
+        fused = sweeper(problem, *steps, factors) or tgv_stepper(problem, *steps[1:], factors)
+        return fused or super()._fused_stepper(problem)
 
     def resume(self, problem: Problem, state: Any) -> State:
         # A first step of full length would throw away what the state knows.
