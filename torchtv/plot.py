@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from torchtv.io.atomic import atomic_path
+from torchtv.io.image import as_planes
 from torchtv.io.levels import to_float
 
 __all__ = ["comparison", "gallery", "save"]
@@ -68,17 +68,11 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
 
 def _picture(image: Any) -> NDArray[Any]:
     """``(H, W, 3)`` if the image has three channels, and otherwise their mean, ``(H, W, 1)``."""
-    if isinstance(image, torch.Tensor):
-        array = (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
-    else:
-        array = np.asarray(image)
-        if array.ndim == 3 and array.shape[-1] in (3, 4):
-            array = np.moveaxis(array[..., :3], -1, 0)
-    if array.ndim not in (2, 3, 4):
-        raise ValueError(f"an image is (H, W), (C, H, W) or (C, D, H, W), not {array.shape}")
-    planes = (
-        array[:, array.shape[1] // 2] if array.ndim == 4 else array.reshape(-1, *array.shape[-2:])
-    )
+    planes = as_planes(image)
+    if planes.ndim == 4:
+        planes = planes[:, planes.shape[1] // 2]
+    elif isinstance(image, np.ndarray) and image.ndim == 3 and image.shape[-1] == 4:
+        planes = planes[:3]  # without alpha
     step = -(-max(planes.shape[1:]) // _MOST_PIXELS_A_SIDE)
     planes = to_float(planes[:, ::step, ::step])
     planes = np.abs(planes) if np.iscomplexobj(planes) else planes

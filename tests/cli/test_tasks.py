@@ -205,3 +205,11 @@ def test_demo_improves_every_picture(cli, monkeypatch):
     assert (status, errors, len(figures)) == (0, [], 8)
     assert all(float(after) > float(before) for before, after in figures)
     assert Path("figures/torchtv-demo.png").exists()
+
+
+@pytest.mark.parametrize("option", ["--format tif", "--bits 32"])
+def test_an_option_that_contradicts_the_output_is_refused(cli, noisy, tmp_path, option):
+    outcome = cli(f"denoise noisy.png -o out.png {option}")
+    assert outcome.status == 2
+    assert option.split()[0] in "".join(outcome.errors)
+    assert not (tmp_path / "out.png").exists()

@@ -17,7 +17,8 @@ from torchtv.cli.options import Run
 from torchtv.cli.pictures import Frames
 from torchtv.cli.task_options import Model, Solving, Tiling, decomposition
 from torchtv.io.development import balance_gains
-from torchtv.io.formats import format_for
+from torchtv.io.formats import PICTURE_DEPTHS, format_for
+from torchtv.io.metadata import Sensor
 from torchtv.io.nodata import find_voids
 from torchtv.streaming import sources
 
@@ -57,11 +58,9 @@ class Actions:
         if self._is_streamed(job):
             return self._stream(job, "inpaint", ndim, mask=mask)
         image = self._load_picture(job)
-        missing = _missing(
-            image, None if mask is None else io.read_mask(mask, limits=self.run.limits)
-        )
+        marked = None if mask is None else io.read_mask(mask, limits=self.run.limits)
         frames = Frames(image, ndim or _natural_ndim(image.metadata))
-        task = self._task("inpaint", image, mask=frames.split(missing))
+        task = self._task("inpaint", image, mask=frames.split(_missing(image, marked)))
         batch, info = task(frames.split(image.data), **frames.options)
         pictures.save(job, self.run, frames.join(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
@@ -77,30 +76,18 @@ class Actions:
         if pattern is not None and self._is_streamed(job):
             return self._stream(job, "demosaic", 2, pattern=pattern, psf=psf)
         image = pictures.load(job, self.run)
-        if (sensor := image.metadata.sensor) is None:
-            if pattern is None:
-                raise ValueError("this is no camera raw file, so give its --pattern, such as RGGB")
-            if not (image.data == image.data[:1]).all():
-                raise ValueError("a mosaic is grey, but this image already has colours")
-            frames = Frames(replace(image, data=image.data[:1]))
-            return self._restore(job, "demosaic", frames, pattern=pattern, psf=psf)
-
-        if pattern is not None:
-            warnings.warn("a raw file has its own pattern; --pattern is not used", stacklevel=1)
-        rgb, info, report = image.data, None, {}
-        if sensor.pattern is not None:  # otherwise the file has every colour at every pixel
-            # Once balanced, greys have no chrominance, as the regulariser expects.
-            gains = balance_gains(sensor, image.data)
-            scale = image.metadata.full_scale / float(gains.square().mean().sqrt())
-            mosaic = image.data * gains
-            mosaic = mosaic if linear else mosaic.clamp(max=sensor.saturation)
-            task = self._task("demosaic", image, scale, pattern=sensor.pattern, psf=psf)
-            batch, info = task(mosaic[None])
-            rgb = batch[0] / balance_gains(sensor, batch[0])
-            report = {"pattern": "/".join(sensor.pattern), **pictures.report(info, scale)}
-        result = rgb if linear else io.develop(rgb, sensor, exposure)
-        pictures.save(job, self.run, result, image, info)
-        return report
+        if (sensor := image.metadata.sensor) is not None:
+            if pattern is not None:
+                warnings.warn("a raw file has its own pattern; --pattern is not used", stacklevel=1)
+            return self._develop(job, image, sensor, psf, linear, exposure)
+        if pattern is None:
+            raise ValueError("this is no camera raw file, so give its --pattern, such as RGGB")
+        if len(image.data) > 1 and not (image.data == image.data[:1]).all():
+            raise ValueError("a mosaic is grey, but this image already has colours")
+        if exposure is not None:
+            warnings.warn("this is no camera raw file; --exposure is not used", stacklevel=1)
+        frames = Frames(replace(image, data=image.data[:1]))
+        return self._restore(job, "demosaic", frames, pattern=pattern, psf=psf)
 
     def resample(self, job: Job, shape: tuple[int, int] | None, zoom: float, **own: Any) -> Report:
         samples = io.read_samples(job.source, limits=self.run.limits)
@@ -115,14 +102,11 @@ class Actions:
             **own,
             **self._keywords(samples.full_scale),
         )
-        run = self.run
-        if format_for(job.target) in ("png", "jpeg") and (peak := float(samples.values.max())) > 2:
-            bits = 8 if peak < 2 * 255 else 16
-            if peak > 2 * 65535:
-                raise ValueError(f"values reach {peak:g}, which only TIFF and NPY can hold")
+        run, format = self.run, format_for(job.target)
+        if format in PICTURE_DEPTHS and (bits := _bits_of_levels(samples.values)):
             warnings.warn(f"values are taken as {bits}-bit levels; TIFF keeps them", stacklevel=1)
             result = result / (2**bits - 1)
-            if bits == 16 and run.bits is None and format_for(job.target) == "png":
+            if bits == 16 and run.bits is None and format == "png":
                 run = replace(run, bits="16")
         pictures.save(job, run, result.reshape(-1, *result.shape[-2:]), None, info)
         return pictures.report(info, samples.full_scale)
@@ -141,13 +125,36 @@ class Actions:
         frames = Frames(image)
         chosen = decomposition(model, image.metadata.full_scale)
         task = self._task("decompose", image, model=chosen, psf=psf)
-        (cartoon, texture), info = task(frames.split(image.data))
-        texture = frames.join(texture)
-        is_unsigned = pictures.is_unsigned(job.target, self.run, image)
-        pictures.save(job, self.run, frames.join(cartoon), image, info)
-        pictures.write(texture_path, self.run, texture + 0.5 * is_unsigned, image)
+        (cartoon, texture), info = task(frames.filled())
+        grey = 0.5 if pictures.is_unsigned(job.target, self.run, image) else 0
+        pictures.save(job, self.run, frames.unfilled(cartoon), image, info)
+        pictures.write(texture_path, self.run, frames.unfilled(grey + texture), image)
         report = pictures.report(info, image.metadata.full_scale)
         return report | {"texture": str(texture_path), "weight": None}
+
+    def _develop(
+        self,
+        job: Job,
+        image: io.Image,
+        sensor: Sensor,
+        psf: Tensor | None,
+        linear: bool,
+        exposure: float | None,
+    ) -> Report:
+        rgb, info, report = image.data, None, {}
+        if sensor.pattern is not None:  # otherwise the file has every colour at every pixel
+            # Once balanced, greys have no chrominance, as the regulariser expects.
+            gains = balance_gains(sensor, image.data)
+            scale = image.metadata.full_scale / float(gains.square().mean().sqrt())
+            mosaic = image.data * gains
+            mosaic = mosaic if linear else mosaic.clamp(max=sensor.saturation)
+            task = self._task("demosaic", image, scale, pattern=sensor.pattern, psf=psf)
+            batch, info = task(mosaic[None])
+            rgb = batch[0] / balance_gains(sensor, batch[0])
+            report = {"pattern": "/".join(sensor.pattern), **pictures.report(info, scale)}
+        result = rgb if linear else io.develop(rgb, sensor, exposure)
+        pictures.save(job, self.run, result, image, info)
+        return report
 
     def _load_picture(self, job: Job) -> io.Image:
         image = pictures.load(job, self.run)
@@ -157,8 +164,8 @@ class Actions:
 
     def _restore(self, job: Job, name: str, frames: Frames, **own: Any) -> Report:
         image = frames.image
-        result, info = pictures.restore(frames, self._task(name, image, **own))
-        pictures.save(job, self.run, result, image, info)
+        batch, info = self._task(name, image, **own)(frames.filled(), **frames.options)
+        pictures.save(job, self.run, frames.unfilled(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
 
     def _is_streamed(self, job: Job) -> bool:
@@ -208,15 +215,18 @@ class Actions:
         return self.model.keywords(full_scale) | self.solving.keywords() | shown
 
 
+def _names_axes(metadata: io.Metadata) -> bool:
+    """Whether a TIFF or OME-Zarr file states its axes; those of a bare array are only a guess."""
+    return metadata.format == "tiff" or metadata.native.get("group") is not None
+
+
 def _natural_ndim(metadata: io.Metadata) -> int:
-    """3 if the file itself names a Z axis; in a bare array that is only a guess."""
-    is_named = metadata.format == "tiff" or metadata.spacing is not None
-    return 3 if is_named and metadata.size("Z") > 1 else 2
+    return 3 if _names_axes(metadata) and metadata.size("Z") > 1 else 2
 
 
 def _defaults(metadata: io.Metadata, model: Model) -> dict[str, Any]:
     """A microscope's channels are separate dyes, which must leave no trace in one another."""
-    has_dyes = metadata.format == "tiff" and metadata.size("C") > 1 and "S" not in metadata.axes
+    has_dyes = _names_axes(metadata) and metadata.size("C") > 1 and "S" not in metadata.axes
     return {"regularizer": "channelwise"} if has_dyes and model.mu is None else {}
 
 
@@ -234,6 +244,14 @@ def _missing(image: io.Image, mask: Tensor | None) -> Tensor:
             f"{tuple(missing.shape[1:])}; draw the mask on a copy of the image"
         )
     return missing | mask.to(missing.device)
+
+
+def _bits_of_levels(values: Tensor) -> int | None:
+    """The depth of which these samples seem to be levels; None if they lie about [0, 1]."""
+    peak = float(values.max())
+    if peak > 2 * 65535:
+        raise ValueError(f"values reach {peak:g}, which only TIFF and NPY can hold")
+    return None if peak <= 2 else 8 if peak < 2 * 255 else 16
 
 
 def _extent(positions: Tensor) -> tuple[int, int]:

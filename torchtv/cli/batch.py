@@ -17,6 +17,7 @@ import typer
 from torchtv.cli.messages import explain, say, warnings_as_lines
 from torchtv.cli.options import Run
 from torchtv.io import formats
+from torchtv.io.atomic import check_writable
 from torchtv.io.formats import is_zarr, is_zarr_store
 
 Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
@@ -89,27 +90,52 @@ def plan(
     ``wanted`` picks from a folder's files, by default the images. In a folder of results, an
     input whose format cannot be written without loss takes the suffix ``fallback``.
     """
-    sources, target = find_inputs(inputs, wanted), Path(output)
+    sources = find_inputs(inputs, wanted)
     if not sources:
         raise FileNotFoundError(f"found no input in {', '.join(inputs)}")
+    if _names_a_file(output, len(sources), is_literal=sources == [Path(inputs[0])]):
+        targets = [Path(output)]
+    else:
+        targets = [Path(output, name) for name in _names(sources, run, fallback)]
+    for target in targets:
+        _check_format(target, run)
+    return list(map(Job, sources, targets))
+
+
+def _names_a_file(output: str, count: int, is_literal: bool) -> bool:
+    """Whether OUT is a file or a folder. After one literal input, any suffix means a file."""
+    target = Path(output)
     is_folder = output.endswith(("/", os.sep)) or (target.is_dir() and not is_zarr(target))
     if not is_folder and target.suffix.lower() in _SUFFIXES:
-        if len(sources) == 1:
-            return [Job(sources[0], target)]
-        problem = f"{len(sources)} inputs need a folder, but {output} names a file"
-        raise typer.BadParameter(problem, param_hint="--output")
-    if target.is_file() or (not is_folder and target.suffix and sources == [Path(inputs[0])]):
+        if count == 1:
+            return True
+        problem = f"{count} inputs need a folder, but {output} names a file"
+    elif target.is_file() or (not is_folder and target.suffix and is_literal):
         problem = f"{output} must end in one of {', '.join(_SUFFIXES)}, or be a folder"
-        raise typer.BadParameter(problem, param_hint="--output")
+    else:
+        return False
+    raise typer.BadParameter(problem, param_hint="--output")
 
-    names = [source.stem + _suffix(source, run, fallback) for source in sources]
-    counts = Counter(names)
-    jobs = []
-    for source, name in zip(sources, names, strict=True):
-        if counts[name] > 1 and name != source.name:
-            name = source.name + Path(name).suffix  # photo.jpg.png, beside photo.png
-        jobs.append(Job(source, target / name))
-    return jobs
+
+def _names(sources: Sequence[Path], run: Run, fallback: str) -> list[str]:
+    """The results' names in a folder: photo.jpg gives photo.jpg.png if photo.png is taken."""
+    suffixes = {source: _suffix(source, run, fallback) for source in sources}
+    # Many file systems ignore case.
+    counts = Counter((source.stem + suffix).casefold() for source, suffix in suffixes.items())
+    names = []
+    for source, suffix in suffixes.items():
+        is_taken = counts[(source.stem + suffix).casefold()] > 1 and suffix != source.suffix
+        names.append((source.name if is_taken else source.stem) + suffix)
+    return names
+
+
+def _check_format(target: Path, run: Run) -> None:
+    format = formats.WRITTEN_FORMATS.get(target.suffix.lower(), "zarr")
+    if run.format and formats.WRITTEN_FORMATS.get(f".{run.format}", "zarr") != format:
+        raise typer.BadParameter(f"{target} names another format", param_hint="--format")
+    if run.bit_depth and run.bit_depth not in formats.PICTURE_DEPTHS.get(format, [run.bit_depth]):
+        problem = f"{target} cannot hold {run.bits} bits; write TIFF instead"
+        raise typer.BadParameter(problem, param_hint="--bits")
 
 
 def _suffix(source: Path, run: Run, fallback: str) -> str:
@@ -146,7 +172,8 @@ def for_each(jobs: Sequence[Job], run: Run, work: Callable[[Job], Report]) -> No
             written[job.target] = job.source
             report["seconds"] = round(time.perf_counter() - start, 3)
         if run.json:
-            print(json.dumps({k: _finite(v) for k, v in report.items()}, ensure_ascii=False))
+            fields = {name: _finite(value) for name, value in report.items()}
+            print(json.dumps(fields, ensure_ascii=False), flush=True)
         elif not run.quiet and "error" not in report:
             print(_summary(report), flush=True)
     if len(written) < len(jobs):
@@ -161,6 +188,7 @@ def _check(job: Job, run: Run, written: dict[Path, Path]) -> None:
     if job.target in written:
         raise FileExistsError(f"{job.target} is the result of {written[job.target]}; rename one")
     refuse_overwrite(job.target, run.force)
+    check_writable(job.target)
     if run.plot:
         refuse_overwrite(job.beside("plot", ".png"), run.force)
 

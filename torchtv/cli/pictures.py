@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -12,8 +14,10 @@ from torch.nn.functional import interpolate
 from torchtv import io
 from torchtv.cli.batch import Job, Report
 from torchtv.cli.options import Run
-from torchtv.io.formats import format_for, is_zarr
-from torchtv.io.nodata import fill_from_nearest, find_voids
+from torchtv.io.axes import as_batch, batch_keywords, check_picture
+from torchtv.io.formats import PICTURE_DEPTHS, format_for, is_zarr
+from torchtv.io.nodata import fill_voids, find_voids, mark_voids
+from torchtv.io.storage import sample_type
 
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
 
@@ -23,6 +27,8 @@ def load(job: Job, run: Run) -> io.Image:
     if is_zarr(job.source) or is_zarr(job.target):
         raise ValueError("Zarr is for denoise, deblur, inpaint, and demosaic with --pattern")
     image = io.read(job.source, limits=run.limits)
+    if (format := format_for(job.target)) in PICTURE_DEPTHS:
+        check_picture(tuple(image.data.shape), format.upper())  # now, not after a long solve
     return replace(image, data=to_device(image.data, run))
 
 
@@ -58,11 +64,8 @@ def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
 
 def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
     """Whether `write` would store this file in integers that cannot be negative."""
-    if run.bits is not None:
-        return run.bits in ("8", "16")
-    format = format_for(path)
-    is_floats = format == "npy" and like.metadata.format != "npy"
-    return format in ("png", "jpeg") or (like.metadata.dtype.kind in "bu" and not is_floats)
+    dtype, _ = sample_type(like.metadata, format_for(path), run.bit_depth, np.dtype(float), False)
+    return dtype.kind in "bu"
 
 
 def report(info: Any, full_scale: float) -> Report:
@@ -98,33 +101,32 @@ class Frames:
     @property
     def options(self) -> dict[str, Any]:
         """The task's keywords that describe the batch."""
-        spacing = self.image.metadata.spacing
-        if self.ndim == 3 and spacing is not None and len(spacing) == 3:
-            return {"ndim": 3, "spacing": tuple(step / spacing[-1] for step in spacing)}
-        return {"ndim": 3} if self.ndim == 3 else {}
+        return batch_keywords(self.image.metadata, self.ndim)
 
     def split(self, data: Tensor) -> Tensor:
         """``(C, [D,] H, W)`` to ``(B, C, H, W)``, or to ``(B, C, Z, H, W)``."""
-        channels, (height, width) = len(data), data.shape[-2:]
-        if self.ndim == 2:
-            return data.reshape(channels, -1, height, width).transpose(0, 1)
-        metadata = self.image.metadata
-        depth = metadata.size("Z") if "Z" in metadata.axes else data.shape[1]
-        return data.reshape(channels, -1, depth, height, width).transpose(0, 1)
+        return as_batch(data, self.image.metadata, self.ndim)
 
     def join(self, batch: Tensor) -> Tensor:
         """Invert `split`, for a result of any height, width and number of channels."""
         stack = batch.transpose(0, 1).flatten(1, -3)
         return stack if self.image.data.ndim == 4 else stack[:, 0]
 
+    def filled(self) -> Tensor:
+        """The batch to solve, with no no-data value that could leak into its neighbours."""
+        batch = self.split(self.image.data)
+        return batch if self._voids is None else fill_voids(batch, self._voids)
 
-def restore(frames: Frames, task: Task) -> tuple[Tensor, Any]:
-    """Run a task on an image. Pixels without data neither leak into others nor change."""
-    data, nodata = frames.image.data, frames.image.metadata.nodata
-    voids = find_voids(data, nodata)
-    filled = data if voids is None else fill_from_nearest(data, voids)
-    batch, info = task(frames.split(filled), **frames.options)
-    if voids is not None and nodata is not None:
-        zoomed = interpolate(frames.split(voids).float(), batch.shape[2:], mode="nearest-exact")
-        batch = batch.masked_fill(zoomed.bool(), nodata)
-    return frames.join(batch), info
+    def unfilled(self, batch: Tensor) -> Tensor:
+        """`join` a result of `filled`, with no data where the image has none."""
+        if (nodata := self.image.metadata.nodata) is None:
+            return self.join(batch)
+        voids: Any = False
+        if self._voids is not None:
+            zoomed = interpolate(self._voids.float(), batch.shape[2:], mode="nearest-exact")
+            voids = zoomed.bool().numpy(force=True)
+        return self.join(torch.from_numpy(mark_voids(batch.numpy(force=True), voids, nodata)))
+
+    @cached_property
+    def _voids(self) -> Tensor | None:
+        return find_voids(self.split(self.image.data), self.image.metadata.nodata)

@@ -143,7 +143,7 @@ class Tiling:
         int | None,
         _large(
             metavar="N",
-            min=1,
+            min=8,
             help="Solve in overlapping tiles of this side. Zarr and very large TIFF files always "
             "are, from disk to disk.",
         ),
@@ -168,7 +168,10 @@ def _named(text: str, classes: Mapping[str, Any], units: Mapping[str, float], op
     name = _choice(name, classes, option)
     if colon and name not in units:
         raise typer.BadParameter(f"{name} takes no number", param_hint=option)
-    return classes[name](_amount(value, option) / units[name]) if colon else name
+    try:
+        return classes[name](_amount(value, option) / units[name]) if colon else name
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint=option) from None
 
 
 def _given(**values: Any) -> dict[str, Any]:

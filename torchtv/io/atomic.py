@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     of ``path`` with the same suffix, and is removed if the block fails. Missing parent folders
     are created, a symbolic link is written through, and a replaced file keeps its permissions.
     """
+    check_writable(path)
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = _hidden_sibling(target)
@@ -27,6 +29,15 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             _replace_file(scratch, target)
     finally:
         _remove(scratch)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise now, and under the name ``path``, the ``OSError`` that creating it would meet."""
+    folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def _hidden_sibling(target: Path) -> Path:

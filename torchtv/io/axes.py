@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtv.io.metadata import Pixels, channel_axis
+from torchtv.io.metadata import Metadata, Pixels, channel_axis
 
 
 def _order(axes: str) -> list[int]:
@@ -41,6 +41,21 @@ def stored_shape(
     return tuple({"Y": folded[-2], "X": folded[-1]}.get(axis, n) for axis, n in sizes)
 
 
+def as_batch(planes: Any, metadata: Metadata, ndim: int) -> Any:
+    """A tensor or array ``(C, [D,] H, W)`` as a batch of pictures, or of volumes."""
+    depth = [metadata.size("Z") if "Z" in metadata.axes else planes.shape[1]] * (ndim - 2)
+    return planes.reshape(len(planes), -1, *depth, *planes.shape[-2:]).swapaxes(0, 1)
+
+
+def batch_keywords(metadata: Metadata, ndim: int) -> dict[str, Any]:
+    """What tells a task that `as_batch` gave volumes, and their spacing in pixel widths."""
+    if ndim != 3:
+        return {}
+    if (spacing := metadata.spacing) is None or len(spacing) != 3:
+        return {"ndim": 3}
+    return {"ndim": 3, "spacing": tuple(step / spacing[-1] for step in spacing)}
+
+
 def join_alpha(pixels: Pixels) -> NDArray[Any]:
     """The colour planes, followed by alpha if there is one."""
     if pixels.alpha is None:
@@ -48,13 +63,17 @@ def join_alpha(pixels: Pixels) -> NDArray[Any]:
     return np.concatenate([pixels.colour, pixels.alpha[None]])
 
 
-def channels_last(pixels: Pixels, format: str) -> NDArray[Any]:
-    """A grey ``(H, W)`` or interleaved ``(H, W, S)`` picture, for a format that holds no more."""
-    shape = pixels.colour.shape
+def check_picture(shape: tuple[int, ...], format: str) -> None:
+    """Refuse data that is more than one grey or RGB picture."""
     if len(shape) != 3 or shape[0] not in (1, 3):
         raise ValueError(
             f"{format} holds one grey or RGB picture, but data has shape {shape}; "
             "write TIFF or NPY instead"
         )
+
+
+def channels_last(pixels: Pixels, format: str) -> NDArray[Any]:
+    """A grey ``(H, W)`` or interleaved ``(H, W, S)`` picture, for a format that holds no more."""
+    check_picture(pixels.colour.shape, format)
     planes = join_alpha(pixels)
     return (planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)).copy(order="C")

@@ -4,6 +4,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
+import PIL.Image
 from numpy.typing import NDArray
 
 from torchtv.io.levels import to_float, to_stored
@@ -27,3 +28,10 @@ def cmyk_to_rgb(inks: NDArray[Any], icc_profile: bytes | None) -> NDArray[Any]:
         outcolorspace="rgb",
     )
     return np.moveaxis(rgb, -1, 0).reshape(3, *inks.shape[1:])
+
+
+def lab_to_rgb(planes: NDArray[Any]) -> NDArray[np.uint8]:
+    """Turn TIFF's ``(3, ...)`` 8-bit CIELAB samples into sRGB."""
+    samples = np.moveaxis(planes, 0, -1).tobytes()
+    rgb = PIL.Image.frombytes("LAB", (planes[0].size, 1), samples).convert("RGB")
+    return np.asarray(rgb)[0].T.reshape(planes.shape)

@@ -15,6 +15,7 @@ WRITTEN_FORMATS = {
     ".jpeg": "jpeg",
     ".npy": "npy",
 }
+PICTURE_DEPTHS = {"png": (8, 16), "jpeg": (8,)}  # the formats of one picture, in unsigned integers
 # Only a folder's listing goes by name, to pass over sidecars and notes.
 IMAGE_NAME = re.compile(
     r"\.(png|tiff?|btf|jpe?g|jfif|npy|bmp|gif|webp|3fr|arw|cr[23w]|dcr|dng|erf|iiq|kdc|mef|mos|mrw"

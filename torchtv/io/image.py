@@ -1,7 +1,11 @@
-"""An image as it is read from a file."""
+"""An image as it is read from a file, or handed over to be written or drawn."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtv.io.metadata import Metadata
@@ -20,3 +24,18 @@ class Image:
     data: Tensor
     alpha: Tensor | None
     metadata: Metadata
+
+
+def as_planes(data: Tensor | NDArray[Any]) -> NDArray[Any]:
+    """A user's image as ``(C, [D,] H, W)``. A NumPy ``(H, W, 3 or 4)`` is channels-last."""
+    if isinstance(data, Tensor):
+        array = (data.float() if data.dtype == torch.bfloat16 else data).numpy(force=True)
+    else:
+        array = np.asarray(data)
+        if array.ndim == 3 and array.shape[-1] in (3, 4):
+            array = np.moveaxis(array, -1, 0)
+    if array.dtype.kind not in "buifc":
+        raise TypeError(f"an image must hold numbers, not {array.dtype}")
+    if array.ndim not in (2, 3, 4) or array.size == 0:
+        raise ValueError(f"an image is (H, W), (C, H, W) or (C, D, H, W), not {array.shape}")
+    return array[None] if array.ndim == 2 else array

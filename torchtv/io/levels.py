@@ -6,6 +6,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 
+def level_range(dtype: np.dtype[Any], bit_depth: int | None = None) -> tuple[int, int]:
+    """The least and the greatest level of an integer type."""
+    count = 2 ** (bit_depth or 8 * dtype.itemsize)
+    return (-count // 2, count // 2 - 1) if dtype.kind == "i" else (0, count - 1)
+
+
 def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any]:
     """Return a contiguous float copy: unsigned integers on [0, 1], anything else unscaled.
 
@@ -14,7 +20,7 @@ def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any
     dtype = np.promote_types(samples.dtype, np.float32)
     values = samples.astype(dtype, order="C")
     if samples.dtype.kind == "u":
-        values /= 2.0 ** (bit_depth or 8 * samples.dtype.itemsize) - 1
+        values /= float(level_range(samples.dtype, bit_depth)[1])
     return values
 
 
@@ -30,12 +36,11 @@ def to_stored(values: NDArray[Any], dtype: DTypeLike, bit_depth: int | None = No
     if dtype.kind == "b":
         return values >= 0.5
 
-    bits = bit_depth or 8 * dtype.itemsize
-    low, high = (0, 2**bits - 1) if dtype.kind == "u" else (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    low, high = level_range(dtype, bit_depth)
     levels = values.astype(np.promote_types(values.dtype, np.promote_types(dtype, np.float32)))
     if dtype.kind == "u":
         levels *= float(high)
     # The largest 64-bit integers round up as floats, and would wrap in the cast.
-    ceiling = float(high) if bits < 64 else np.nextafter(float(high), 0)
+    ceiling = float(high) if high < 2**53 else np.nextafter(float(high), 0)
     np.clip(np.rint(levels, out=levels), float(low), ceiling, out=levels)
     return levels.astype(dtype)

@@ -20,7 +20,7 @@ class Sensor:
     Attributes:
         pattern: Rows of the upright filter pattern, such as ``("RG", "GB")``; ``None`` if the
             file already has three colours at each pixel.
-        black_level: The stored value of no light, which reads as 0 (a mean over the filters).
+        black_level: The stored value of no light, which reads as 0 (the filters' greatest).
         white_level: The stored value of a saturated pixel, which reads as 1.
         saturation: Where highlights actually clip, on the scale of the data.
         white_balance: Factors on red, green and blue that make grey neutral; the least is 1.

@@ -24,7 +24,8 @@ def load(file: IO[bytes], size: int, limits: Limits) -> NDArray[Any]:
         raise ValueError(f"the file is damaged or cut off ({error})") from None
     if dtype.kind not in "buifc":
         raise ValueError(f"the array must hold plain numbers, not {dtype}")
-    limits.check_shape(math.prod(shape) // math.prod(n for n in shape[:1] if 0 < n <= 4))
+    channels = next((n for n in (*shape[-1:], *shape[:1]) if 1 < n <= 4), 1)
+    limits.check_shape(math.prod(shape) // channels)
     if file.tell() + math.prod(shape) * dtype.itemsize > size:
         raise ValueError(CUT_OFF)
     file.seek(0)

@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,8 @@ def decode(path: Path, limits: Limits) -> Pixels:
                 ) from None
             limits.check_shape(raw.sizes.raw_height, raw.sizes.raw_width)
             raw.unpack()
+        if abs(raw.sizes.pixel_aspect - 1) > 0.01:
+            warnings.warn(f"{path} has oblong pixels, which are not stretched", stacklevel=2)
         return _calibrate(raw)
 
 
@@ -72,19 +75,31 @@ def _calibrate(raw: Any) -> Pixels:
     elif raw.num_colors == 1:
         stored, black = raw.raw_image_visible[None], blacks[0]
     else:
-        filters = raw.raw_colors_visible
+        filters = _filters(raw)
         stored, black = raw.raw_image_visible[None], blacks[filters]
         period = len(raw.raw_pattern)
         tile = upright(filters, orientation)[:period, :period]
         pattern = tuple("".join(letters[index] for index in row) for row in tile)
 
-    values = upright((stored - black) / (raw.white_level - black), orientation)
+    # One scale for all filters, or the two greens would differ by their black levels.
+    black_level, white_level = float(blacks.max()), float(raw.white_level)
+    values = upright((stored - black) / (white_level - black_level), orientation)
     # Many sensors saturate a little below their stated white level; LibRaw allows a quarter.
     saturation = min(float(values.max()), 1.0) if values.max() > 0.75 else 1.0
-    levels = float(blacks[:3].mean()), float(raw.white_level)
-    sensor = Sensor(pattern, *levels, saturation, _balance(raw), _matrix(raw))
+    sensor = Sensor(pattern, black_level, white_level, saturation, _balance(raw), _matrix(raw))
     metadata = Metadata("raw", np.dtype(np.uint16), 16, "CYX", values.shape, sensor=sensor)
     return Pixels(values, None, metadata)
+
+
+def _filters(raw: Any) -> NDArray[np.uint8]:
+    """The filter of each visible pixel.
+
+    rawpy's own map starts in the margins, where LibRaw reads past its X-Trans table.
+    """
+    period, (height, width) = len(raw.raw_pattern), raw.raw_image_visible.shape
+    top, left = raw.sizes.top_margin, raw.sizes.left_margin
+    tile = [[raw.raw_color(top + y, left + x) for x in range(period)] for y in range(period)]
+    return np.array(tile, np.uint8)[np.arange(height) % period][:, np.arange(width) % period]
 
 
 def _balance(raw: Any) -> tuple[float, ...]:

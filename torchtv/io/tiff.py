@@ -18,13 +18,14 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from torchtv.io import tiff_tags
 from torchtv.io.axes import channels_first
-from torchtv.io.colour import cmyk_to_rgb
+from torchtv.io.colour import cmyk_to_rgb, lab_to_rgb
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels, channel_axis
-from torchtv.io.orientation import ORIENTATION_TAG, TRANSPOSED, turn_upright
+from torchtv.io.orientation import ORIENTATION_TAG, TRANSPOSED, turn_upright, upright
 
 _DIRECT = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB, PHOTOMETRIC.CFA)
+_CONVERTED = (PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB)
 _VENDOR_RAW_COMPRESSIONS = (262, 32767, 32769, 32770, 34713, 65000, 65535)
 # tifffile logs these faults and carries on with fewer pages, or with zeros in their place.
 _LOSS_OF_PIXELS = (
@@ -70,6 +71,9 @@ def open_series(
         if faults:
             raise ValueError(f"the file is damaged or cut off ({faults[0]})")
         _check_complete(series)
+        if metadata.nodata is not None and metadata.dtype.kind == "f":
+            # What absent tiles read as. tifffile takes 0 if the value is near the type's limit.
+            series.keyframe.nodata = metadata.nodata
         yield series, metadata
 
 
@@ -83,10 +87,15 @@ def is_direct(series: tifffile.TiffPageSeries) -> bool:
     return page.photometric in _DIRECT or is_display_table
 
 
+def orientation_of(page: tifffile.TiffPage) -> int:
+    """The turn to apply. Georeferencing refers to the stored grid, so such a file has none."""
+    return 1 if page.is_geotiff else page.tags.valueof(ORIENTATION_TAG, 1)
+
+
 def decode(path: Path, limits: Limits) -> Pixels:
     with open_series(path, limits) as (series, metadata):
         page = series.keyframe
-        if is_direct(series) or page.photometric in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED):
+        if is_direct(series) or page.photometric in _CONVERTED:
             planes = channels_first(series.asarray().reshape(metadata.shape), metadata.axes)
             planes, alpha = _split_alpha(planes, metadata)
             pixels = Pixels(planes, alpha, metadata)
@@ -94,8 +103,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
                 pixels = _to_rgb(pixels, page)
         else:
             pixels = _decode_with_libtiff(path, series, metadata)
-        # Georeferencing refers to the stored grid, so such a file is never turned.
-        orientation = 1 if page.is_geotiff else page.tags.valueof(ORIENTATION_TAG, 1)
+        orientation = orientation_of(page)
     if orientation in TRANSPOSED and (density := metadata.native["density"]):
         pixels.metadata.native["density"] = density[::-1]
     return turn_upright(pixels._replace(colour=flip_white_is_zero(pixels)), orientation)
@@ -173,6 +181,10 @@ def _to_rgb(pixels: Pixels, page: tifffile.TiffPage) -> Pixels:
             raise ValueError(f"the file has {len(planes)} inks; convert it to CMYK or RGB")
         rgb = cmyk_to_rgb(planes, metadata.icc_profile)
         metadata = replace(metadata, icc_profile=None)
+    elif page.photometric == PHOTOMETRIC.CIELAB:
+        if len(planes) != 3 or metadata.bit_depth != 8:
+            raise ValueError("CIELAB is read only with three 8-bit channels; convert it to RGB")
+        rgb, metadata = lab_to_rgb(planes), replace(metadata, icc_profile=None)
     else:
         rgb = _palette(np.asarray(page.colormap))[:, planes[0].astype(np.uint16)]
         if alpha is not None:
@@ -189,14 +201,16 @@ def _palette(colours: NDArray[Any]) -> NDArray[Any]:
 
 
 def _decode_with_libtiff(path: Path, series: tifffile.TiffPageSeries, metadata: Metadata) -> Pixels:
-    """libtiff renders the rarer colour models (subsampled YCbCr, CIELAB), in 8 bits."""
+    """libtiff renders the rarer colour models (subsampled YCbCr, say), in 8 bits."""
     page = series.keyframe
     if len(series) > 1 or page.bitspersample != 8 or page.extrasamples:
         model = getattr(page.photometric, "name", page.photometric)
         raise ValueError(f"this kind of {model} TIFF is not supported; convert it to RGB")
     rgba = imagecodecs.tiff_decode(path.read_bytes(), page.index, asrgb=True)
-    metadata = replace(metadata, icc_profile=None)
-    return Pixels(channels_first(rgba[..., :3], "YXS"), None, _as_rgb(metadata, rgba.dtype, 3))
+    # libtiff has flipped by the orientation, taking 5 to 8 for 1 to 4. A second flip undoes it.
+    flips = (page.tags.valueof(ORIENTATION_TAG, 1) - 1) % 4 + 1
+    planes = upright(channels_first(rgba[..., :3], "YXS"), flips)
+    return Pixels(planes, None, _as_rgb(replace(metadata, icc_profile=None), rgba.dtype, 3))
 
 
 def _as_rgb(metadata: Metadata, dtype: np.dtype[Any], samples: int) -> Metadata:

@@ -4,32 +4,35 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from torchtv.io import geotiff, ome
+from torchtv.io.levels import level_range
 from torchtv.io.metadata import Metadata
 
 # Document name, make, model, page name, date, artist, host computer and copyright.
 TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
-XMP_TAG = 700
-_NODATA_TAG = 42113
+XMP_TAG, NODATA_TAG = 700, 42113
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 
 
 def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metadata:
     """The metadata of one image of an open file, with its samples as they are stored."""
-    page, dtype = series.keyframe, np.dtype(series.dtype).newbyteorder("=")
+    # By name, since Zarr refuses tifffile's `longlong` for int64.
+    page, dtype = series.keyframe, np.dtype(series.dtype.name)
     axes, shape = _axes(series)
     density = _density(page)
-    per_inch = _UNITS_PER_INCH.get(RESUNIT(page.resolutionunit))
+    unit = RESUNIT(page.resolutionunit) if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
+    per_inch = _UNITS_PER_INCH.get(unit)
     alphas = [i for i, kind in enumerate(page.extrasamples) if kind != EXTRASAMPLE.UNSPECIFIED]
     first_extra = page.samplesperpixel - len(page.extrasamples)
+    is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR
     native: dict[str, Any] = {
-        "photometric": PHOTOMETRIC.RGB if page.photometric == 6 else page.photometric,
+        "photometric": PHOTOMETRIC.RGB if is_ycbcr else page.photometric,
         "alpha_index": first_extra + alphas[0] if alphas else None,
         "density": density,
-        "unit": page.resolutionunit,
-        "compressed": page.compression != 1,
+        "unit": unit,
+        "compressed": page.compression != COMPRESSION.NONE,
         "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
         "text": {code: page.tags.valueof(code) for code in TEXT_TAGS if code in page.tags},
         "geo": {code: page.tags.valueof(code) for code in geotiff.TAGS if code in page.tags},
@@ -44,7 +47,8 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
         y, x = density or (1.0, 1.0)
         spacing = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
     elif series.kind == "shaped":
-        native["shaped"] = dict((file.shaped_metadata or [{}])[0])
+        fields = (file.shaped_metadata or [{}])[0].items()
+        native["shaped"] = {k: v for k, v in fields if k not in ("shape", "truncated")}
     if page.description and not (page.is_ome or page.is_imagej or page.is_shaped):
         native["description"] = page.description
 
@@ -83,8 +87,15 @@ def _density(page: tifffile.TiffPage) -> tuple[float, float] | None:
 
 
 def _nodata(page: tifffile.TiffPage, dtype: np.dtype[Any], bit_depth: int) -> float | None:
+    """The no-data value as a sample reads; ``None`` if no sample can hold it."""
     try:
-        value = float(page.tags.valueof(_NODATA_TAG, "").replace(",", "."))
+        value = float(page.tags.valueof(NODATA_TAG, "").replace(",", "."))
     except ValueError:
         return None
-    return value / (2**bit_depth - 1) if dtype.kind == "u" else value
+    if dtype.kind in "fc":
+        most = float(np.finfo(dtype).max)  # a favourite value, often printed a little too large
+        return float(dtype.type(np.clip(value, -most, most)).real) if np.isfinite(value) else value
+    low, high = level_range(dtype, bit_depth)
+    if not (value.is_integer() and low <= value <= high):
+        return None
+    return value / high if dtype.kind == "u" else value

@@ -1,5 +1,8 @@
 """Writing TIFF with the original's axes, calibration and georeferencing."""
 
+import math
+import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,12 @@ from torchtv.io.axes import stored_order, stored_shape
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.orientation import parse_exif
 from torchtv.io.tiff import flip_white_is_zero
-from torchtv.io.tiff_tags import TEXT_TAGS, XMP_TAG
+from torchtv.io.tiff_tags import NODATA_TAG, TEXT_TAGS, XMP_TAG
 
 # What `Metadata.native` says about the arrangement of samples, void once that changes.
 _LAYOUT_KEYS = ("photometric", "alpha_index", "colormap", "ome", "imagej", "shaped")
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
+_CLASSIC_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise that inflates
 
 
 def encode(path: Path, pixels: Pixels) -> None:
@@ -57,6 +61,8 @@ def options(metadata: Metadata) -> dict[str, Any]:
     """The arguments of `tifffile.imwrite` for samples with the axes and shape of ``metadata``."""
     native, dtype = metadata.native, metadata.dtype
     result: dict[str, Any] = {
+        # tifffile turns to BigTIFF by itself only for an uncompressed array.
+        "bigtiff": math.prod(metadata.shape) * dtype.itemsize > _CLASSIC_BYTES,
         "byteorder": "<",
         "software": "torchtv",
         "iccprofile": metadata.icc_profile,
@@ -105,18 +111,32 @@ def _description(metadata: Metadata) -> dict[str, Any]:
         return {"description": xml, "metadata": None, "ome": False}
     fits_imagej = metadata.dtype.name in (("uint8",) if "S" in axes else _IMAGEJ_TYPES)
     if "imagej" in native and fits_imagej:
-        fields = native["imagej"] | {"axes": axes.replace("I", "Z")}
+        fields = _escaped(native["imagej"]) | {"axes": axes.replace("I", "Z")}
         if native.get("colormap") is not None and metadata.dtype == np.uint8:
             table = {"colormap": native["colormap"], "photometric": None}
             return {"imagej": True, "metadata": fields, **table}
         return {"imagej": True, "metadata": fields}
+    if "imagej" in native:
+        message = f"ImageJ has no such {metadata.dtype} images, so its calibration is not kept"
+        warnings.warn(message, stacklevel=1)
 
-    fields = {key: value for key, value in native.get("shaped", {}).items() if key != "shape"}
     is_plain = "shaped" not in native and set(axes) <= set("IYXS")
     return {
         "description": native.get("description", "").encode() or None,
-        "metadata": None if is_plain else fields | {"axes": axes},
+        "metadata": None if is_plain else native.get("shaped", {}) | {"axes": axes},
         "ome": False,
+    }
+
+
+def _escaped(fields: dict[str, Any]) -> dict[str, Any]:
+    """ImageJ's description is ASCII, with Java's escapes. Info and labels have a tag apart."""
+
+    def escape(text: str) -> str:
+        return re.sub(r"[^\x00-\x7f]", lambda match: f"\\u{ord(match[0]):04X}", text)
+
+    return {
+        key: escape(value) if isinstance(value, str) and key not in ("Info", "Labels") else value
+        for key, value in fields.items()
     }
 
 
@@ -129,7 +149,7 @@ def _extra_tags(metadata: Metadata) -> list[tuple[int, str, int, Any, bool]]:
     if metadata.nodata is not None:
         level = metadata.nodata * metadata.full_scale
         is_whole = metadata.dtype.kind in "ui" and np.isfinite(level)
-        tags.append((42113, "s", f"{round(level) if is_whole else level:.17g}"))
+        tags.append((NODATA_TAG, "s", f"{round(level) if is_whole else level:.17g}"))
 
     def entry(code: int, kind: str, value: Any) -> tuple[int, str, int, Any, bool]:
         value = value.encode() if isinstance(value, str) else value

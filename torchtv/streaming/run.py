@@ -16,10 +16,11 @@ from torch import Tensor
 from torchtv._warnings import ConvergenceWarning
 from torchtv.io import formats
 from torchtv.io.atomic import atomic_path
+from torchtv.io.axes import as_batch, batch_keywords
 from torchtv.io.levels import to_float
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.nodata import fill_from_nearest, find_voids
+from torchtv.io.nodata import fill_voids, find_voids, mark_voids
 from torchtv.solvers.driver import warn
 from torchtv.streaming import scheduling, sources, targets
 from torchtv.streaming.sources import PathLike
@@ -62,21 +63,19 @@ def stream(
     metadata, ndim = pixels.metadata, keywords.get("ndim", 2)
     if ndim not in range(2, pixels.colour.ndim):
         raise ValueError(f"ndim={ndim} does not suit a file with the axes {metadata.axes}")
-    if ndim == 3 and metadata.spacing and len(metadata.spacing) == 3:
-        keywords.setdefault("spacing", tuple(s / metadata.spacing[-1] for s in metadata.spacing))
+    keywords = batch_keywords(metadata, ndim) | keywords
     if "mask" in keywords:
         keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
 
     with atomic_path(target) as scratch, scheduling.scheduled(scheduler):
         result, info = _restore(task, pixels, reread, tiles, keywords)
         done: dict[str, Tensor] = {}
+        progress = keywords.get("progress", False)
 
         def compute(store: Any) -> None:
             lazy = {"converged": info.converged, "iterations": info.iterations}
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                report = scheduling.compute(lazy, store, progress=keywords.get("progress", False))[
-                    0
-                ]
+                report, _ = scheduling.compute(lazy, store, progress=progress)
             done.update({name: torch.from_numpy(value) for name, value in report.items()})
 
         targets.write(scratch, format, result, pixels, bit_depth, compute)
@@ -120,14 +119,14 @@ def _restore(
     def as_images(planes: Any) -> Any:
         convert = partial(_values, metadata.bit_depth, metadata.nodata)
         values = planes.map_blocks(convert, meta=np.empty([0] * planes.ndim, dtype))
-        return _as_batch(values, metadata, keywords.get("ndim", 2))
+        return as_batch(values, metadata, keywords.get("ndim", 2))
 
-    images, has_voids = as_images(colour), metadata.nodata is not None and "mask" not in keywords
-    task = partial(_filled, task) if has_voids else task
+    images, nodata = as_images(colour), None if "mask" in keywords else metadata.nodata
+    task = task if nodata is None else partial(_filled, task)
     result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
-    if has_voids:
+    if nodata is not None:
         voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
-        result = np.where(voids, dtype.type(metadata.nodata), result)
+        result = mark_voids(result, voids, nodata)
     return result.swapaxes(0, 1).reshape(result.shape[1], *colour.shape[1:]), info
 
 
@@ -139,15 +138,7 @@ def _values(bit_depth: int, nodata: float | None, samples: NDArray[Any]) -> NDAr
 
 
 def _filled(task: Callable[..., Any], image: Tensor, **keywords: Any) -> Any:
-    if (voids := image[0].isnan()).any():
-        image = fill_from_nearest(image[0], voids)[None]
-    return task(image, **keywords)
-
-
-def _as_batch(planes: Any, metadata: Metadata, ndim: int) -> Any:
-    """``(C, [D,] H, W)`` as a batch of pictures or of volumes."""
-    depth = [metadata.size("Z") if "Z" in metadata.axes else planes.shape[1]] * (ndim - 2)
-    return planes.reshape(len(planes), -1, *depth, *planes.shape[-2:]).swapaxes(0, 1)
+    return task(fill_voids(image, image.isnan()), **keywords)
 
 
 def _take_mask(mask: Any, metadata: Metadata, ndim: int) -> Any:
@@ -157,4 +148,4 @@ def _take_mask(mask: Any, metadata: Metadata, ndim: int) -> Any:
     mask = mask if is_lazy(mask) or isinstance(mask, Tensor) else np.asarray(mask)
     if mask.ndim != 3:
         return mask
-    return _as_batch(mask[None], metadata, ndim)
+    return as_batch(mask[None], metadata, ndim)

@@ -50,9 +50,8 @@ def compute(*collections: Any, progress: bool) -> tuple[Any, ...]:
 def _connect(address: str) -> Any:
     distributed = require("distributed", "large")
     try:
-        client = distributed.Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
             f"no Dask scheduler answers at {address} ({error}); `dask scheduler` starts one"
         ) from None
-    return client

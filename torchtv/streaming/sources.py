@@ -20,18 +20,18 @@ from torchtv.io.errors import reading
 from torchtv.io.extras import require
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.orientation import ORIENTATION_TAG
 from torchtv.io.reader import decode
 from torchtv.streaming import zarr_format
 from torchtv.tiling import Grid, spans
 
 PathLike = str | os.PathLike[str]
 
-LARGE = 8192**2
+_LARGE = 8192**2
 """From this many pixels, or twice as many samples, a TIFF file is better streamed than loaded."""
 
 _CHUNK_SIDE, _CHUNK_PIXELS = 1024, 2**22
 _MOST_REREAD = 2048  # stored chunks with a longer side, such as strips, are decoded once and shared
+_UNLIMITED = Limits(2**63, 2**63, 2**63)  # the caller's limits were checked on the first opening
 
 
 def suits(
@@ -71,10 +71,9 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
             colour, alpha, metadata = decode(Path(source), limits)
             if metadata.sensor is not None:
                 raise ValueError("a camera raw file is not streamed; demosaic it to TIFF first")
-            lazy: list[Any] = [
-                a if a is None else da.from_array(a, name=False) for a in (colour, alpha)
-            ]
-            return Pixels(lazy[0], lazy[1], metadata), lambda grid: lazy[0]
+            colour = da.from_array(colour, name=False)
+            alpha = None if alpha is None else da.from_array(alpha, name=False)
+            return Pixels(colour, alpha, metadata), lambda grid: colour
     samples, metadata = found
     sides = zip(samples.shape, _read_chunks(samples.chunks, metadata), strict=True)
     chunks = [spans(length, side, 0) for length, side in sides]
@@ -150,9 +149,6 @@ class _Segmented(_Samples):
             return zarr.open(store, mode="r")[tuple(next(index) if k else 0 for k in self.kept)]
 
 
-_UNLIMITED = Limits(2**63, 2**63, 2**63)  # the caller's limits were checked on the first opening
-
-
 def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:
     import dask.array as da
 
@@ -169,7 +165,7 @@ def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:
 
 
 def _is_large(metadata: Metadata) -> bool:
-    return math.prod(metadata.shape) >= LARGE * min(metadata.size("CS"), 2)
+    return math.prod(metadata.shape) >= _LARGE * min(metadata.size("CS"), 2)
 
 
 def _open(path: Path, limits: Limits) -> tuple[_Samples, Metadata] | None:
@@ -188,17 +184,15 @@ def _open_tiff(path: Path, limits: Limits) -> tuple[_Samples, Metadata] | None:
         kept = tuple(
             axis in "YX" or n > 1 for axis, n in zip(series.axes, series.shape, strict=True)
         )
-        is_upright = page.is_geotiff or page.tags.valueof(ORIENTATION_TAG, 1) == 1
+        is_upright = tiff.orientation_of(page) == 1
         is_inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
         is_paged = metadata.axes.removesuffix("S").endswith("YX") and "Y" in series.axes
         if is_inverted or not (tiff.is_direct(series) and is_upright and is_paged):
             return None
         common = path.absolute(), metadata.shape, metadata.dtype
         if series.dataoffset is not None and page.is_final and not series.is_multifile:
-            chunks = _segment(metadata, 1, 1)
-            return _Uncompressed(
-                *common, chunks, series.dataoffset, page.parent.byteorder
-            ), metadata
+            place = series.dataoffset, page.parent.byteorder
+            return _Uncompressed(*common, _segment(metadata, 1, 1), *place), metadata
         sides = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, None)
         return _Segmented(*common, _segment(metadata, *sides), kept), metadata
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,19 +13,17 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from torchtv.io import tiff_writer
+from torchtv.io import storage, tiff_writer
 from torchtv.io.axes import stored_order, stored_shape
 from torchtv.io.extras import require
 from torchtv.io.levels import to_float, to_stored
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.tiff import flip_white_is_zero
-from torchtv.io.writer import carry_over, check_unit_range, storage
 from torchtv.streaming import zarr_format
 
 Compute = Callable[[Any], None]
 
 _TIFF_TILE = (256, 256)
-_CLASSIC_TIFF_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise that inflates
 _MOST_PAGE = 4096**2  # ImageJ reads no tiles, so its pages are written whole up to this size
 
 
@@ -37,10 +34,11 @@ def write(
     da, source = require("dask.array", "large"), like.metadata
     metadata = _layout(source, format, result, like.alpha is not None, bit_depth)
     checked = metadata.dtype.kind == "u" and source.dtype.kind != "u"
-    convert = partial(_levels, metadata.dtype, metadata.bit_depth, checked)
-    planes: Any = flip_white_is_zero(Pixels(_map(convert, result, metadata.dtype), None, metadata))
+    colour = _map(partial(_samples, metadata, checked), result, metadata.dtype)
+    planes: Any = flip_white_is_zero(Pixels(colour, None, metadata))
     if like.alpha is not None:
         alpha = _map(partial(to_float, bit_depth=source.bit_depth), like.alpha, result.dtype)
+        convert = partial(to_stored, dtype=metadata.dtype, bit_depth=metadata.bit_depth)
         alpha = _map(convert, alpha, metadata.dtype).rechunk(planes.chunks[1:])[None]
         index = metadata.native.get("alpha_index") or len(planes)
         planes = da.concatenate([planes[:index], alpha, planes[index:]]).rechunk({0: -1})
@@ -64,28 +62,25 @@ def _layout(
     source: Metadata, format: str, result: Any, has_alpha: bool, bit_depth: int | None
 ) -> Metadata:
     """The axes, type and metadata with which to store the result."""
-    dtype, depth = storage(source, "tiff", bit_depth, result.dtype, False)
+    dtype, depth = storage.sample_type(source, format, bit_depth, result.dtype, is_grey=False)
+    like = storage.carry_over(source, format, result.shape, dtype, depth)
     if format == "tiff":
-        like = replace(carry_over(source, format, result.shape), dtype=dtype, bit_depth=depth)
         return tiff_writer.layout(_as_stack(like), result.shape, has_alpha=has_alpha)
-    if source.native.get("geo"):
-        warnings.warn("Zarr holds no georeferencing; TIFF keeps it", stacklevel=4)
     channels, *rest = result.shape
     folded = (channels + has_alpha, *rest)
     axes, shape = source.axes, stored_shape(folded, source.axes, source.shape)
-    native = source.native if source.format == "zarr" else {}
+    native = {k: v for k, v in like.native.items() if k != "fill" or dtype == source.dtype}
     if shape is None:  # demosaicking has added channels
         axes, shape = "C" + "I" * (len(rest) - 2) + "YX", folded
         attributes = native.get("attributes", {}).items()
         native = {"attributes": {k: v for k, v in attributes if k != "_ARRAY_DIMENSIONS"}}
-    return Metadata("zarr", dtype, 8 * dtype.itemsize, axes, shape, native=native)
+    return Metadata("zarr", dtype, depth, axes, shape, native=native)
 
 
 def _as_stack(metadata: Metadata) -> Metadata:
     """A Zarr stack's axes as a TIFF's own, so that its dyes and times stay apart."""
-    if metadata.format != "zarr" or len(metadata.axes) < 3 or not metadata.axes.endswith("YX"):
-        return metadata
-    if "S" in metadata.axes:
+    axes = metadata.axes
+    if metadata.format != "zarr" or len(axes) < 3 or not axes.endswith("YX") or "S" in axes:
         return metadata
     return replace(metadata, format="tiff", native={"shaped": {}})
 
@@ -94,10 +89,10 @@ def _map(function: Callable[..., Any], array: Any, dtype: Any) -> Any:
     return array.map_blocks(function, meta=np.empty([0] * array.ndim, dtype))
 
 
-def _levels(dtype: np.dtype[Any], depth: int, checked: bool, values: NDArray[Any]) -> NDArray[Any]:
+def _samples(metadata: Metadata, checked: bool, values: NDArray[Any]) -> NDArray[Any]:
     if checked:
-        check_unit_range(values, refuse=True)
-    return to_stored(values, dtype, depth)
+        storage.check_unit_range(values, refuse=True)
+    return storage.to_samples(values, metadata)
 
 
 def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
@@ -111,16 +106,7 @@ def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
     else:
         options["tile"] = options["tile"] or _TIFF_TILE
         data = (tile for page in pages for tile in _tiles(array, page, *options["tile"]))
-    is_big = math.prod(array.shape) * metadata.dtype.itemsize > _CLASSIC_TIFF_BYTES
-    tifffile.imwrite(
-        path,
-        data,
-        shape=array.shape,
-        dtype=metadata.dtype,
-        bigtiff=is_big,
-        buffersize=2**23,
-        **options,
-    )
+    tifffile.imwrite(path, data, shape=array.shape, dtype=array.dtype, buffersize=2**23, **options)
 
 
 def _tiles(array: Any, page: tuple[int, ...], rows: int, columns: int) -> Iterator[NDArray[Any]]:

@@ -12,8 +12,16 @@ from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata
 from torchtv.io.npy import guess_axes
 
-_LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "band": "C", "s": "S", "sample": "S"}
-_LETTERS |= {"z": "Z", "y": "Y", "row": "Y", "x": "X", "column": "X", "i": "I"}
+_NAMES = {
+    "T": ("t", "time"),
+    "C": ("c", "channel", "band"),
+    "S": ("s", "sample"),
+    "I": ("i",),
+    "Z": ("z",),
+    "Y": ("y", "row", "lat", "latitude"),
+    "X": ("x", "column", "lon", "longitude"),
+}
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 _XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 
@@ -51,7 +59,8 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
         "attributes": dict(array.attrs),
         "names": getattr(array.metadata, "dimension_names", None),
         "chunks": array.chunks,
-        "options": {"zarr_format": array.metadata.zarr_format, "compressors": array.compressors},
+        "fill": array.fill_value,
+        "options": _options(array),
     }
     bits = 1 if dtype.kind == "b" else 8 * dtype.itemsize
     metadata = Metadata("zarr", dtype, bits, axes, array.shape, spacing=spacing, native=native)
@@ -75,10 +84,20 @@ def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> Any:
         shape=metadata.shape,
         dtype=metadata.dtype,
         chunks=own if fits else chunks,
+        fill_value=native.get("fill", 0),
         attributes=native.get("attributes"),
         dimension_names=native.get("names", list(metadata.axes.lower())),
         **options,
     )
+
+
+def _options(array: Any) -> dict[str, Any]:
+    """The arguments of `zarr.create_array` that store another array in the same manner."""
+    options = {"zarr_format": array.metadata.zarr_format, "compressors": array.compressors}
+    if array.metadata.zarr_format == 2:  # OME-Zarr 0.4 demands nested chunks
+        separator = array.metadata.dimension_separator
+        options["chunk_key_encoding"] = {"name": "v2", "separator": separator}
+    return options
 
 
 def _full_size_only(attributes: dict[str, Any], arrays: list[str]) -> tuple[Any, Any]:

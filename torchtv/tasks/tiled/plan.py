@@ -23,6 +23,8 @@ from torchtv.tasks.weights.base import WeightRule
 MOST_SAMPLE = 2048**2
 """An image of up to this many pixels is its own sample."""
 
+_ABSOLUTE_PULL = 20.0  # an absolute fit pulls as hard at any residual, and most are small
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -99,6 +101,11 @@ def take_windows(names: list[str], windows: Any, device: Any) -> tuple[Tensor, d
     return image, {name: as_tensor(value, name).to(image.device) for name, value in pairs}
 
 
+def with_holes(image: Tensor, mask: Tensor | None) -> Tensor:
+    """The image, with NaN wherever the mask is set."""
+    return image if mask is None else image.masked_fill(mask.to(image.device) != 0, torch.nan)
+
+
 def value_range(image: Tensor) -> float:
     """The greatest value less the least, leaving out NaN."""
     values = (torch.view_as_real(image) if image.is_complex() else image).detach()
@@ -108,10 +115,9 @@ def value_range(image: Tensor) -> float:
 def _hold(start: Tensor, image: Tensor, keywords: dict[str, Any], scale: float) -> float:
     """The fit's mean pull on a pixel, extrapolated from small residuals to one of `scale`."""
     noise, confidence = keywords.get("noise", Options.noise), keywords.get("confidence")
-    known = ~image.isnan()
-    if keywords.get("mask") is not None:
-        known = known & (keywords["mask"].to(known.device) == 0)
-    hold = float(known.float().mean()) * image.shape[1] / start.shape[1]
+    hold = image.shape[1] / start.shape[1]
+    if "mask" in keywords:
+        hold *= float((~with_holes(image, keywords["mask"]).isnan()).float().mean())
     if confidence is not None:
         factors = as_tensor(confidence, "confidence").float().clamp_max(1e6)
         hold *= float(factors[factors > 0].median() ** (2 if noise == "gaussian" else 1))
@@ -121,9 +127,6 @@ def _hold(start: Tensor, image: Tensor, keywords: dict[str, Any], scale: float) 
     if noise == "poisson":
         return hold * scale / (float(start.mean()) or scale)
     return hold * (scale if noise == "gaussian" else _ABSOLUTE_PULL)
-
-
-_ABSOLUTE_PULL = 20.0  # an absolute fit pulls as hard at any residual, and most are small
 
 
 def _sample_pieces(size: tuple[int, ...], psf: Any, period: list[int]) -> list[list[slice]]:

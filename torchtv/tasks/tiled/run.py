@@ -19,7 +19,14 @@ from torchtv.tasks.info import Info
 from torchtv.tasks.options import Options
 from torchtv.tasks.tiled import overlap as reach
 from torchtv.tasks.tiled.batch import Batch, take_batch
-from torchtv.tasks.tiled.plan import Plan, make_plan, refuse_untileable, take_windows, value_range
+from torchtv.tasks.tiled.plan import (
+    Plan,
+    make_plan,
+    refuse_untileable,
+    take_windows,
+    value_range,
+    with_holes,
+)
 from torchtv.tasks.weights import window
 from torchtv.tiling import Span, Tiles
 
@@ -110,9 +117,8 @@ class _TileSolver:
 
 def _slack(image: Tensor, keywords: dict[str, Any], scale: float) -> float:
     """The factor on `tol` that makes it a share of the whole image's range, not of the tile's."""
-    if keywords.get("mask") is not None:
-        image = image.masked_fill(keywords["mask"].to(image.device) != 0, torch.nan)
-    return max(scale / (value_range(image) or scale), 1)
+    own = value_range(with_holes(image, keywords.get("mask")))
+    return max(scale / (own or scale), 1)
 
 
 def _blind_to_cuts(image: Tensor, spans: list[Span], keywords: dict[str, Any]) -> Tensor:
