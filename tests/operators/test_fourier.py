@@ -115,11 +115,12 @@ def test_forked_workers_and_threads_agree(make):
         return A.H(A(image))
 
     expected = [apply(image) for image in images]
-    with ThreadPoolExecutor(4) as pool:
-        torch.testing.assert_close(list(pool.map(apply, images)), expected)
     forked = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 60}
     loader = torch.utils.data.DataLoader(images, None, collate_fn=apply, **forked)
     torch.testing.assert_close(list(loader), expected)
+    # After the fork: a thread that is ending holds a lock of MKL's, which a child would inherit.
+    with ThreadPoolExecutor(4) as pool:
+        torch.testing.assert_close(list(pool.map(apply, images)), expected)
 
 
 def test_the_quick_norm_of_a_large_grid_is_an_upper_bound():

@@ -18,6 +18,8 @@ require("deepinv", "deepinv")
 
 import deepinv  # noqa: E402
 
+_FIELD_STEPS = 500
+
 
 def to_deepinv(operator: Operator, **keywords: Any) -> "deepinv.physics.LinearPhysics":
     """The operator as a physics. `keywords` are those of `LinearPhysics`, such as `noise_model`.
@@ -72,9 +74,6 @@ class TVPrior(deepinv.optim.Prior):
     def prox(self, x: Tensor, *_: Any, gamma: Tensor | float = 1.0, **__: Any) -> Tensor:
         """The minimiser of ½‖u − x‖² + gamma · R(u)."""
         return denoise(x, gamma, **_axes(x) | self.keywords)
-
-
-_FIELD_STEPS = 500
 
 
 class TVDenoiser(deepinv.models.Denoiser):

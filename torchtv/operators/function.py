@@ -24,7 +24,7 @@ class LinearFunction(torch.autograd.Function):
 
     @staticmethod
     def forward(rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
-        y = rules._adjoint(x, *tensors) if adjoint else rules._forward(x, *tensors)
+        y = _evaluate(rules, adjoint, x, *tensors)
         # A result that is a view of the input could not be changed in place afterwards.
         return y.clone() if y is x or y._base is not None else y
 
@@ -69,11 +69,19 @@ class CompilableFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
         _save(ctx, rules, adjoint, x, *tensors)
-        return (rules._adjoint(x, *tensors) if adjoint else rules._forward(x, *tensors)).clone()
+        return _evaluate(rules, adjoint, x, *tensors).clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return _pull_back(ctx, grad)
+
+
+def _evaluate(rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
+    rule = rules._adjoint if adjoint else rules._forward
+    if x.ndim > 1 and len(x) == 0 and all(tensor.numel() for tensor in tensors):
+        # FFTs refuse an empty batch, so one blank image tells the shape of the result.
+        return rule(x.new_zeros(1, *x.shape[1:]), *tensors)[:0]
+    return rule(x, *tensors)
 
 
 def _save(ctx: Any, rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> None:
@@ -89,6 +97,6 @@ def _pull_back(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         by_input = apply(ctx.rules, not ctx.adjoint, grad, *tensors)
         if ctx.real_input and by_input.is_complex():
             by_input = by_input.real
-    if x is not None:
+    if x is not None and x.numel():
         by_tensors = ctx.rules._derivative(*((grad, x) if ctx.adjoint else (x, grad)), *tensors)
     return None, None, by_input, *by_tensors

@@ -71,7 +71,7 @@ class Sampler(Operator):
 
     def _forward(self, x: Tensor, positions: Tensor) -> Tensor:
         images = self._grouped(x, self.shape)
-        if x.numel() == 0:  # the FFT refuses an empty batch
+        if x.numel() == 0:  # FFTs refuse an empty axis
             return x.new_zeros((*x.shape[:-2], *self._layout))
         y = self._sample(images, self._points(positions))
         return y.reshape((*x.shape[:-2], *self._layout))
