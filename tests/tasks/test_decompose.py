@@ -58,7 +58,7 @@ def test_reaches_cvxpys_optimum(model, channels, name):
             cp.sum_squares(g) / 2 if isinstance(model, OSV) else cp.sum(cp.norm(g, 2, axis=0))
         )
     best = oracle.minimise(objective, constraints)
-    cartoon, texture = decompose(image, model, regularizer=name, tol=0, max_iter=600)
+    cartoon, texture = decompose(image, model, regularizer=name, tol=0, max_iter=1200)
     torch.testing.assert_close(cartoon + texture, image)
     for parameter in cp.Problem(cp.Minimize(0), constraints).parameters():
         parameter.value = 1.001

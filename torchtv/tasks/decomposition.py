@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtv import models
-from torchtv.models.decomposing import Decomposition, resolve_decomposition
+from torchtv.models.decomposing import G1, Decomposition, Meyer, resolve_decomposition
 from torchtv.problem import Problem
+from torchtv.solvers.chambolle_pock import ChambollePock, State
 from torchtv.tasks.arrays import Layout, take_image
 from torchtv.tasks.job import Job
 from torchtv.tasks.options import Options, task_with
@@ -40,7 +41,10 @@ def decompose(
     if psf is None:
         if isinstance(model, Jung) or options.sigma is not None:
             raise ValueError("Jung and sigma belong to psf=; give psf=[[1]] to remove noise alone")
-        job = Job("decompose", data, partial(_problem, resolve_decomposition(model)), inner)
+        model = resolve_decomposition(model)
+        if options.solver is None and isinstance(model, Meyer | G1):
+            inner = dataclasses.replace(inner, solver=_FieldSteps())
+        job = Job("decompose", data, partial(_problem, model), inner)
         cartoon, info = run(job, 1.0, as_batch)
         texture = data - cartoon
     else:
@@ -49,6 +53,19 @@ def decompose(
         cartoon, texture = both[:, : data.shape[1]], both[:, -data.shape[1] :]
     parts = layout.give(cartoon), layout.give(texture)
     return (parts, info) if options.return_info else parts
+
+
+class _FieldSteps(ChambollePock):
+    """Steps for a problem whose last term is on a field, and whose others are on the cartoon.
+
+    That term needs no share of the others' budget. Halving the dual steps then doubles the primal
+    one again, which suits the slow drift of wide flat regions.
+    """
+
+    def init(self, problem: Problem) -> State:
+        state, terms = super().init(problem), len(problem.penalties)
+        tau, sigmas = state.tau * terms / (terms - 1), state.sigmas
+        return dataclasses.replace(state, tau=2 * tau, sigmas=tuple(sigma / 2 for sigma in sigmas))
 
 
 def _problem(model: Decomposition, data: Tensor, regularizer: Any, mu: Any, **_: Any) -> Problem:
