@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer shares. A batch is a tensor's first axis."""
 
+import numbers
 from collections.abc import Collection
 from typing import Any
 
@@ -55,6 +56,12 @@ def one_of(value: str, choices: Collection[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def whole(value: Any, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
+    return int(value)
 
 
 def real_dtype(tensor: Tensor) -> torch.dtype:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
+from torchtv.solvers.gradual import whole
+
 
 def patches(
     size: int, *, shrink: tuple[float, float] = (1.0, 1.0), vivid: float = 0.0
@@ -16,19 +18,8 @@ def patches(
             sharp colour edges that JPEG files lack.
         vivid: The share of colour patches that are given strong, unnatural colours.
     """
-    recolour = [
-        v2.ColorJitter(saturation=(1.0, 4.0), hue=0.5),
-        v2.RandomChannelPermutation(),
-        _Tint(),
-    ]
-    return v2.Compose(
-        [
-            _Patch(size, shrink),
-            v2.RandomHorizontalFlip(),
-            v2.RandomVerticalFlip(),
-            *([v2.RandomApply(recolour, vivid)] if vivid else []),
-        ]
-    )
+    steps = [_Patch(size, shrink), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
+    return v2.Compose([*steps, _Vivid(vivid)] if vivid else steps)
 
 
 def uniform(low: float, high: float, generator: torch.Generator | None = None) -> float:
@@ -38,7 +29,7 @@ def uniform(low: float, high: float, generator: torch.Generator | None = None) -
 class _Patch(nn.Module):
     def __init__(self, size: int, shrink: tuple[float, float]) -> None:
         super().__init__()
-        self.size, self.shrink = size, shrink
+        self.size, self.shrink = whole(size, "size"), shrink
 
     def forward(self, image: Tensor) -> Tensor:
         shortest = min(image.shape[-2:])
@@ -57,6 +48,18 @@ class _Patch(nn.Module):
 
     def extra_repr(self) -> str:
         return f"size={self.size}, shrink={self.shrink}"
+
+
+class _Vivid(nn.Module):
+    """Recolour a share of RGB images, and leave any others as they are."""
+
+    def __init__(self, share: float) -> None:
+        super().__init__()
+        jitter = v2.ColorJitter(saturation=(1.0, 4.0), hue=0.5)
+        self.recolour = v2.RandomApply([jitter, v2.RandomChannelPermutation(), _Tint()], share)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.recolour(image) if image.shape[-3] == 3 else image
 
 
 class _Tint(nn.Module):

@@ -43,9 +43,8 @@ def data_step(problem: Problem) -> DataStep:
         inverse = None if spectrum is None else 1 / (spectrum + spread_out(stiffness))
 
         def matrix(x: Tensor) -> Tensor:
-            return torch.addcmul(
-                hessian([fit], x.reshape(like.shape)).reshape(z.shape), stiffness, x
-            )
+            bend = hessian([fit], x.reshape(like.shape))
+            return torch.addcmul(bend.reshape(z.shape), stiffness, x)
 
         def precondition(x: Tensor) -> Tensor:
             if inverse is None:

@@ -4,6 +4,7 @@ In each, `sigma` is the range of the Gaussian noise's standard deviation, on the
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +17,32 @@ from torchtv.operators.grid import window
 from unrolled.augment import uniform
 from unrolled.examples import Example
 
+__all__ = ["Blurred", "Mosaicked", "Noisy", "Scattered"]
+
 _MARGIN = 4
 _BAYER = ("RGGB", "GRBG", "GBRG", "BGGR")
 _OTHER_PATTERNS = ("xtrans", "xtrans", "panchromatic", "RRGG/RRGG/GGBB/GGBB", "RGB/GBR/BRG", "CYYM")
 
 
 @dataclass(frozen=True)
-class Noisy:
+class _WithNoise:
+    sigma: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        is_pair = isinstance(self.sigma, Sequence) and len(self.sigma) == 2
+        if not (is_pair and 0 <= self.sigma[0] <= self.sigma[1] < math.inf):
+            raise ValueError(f"sigma must be a range (low, high) from 0 up, not {self.sigma!r}")
+
+    def _draw_sigma(self) -> float:
+        """Evenly in its logarithm, or in itself if the range begins at 0."""
+        low, high = self.sigma
+        if low == high:
+            return low
+        return math.exp(uniform(math.log(low), math.log(high))) if low else uniform(low, high)
+
+
+@dataclass(frozen=True)
+class Noisy(_WithNoise):
     """Examples for `denoise`."""
 
     sigma: tuple[float, float] = (2 / 255, 55 / 255)
@@ -32,7 +52,7 @@ class Noisy:
 
 
 @dataclass(frozen=True)
-class Mosaicked:
+class Mosaicked(_WithNoise):
     """Examples for `demosaic`. A share `noisy` of them has noise.
 
     With no `pattern`, four batches in five have a Bayer pattern and the rest have other ones.
@@ -44,12 +64,12 @@ class Mosaicked:
 
     def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
         pattern = self.pattern or _any_pattern(shared)
-        sigma = _log_uniform(*self.sigma) if uniform(0, 1) < self.noisy else 0.0
+        sigma = self._draw_sigma() if uniform(0, 1) < self.noisy else 0.0
         return _example(Mosaic(pattern)(clean), (pattern,), sigma, clean)
 
 
 @dataclass(frozen=True)
-class Blurred:
+class Blurred(_WithNoise):
     """Examples for `deblur`: Gaussians, disks, streaks and shakes, with real borders.
 
     `sides` is the range of the psf's size. The example is smaller than the patch by that less one.
@@ -63,11 +83,11 @@ class Blurred:
         kernel = _any_psf(side)[None]
         blurred = Blur(kernel, "valid")(clean)
         sharp = window(clean, [side // 2] * 2, blurred.shape[-2:])
-        return _example(blurred, (kernel,), _log_uniform(*self.sigma), sharp)
+        return _example(blurred, (kernel,), self._draw_sigma(), sharp)
 
 
 @dataclass(frozen=True)
-class Scattered:
+class Scattered(_WithNoise):
     """Examples for `resample`: shaken grids, shifted frames and random points, with real borders.
 
     The example is 8 pixels smaller than the patch, and has positions of its own. A share `blurred`
@@ -86,17 +106,13 @@ class Scattered:
             keywords["psf"] = psf.gaussian(uniform(0.5, 1.6), 2 * _MARGIN + 1)[None]
             clean = Blur(keywords["psf"], "reflect")(clean)
         values = SplineSampling(positions + _MARGIN, (height, width), "reflect")(clean)
-        example = _example(values, (positions, shape), _log_uniform(*self.sigma), target)
+        example = _example(values, (positions, shape), self._draw_sigma(), target)
         return example._replace(keywords=keywords)
 
 
 def _example(data: Tensor, others: tuple[object, ...], sigma: float, target: Tensor) -> Example:
     noisy = data + sigma * torch.randn(data.shape)
     return Example((noisy, *others), torch.tensor(sigma), target)
-
-
-def _log_uniform(low: float, high: float) -> float:
-    return low if low == high else math.exp(uniform(math.log(low), math.log(high)))
 
 
 def _any_pattern(generator: torch.Generator) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtv import models
-from torchtv._tensors import as_finite, one_of
+from torchtv._tensors import as_finite, one_of, whole
 from torchtv.operators import Mosaic
 from torchtv.problem import Problem
 from torchtv.tasks.arrays import Layout, take_image
@@ -16,9 +16,10 @@ from torchtv.tasks.job import Job
 from torchtv.tasks.options import Options
 from torchtv.tasks.samples import take_samples
 from unrolled.data_step import data_step
-from unrolled.prior import LearnedPrior
+from unrolled.prior import Initial, LearnedPrior
 
 _KINDS = {1: "grey", 3: "colour"}
+_FAR_START = Initial(errors=(0.3, 0.05), stiffness=0.5, fits_first=True)
 _OPPONENT = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
 
 
@@ -31,7 +32,7 @@ class Learned(nn.Module):
     """
 
     task: ClassVar[str]
-    _initial: ClassVar[tuple[tuple[float, float], float, bool]] = (0.02, 0.02), 10.0, False
+    _initial: ClassVar[Initial] = Initial(errors=(0.02, 0.02), stiffness=10.0, fits_first=False)
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,9 +42,8 @@ class Learned(nn.Module):
         """Give the net an untrained prior for images of 1 or 3 channels."""
         if channels not in _KINDS or (channels, self.task) == (1, "demosaic"):
             raise ValueError(f"channels must be 1 or 3, and 3 to demosaic, not {channels!r}")
-        if not all(isinstance(count, int) and count > 0 for count in (width, steps)):
-            raise ValueError(f"width and steps must be whole and positive, not {width}, {steps}")
-        self.priors[_KINDS[channels]] = LearnedPrior(channels, width, steps, *self._initial)
+        width, steps = whole(width, "width"), whole(steps, "steps")
+        self.priors[_KINDS[channels]] = LearnedPrior(channels, width, steps, self._initial)
 
     def sizes(self) -> list[tuple[int, int, int]]:
         """The channels, width and steps of each prior."""
@@ -55,9 +55,7 @@ class Learned(nn.Module):
         """Restore a job's data. It is `mixable` if the operator treats all channels alike."""
         data = job.data
         if data.is_complex():
-            raise TypeError(
-                f"the learned {self.task} needs real data; torchtv.{self.task} does not"
-            )
+            raise TypeError(f"the learned {self.task} needs real data: use torchtv.{self.task}")
         if len(data) == 0:  # one blank image tells the shape of the result
             blank = job.model(data.new_zeros(1, *data.shape[1:]), weight=0.0)
             return layout.give(blank.output(blank.start)[:0])
@@ -94,7 +92,7 @@ class Deblurrer(Learned):
     """`net(image, psf, sigma=None)`, as `torchtv.deblur`. `sigma` is estimated if not given."""
 
     task = "deblur"
-    _initial = (0.3, 0.05), 0.5, True
+    _initial = _FAR_START
 
     def forward(
         self,
@@ -107,9 +105,8 @@ class Deblurrer(Learned):
     ) -> Any:
         data, layout = take_image(image, "image", 2, channel_axis)
         model = partial(models.deblurring, psf=psf, boundary=boundary)
-        return self._run(
-            Job(self.task, data, model, Options(sigma=sigma)), layout, mixable=_is_achromatic(psf)
-        )
+        job = Job(self.task, data, model, Options(sigma=sigma))
+        return self._run(job, layout, mixable=_is_achromatic(psf))
 
 
 class Demosaicker(Learned):
@@ -134,7 +131,7 @@ class Resampler(Learned):
     """`net(values, positions, shape, sigma=None)`, as `torchtv.resample`."""
 
     task = "resample"
-    _initial = (0.3, 0.05), 0.5, True
+    _initial = _FAR_START
 
     def forward(
         self,

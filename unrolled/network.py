@@ -14,6 +14,7 @@ from torchtv.operators import Operator
 from torchtv.problem import Problem
 from torchtv.solvers import ChambollePock, Solver, registry
 from torchtv.solvers.checkpoint import checkpointed
+from torchtv.solvers.gradual import whole
 from torchtv.tasks.arrays import take_image
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 
@@ -56,8 +57,7 @@ class Unrolled(nn.Module):
         super().__init__()
         if not callable(model):
             raise TypeError(f"model must be a function such as models.denoising, not {model!r}")
-        if not isinstance(steps, int) or steps < 1:
-            raise ValueError(f"steps must be a whole number from 1 up, not {steps!r}")
+        steps = whole(steps, "steps")
         self.model, self.steps, self.solver, self.ndim = model, steps, solver, ndim
         self.convergent, self.checkpoint = convergent, checkpoint
         sets = 1 if shared else steps
@@ -143,9 +143,9 @@ class Unrolled(nn.Module):
             if k == 0 or len(self.log_steps) == 1 or not values:
                 return first
             own = {name: rows[k] for name, rows in values.items()}
-            return (
-                first.replace(**own) if replaceable else self.model(data, *inputs, **fixed, **own)
-            )
+            if replaceable:
+                return first.replace(**own)
+            return self.model(data, *inputs, **fixed, **own)
 
         return problem_at
 

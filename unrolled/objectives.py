@@ -178,7 +178,7 @@ def _sigma(call: Call, data: Tensor, layout: dict[str, Any]) -> Tensor:
         sigma = estimate_sigma(batch.nan_to_num(), batch.ndim - 2, valid)
     if len(sigma) not in (1, len(data)) or not (sigma > 0).all():
         raise ValueError(
-            f"with no target, sigma must be above 0, as one number or one for each image, "
+            "with no target, sigma must be above 0, as one number or one for each image, "
             f"but it is {sigma.tolist()}"
         )
     return per_image(sigma, data)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -52,6 +53,20 @@ class Stage(nn.Module):
         return dual, functional.pixel_shuffle(correction, _BLOCK)
 
 
+class Initial(NamedTuple):
+    """A `LearnedPrior` before training.
+
+    Attributes:
+        errors: The first and last cₖ.
+        stiffness: Every rₖ.
+        fits_first: Begin with one more data step, for a start that is far from the data.
+    """
+
+    errors: tuple[float, float]
+    stiffness: float
+    fits_first: bool
+
+
 class LearnedPrior(nn.Module):
     """Alternate a learned `Stage` with a data step, `steps` times.
 
@@ -64,28 +79,17 @@ class LearnedPrior(nn.Module):
         channels: Of the image.
         width: Filters in each bank.
         steps: Stages, each with its own filters.
-        error: The first and last cₖ, before training.
-        stiffness: Every rₖ, before training.
-        fits_first: Begin with one more data step, for a start that is far from the data.
+        initial: The values that training starts from.
     """
 
-    def __init__(
-        self,
-        channels: int,
-        width: int,
-        steps: int,
-        error: tuple[float, float],
-        stiffness: float,
-        fits_first: bool,
-    ) -> None:
+    def __init__(self, channels: int, width: int, steps: int, initial: Initial) -> None:
         super().__init__()
         self.size = channels, width, steps
+        (most, least), stiffness, fits_first = initial
         self.stages = nn.ModuleList(Stage(channels, width) for _ in range(steps))
-        self.log_errors = nn.Parameter(
-            torch.linspace(math.log(error[0]), math.log(error[1]), steps)
-        )
+        self.log_errors = nn.Parameter(torch.linspace(math.log(most), math.log(least), steps))
         self.log_stiffness = nn.Parameter(torch.full((steps,), math.log(stiffness)))
-        first = torch.tensor(math.log(stiffness / error[0] ** 2))
+        first = torch.tensor(math.log(stiffness / most**2))
         self.log_first_stiffness = nn.Parameter(first) if fits_first else None
 
     def forward(

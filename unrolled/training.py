@@ -17,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
+from torchtv._tensors import whole
 from torchtv.metrics import psnr
 from unrolled.checkpoints import load_checkpoint, save_checkpoint
 from unrolled.examples import Example, Examples, collate
@@ -67,9 +68,8 @@ def train(
     Raises:
         ValueError: The checkpoint is of another run, or the loss is not finite.
     """
-    for name, count in {"steps": steps, "batch_size": batch_size, "every": every}.items():
-        if not isinstance(count, int) or count < 1:
-            raise ValueError(f"{name} must be a whole number from 1 up, not {count!r}")
+    steps, every = whole(steps, "steps"), whole(every, "every")
+    batch_size = whole(batch_size, "batch_size")
     optimisers = _optimisers(net, learning_rate, filter_rate)
     like = next(net.parameters())
     with _processes(like.device) as (rank, size), _bar(progress and rank == 0) as bar:

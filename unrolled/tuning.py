@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtv._tensors import as_finite
 from torchtv._warnings import ConvergenceWarning
+from torchtv.solvers.gradual import whole
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 from unrolled.objectives import Call, Objective, stein_objective, supervised_objective
 
@@ -49,8 +50,7 @@ def tune(
     Returns:
         The best values found for the learned arguments, ready to pass as keywords.
     """
-    if not isinstance(max_trials, int) or max_trials < 1:
-        raise ValueError(f"max_trials must be a whole number from 1 up, not {max_trials!r}")
+    max_trials = whole(max_trials, "max_trials")
     call = Call(function, inputs, keywords)
     names = learned_names(learn, call.arguments)
     if not names:
@@ -86,9 +86,9 @@ class _Unknown:
         if name in DEFAULT_LEARNED and (value.min() < 0 or not value.any()):
             raise ValueError(f"{name} must start above 0 to be tuned")
         self.is_positive = not signed and bool(value.min() >= 0 and value.any())
-        self.start = (
-            torch.where(value == 0, 1e-3 * value.max(), value) if self.is_positive else value
-        )
+        self.start = value
+        if self.is_positive:  # no factor would move a zero
+            self.start = torch.where(value == 0, 1e-3 * value.max(), value)
         size = 1.0 if name == "positions" else float(value.square().mean().sqrt()) or 1.0
         self.unit = _SIGNED_UNIT * size
         if isinstance(start, int | float):

@@ -107,12 +107,8 @@ def test_denoising_reaches_the_optimum(name):
 def test_other_problems_are_solved_to_tolerance(name, kind, regularizer, channels):
     problem, minimiser, _ = case(kind, regularizer, channels)
     tol = 5e-3 if name in SLOW else 2e-3
-    assert (
-        error(
-            solver(name)(problem, tol=tol, max_iter=400 if name in SPLITTING else 1500), minimiser
-        )
-        < 2 * tol
-    )
+    solution = solver(name)(problem, tol=tol, max_iter=400 if name in SPLITTING else 1500)
+    assert error(solution, minimiser) < 2 * tol
 
 
 @pytest.mark.parametrize("kind", ["l1 ball", "max ball"])

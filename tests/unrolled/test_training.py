@@ -133,3 +133,18 @@ def test_folders(tmp_path):
         unrolled.read_folder(tmp_path, 3)
     with pytest.raises(ValueError, match="smaller than the patch"):
         unrolled.patches(16)(images[0])
+
+
+def test_vivid_colours_leave_grey_patches_grey():
+    flat = torch.full((3, 8, 8), 0.5)
+    assert (unrolled.patches(4, vivid=1.0)(flat) - 0.5).abs().max() > 0.01
+    torch.testing.assert_close(unrolled.patches(4, vivid=1.0)(flat[:1]), flat[:1, :4, :4])
+
+
+@pytest.mark.parametrize("kind", [Noisy, Mosaicked, Blurred, Scattered])
+def test_sigma_is_a_range_that_may_begin_at_zero(kind):
+    examples = unrolled.Examples([torch.rand(3, 32, 32)], unrolled.patches(32), kind((0, 0.1)))
+    assert 0 < max(examples[batch, 0].sigma for batch in range(12)) <= 0.1
+    for wrong in (0.1, (0.2, 0.1), (-0.1, 0.1)):
+        with pytest.raises(ValueError, match="sigma must be a range"):
+            kind(wrong)

@@ -27,28 +27,27 @@ if TYPE_CHECKING:
     from torchtv.solvers.subgradient import Subgradient as Subgradient
     from torchtv.solvers.uzawa import Uzawa as Uzawa
 
-_EXPORTS = {
-    "ADMM": "admm",
-    "ArrowHurwicz": "chambolle_pock",
-    "BermudezMoreno": "bermudez_moreno",
-    "Chambolle": "chambolle",
+# Each solver and its file. `solver=` takes the name in lower case with hyphens: "chambolle-pock".
+_SOLVERS = {
     "ChambollePock": "chambolle_pock",
-    "ChanGolubMulet": "chan_golub_mulet",
-    "ConjugateGradient": "conjugate_gradient",
-    "DualNesterov": "dual_nesterov",
-    "FISTA": "fista",
+    "ArrowHurwicz": "chambolle_pock",
+    "ADMM": "admm",
+    "Chambolle": "chambolle",
+    "BermudezMoreno": "bermudez_moreno",
     "ForwardBackward": "forward_backward",
-    "GradientDescent": "gradient_descent",
-    "ImplicitEuler": "implicit_euler",
-    "LaggedDiffusivity": "lagged_diffusivity",
+    "FISTA": "fista",
     "Nesterov": "nesterov",
-    "Newton": "newton",
+    "DualNesterov": "dual_nesterov",
     "ProjectedGradient": "projected_gradient",
-    "Solution": "solution",
-    "Solver": "base",
     "Subgradient": "subgradient",
+    "GradientDescent": "gradient_descent",
+    "Newton": "newton",
+    "LaggedDiffusivity": "lagged_diffusivity",
+    "ChanGolubMulet": "chan_golub_mulet",
+    "ImplicitEuler": "implicit_euler",
     "Uzawa": "uzawa",
-    "resolve_solver": "registry",
+    "ConjugateGradient": "conjugate_gradient",
 }
+_EXPORTS = _SOLVERS | {"Solution": "solution", "Solver": "base", "resolve_solver": "registry"}
 __all__ = list(_EXPORTS)
 __getattr__, __dir__ = lazy_exports(__name__, _EXPORTS)

@@ -9,6 +9,7 @@ from torchtv._tensors import per_image
 from torchtv.problem import Problem, Term
 from torchtv.solvers import dual, gradual, quadratic
 from torchtv.solvers.chambolle_pock import ChambollePock
+from torchtv.solvers.smoothing import Smoothed, State
 
 
 class Envelope(NamedTuple):
@@ -54,6 +55,18 @@ class Envelope(NamedTuple):
         value = f.stiffness(self.smoothing) if own is None else own
         assert value is not None
         return value * torch.ones_like(self.smoothing)
+
+
+class OnEnvelope(Smoothed):
+    """A solver that descends on `Envelope`."""
+
+    bias = 0.5
+
+    def objection(self, problem: Problem) -> str | None:
+        return envelope_objection(problem)
+
+    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
+        return Envelope(problem, state.smoothing).duals(state.x)
 
 
 def envelope_objection(problem: Problem) -> str | None:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._tensors import per_image, whole
 from torchtv.problem import Problem
 from torchtv.solvers import dual, gradual, quadratic
 
@@ -27,7 +27,7 @@ class ForwardBackward(dual.WithDuals):
 
     def __init__(self, inner_steps: int = 10, **factors: Any) -> None:
         super().__init__(**factors)
-        self.inner_steps = gradual.whole(inner_steps, "inner_steps")
+        self.inner_steps = whole(inner_steps, "inner_steps")
 
     def objection(self, problem: Problem) -> str | None:
         if problem.fit.functional.curvature() is None:

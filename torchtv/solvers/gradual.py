@@ -79,13 +79,8 @@ def beginning(
 ) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...], tuple[Tensor, Tensor]]:
     """The fields of a first `Progress` at `x`."""
     zeros = x.new_zeros(len(x), dtype=real_dtype(x))
-    return (
-        x,
-        zeros,
-        zeros,
-        tuple(term.operator.squared_norm(x) for term in problem.terms),
-        (x.detach(), zeros),
-    )
+    norms = tuple(term.operator.squared_norm(x) for term in problem.terms)
+    return x, zeros, zeros, norms, (x.detach(), zeros)
 
 
 def advanced(problem: Problem, state: State, x: Tensor, **fields: Any) -> State:
@@ -117,12 +112,6 @@ def reciprocal(values: Tensor) -> Tensor:
 def positive(value: Any, name: str) -> Any:
     if value is not None and not 0 < value < torch.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
-    return value
-
-
-def whole(value: int, name: str) -> int:
-    if not isinstance(value, int) or value < 1:
-        raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
     return value
 
 

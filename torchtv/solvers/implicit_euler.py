@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._tensors import per_image, whole
 from torchtv.problem import Problem
 from torchtv.solvers import dual, gradual, groups, linear_solve, primal_dual, quadratic
 
@@ -48,7 +48,7 @@ class ImplicitEuler(dual.WithDuals):
     ) -> None:
         super().__init__(**factors)
         self.tau, self.preconditioner = gradual.positive(tau, "tau"), preconditioner
-        self.inner_steps = gradual.whole(inner_steps, "inner_steps")
+        self.inner_steps = whole(inner_steps, "inner_steps")
 
     def objection(self, problem: Problem) -> str | None:
         return quadratic.quadratic_objection(problem) or groups.lengths_objection(problem.penalties)

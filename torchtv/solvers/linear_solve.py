@@ -80,7 +80,8 @@ def spectral_multiplier(weights: SpectralWeights | None, like: Tensor) -> Tensor
     size = tuple(like.shape[2:])
     frequencies = grid_frequencies(like, size)
     if callable(weights):
-        weights = weights(2 * math.pi * safe_sqrt(sum(f.square() for f in frequencies)))  # type: ignore[arg-type]
+        squares = sum((f.square() for f in frequencies[1:]), frequencies[0].square())
+        weights = weights(2 * math.pi * safe_sqrt(squares))
     elif weights.shape[-len(size) :] == size:
         weights = weights[..., : len(frequencies[-1])]
     else:

@@ -40,11 +40,8 @@ def multipliers(solution: Solution) -> Tensor:
     if found is None:
         # z + s p projects back on z with the multiplier s γ. A long s lets p outweigh z's error.
         z, p = solution.problem.fit.operator(solution.x), fit_dual(solution)
-        sizes = (
-            image_sum(abs2(z - ball.target) * (ball.finite_confidence() > 0)),
-            image_sum(abs2(p)),
-        )
-        step = 10 * safe_sqrt(sizes[0]) / safe_sqrt(sizes[1])
+        misfit = image_sum(abs2(z - ball.target) * (ball.finite_confidence() > 0))
+        step = 10 * safe_sqrt(misfit) / safe_sqrt(image_sum(abs2(p)))
         found = ball.multiplier(z + per_image(step, z) * p) / step[:, None]
         found = found if ball.limit is None else torch.minimum(found, ball.limit)
     return torch.where(ball.radius > 0, found, torch.inf)

@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torchtv.problem import Problem
 from torchtv.solvers import smoothing
-from torchtv.solvers.envelope import Envelope, envelope_objection
+from torchtv.solvers.envelope import Envelope, OnEnvelope
 from torchtv.solvers.nesterov_scheme import Scheme
 
 
@@ -15,7 +13,7 @@ class State(smoothing.State):
     scheme: Scheme
 
 
-class Nesterov(smoothing.Smoothed):
+class Nesterov(OnEnvelope):
     """Minimise the smoothed regulariser R_μ within a constraint, by `Scheme` with L = ‖K‖² / μ.
 
     A fit with a weight takes its prox in place of the projection, or else joins the gradient.
@@ -25,22 +23,14 @@ class Nesterov(smoothing.Smoothed):
     """
 
     name = "nesterov"
-    haste, bias = 2.0, 0.5
-
-    def objection(self, problem: Problem) -> str | None:
-        return envelope_objection(problem)
+    haste = 2.0
 
     def init(self, problem: Problem) -> State:
         return State(**vars(super().init(problem)), scheme=Scheme.begin(problem.start))
 
     def step(self, problem: Problem, state: State) -> State:
         smoothed = Envelope(problem, state.smoothing)
-        slope, tau = (
-            smoothed.gradient(state.scheme.ahead),
-            self.primal_factor * smoothed.step(state),
-        )
+        slope = smoothed.gradient(state.scheme.ahead)
+        tau = self.primal_factor * smoothed.step(state)
         x, scheme = state.scheme.advance(slope, tau, state.count, smoothed.prox)
         return self._advanced(problem, state, x, scheme=scheme)
-
-    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
-        return Envelope(problem, state.smoothing).duals(state.x)

@@ -1,16 +1,14 @@
 """Projected gradient descent on Huber-smoothed TV: (4.81) of Weiss, Aubert and Blanc-Féraud."""
 
-from torch import Tensor
-
 from torchtv._tensors import per_image
 from torchtv.problem import Problem
-from torchtv.solvers.envelope import Envelope, envelope_objection
-from torchtv.solvers.smoothing import Smoothed, State
+from torchtv.solvers.envelope import Envelope, OnEnvelope
+from torchtv.solvers.smoothing import State
 
 _SHARE = 1.9  # at the bound of 2, the finest oscillation would never fade
 
 
-class ProjectedGradient(Smoothed):
+class ProjectedGradient(OnEnvelope):
     """Minimise the smoothed regulariser R_μ within a constraint.
 
         u ← Π(u − τ ∇R_μ(u)),    τ just under 2 μ / ‖K‖²
@@ -22,15 +20,9 @@ class ProjectedGradient(Smoothed):
     """
 
     name = "projected-gradient"
-    haste, bias = 1.0, 0.5
-
-    def objection(self, problem: Problem) -> str | None:
-        return envelope_objection(problem)
+    haste = 1.0
 
     def step(self, problem: Problem, state: State) -> State:
         smoothed, x = Envelope(problem, state.smoothing), state.x
         tau = per_image(_SHARE * self.primal_factor * smoothed.step(state), x)
         return self._advanced(problem, state, smoothed.prox(x - tau * smoothed.gradient(x), tau))
-
-    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
-        return Envelope(problem, state.smoothing).duals(state.x)

@@ -1,39 +1,21 @@
 """Solvers by name, and the default for a problem."""
 
-from importlib import import_module
+import re
 from typing import TYPE_CHECKING
 
+from torchtv import solvers
 from torchtv._tensors import one_of
 from torchtv.problem import Problem
 
 if TYPE_CHECKING:
     from torchtv.solvers.base import Solver
 
-SOLVERS = {
-    "chambolle-pock": "ChambollePock",
-    "arrow-hurwicz": "ArrowHurwicz",
-    "admm": "ADMM",
-    "chambolle": "Chambolle",
-    "bermudez-moreno": "BermudezMoreno",
-    "forward-backward": "ForwardBackward",
-    "fista": "FISTA",
-    "nesterov": "Nesterov",
-    "dual-nesterov": "DualNesterov",
-    "projected-gradient": "ProjectedGradient",
-    "subgradient": "Subgradient",
-    "gradient-descent": "GradientDescent",
-    "newton": "Newton",
-    "lagged-diffusivity": "LaggedDiffusivity",
-    "chan-golub-mulet": "ChanGolubMulet",
-    "implicit-euler": "ImplicitEuler",
-    "uzawa": "Uzawa",
-    "conjugate-gradient": "ConjugateGradient",
-}
+SOLVERS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in solvers._SOLVERS}
 """Each name for `solver=`, with the export of `torchtv.solvers` that it stands for."""
 
 
 def resolve_solver(solver: "Solver | str | None", problem: Problem) -> "Solver":
-    """The module that `solver=` stands for."""
+    """The module that `solver=` stands for: itself, the one named, or for None the default."""
     if solver is None:
         return default_solver(problem)
     if hasattr(solver, "init") and hasattr(solver, "step"):
@@ -57,4 +39,4 @@ def check_fit(solver: "Solver", problem: Problem) -> None:
 
 
 def _named(name: str) -> "Solver":
-    return getattr(import_module("torchtv.solvers"), SOLVERS[name])()
+    return getattr(solvers, SOLVERS[name])()

@@ -95,12 +95,12 @@ class SmoothedTV:
     def duals(self, normals: Sequence[Tensor] = ()) -> tuple[Tensor, ...]:
         """The gradient of each smoothed penalty at K u, with the pieces' normals or with these."""
         pairs = list(zip(self.pieces, normals or [p.normal for p in self.pieces], strict=True))
+        x = self.state.x
 
         def dual(term: Term) -> Tensor:
             own = [p.group.radius * normal for p, normal in pairs if p.term is term]
             return sum(own[1:], own[0]) if own else term.functional.gradient(term.operator(x))
 
-        x = self.state.x
         return tuple(map(dual, self.problem.penalties))
 
     def _diagonal(self) -> Tensor:
@@ -109,9 +109,8 @@ class SmoothedTV:
         for axis in range(2, x.ndim):
             board.movedim(axis, 0)[1::2] *= -1
         flows = (p.pull(p.term.operator(board) / p.length, x).abs() / 2 for p in self.pieces)
-        return sum(
-            flows, per_image(gradual.lipschitz(self.problem, self.state, self.quadratics), x)
-        )
+        fit = gradual.lipschitz(self.problem, self.state, self.quadratics)
+        return sum(flows, per_image(fit, x))
 
 
 class OnSmoothedTV(Smoothed):

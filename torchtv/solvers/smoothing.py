@@ -18,6 +18,8 @@ _ROUNDINGS = 8  # differences of fewer roundings than this are noise
 
 @dataclass(frozen=True)
 class State(gradual.Progress):
+    """`smoothing` is each image's present size, which falls to `finest`."""
+
     smoothing: Tensor
     finest: Tensor
 
@@ -45,7 +47,12 @@ class Smoothed(gradual.Gradual):
         self.smoothing = gradual.positive(smoothing, "smoothing")
 
     def init(self, problem: Problem) -> Any:
-        return State(*self._beginning(problem))
+        x, scale = problem.start, problem.scale()
+        if self.smoothing is None:
+            first, finest = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
+        else:
+            first = finest = self.smoothing * torch.ones_like(scale)
+        return State(*gradual.beginning(problem, x), first, finest)
 
     def residual(self, problem: Problem, state: State) -> Tensor | None:
         travel = super().residual(problem, state)
@@ -53,14 +60,6 @@ class Smoothed(gradual.Gradual):
         if self.smoothing is not None:
             return travel
         return torch.clamp(self.bias * (state.smoothing - state.finest), travel, _DOUBT * travel)
-
-    def _beginning(self, problem: Problem) -> tuple[Any, ...]:
-        x, scale = problem.start, problem.scale()
-        if self.smoothing is None:
-            sizes = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
-        else:
-            sizes = (self.smoothing * torch.ones_like(scale),) * 2
-        return *gradual.beginning(problem, x), *sizes
 
     def _advanced(
         self,

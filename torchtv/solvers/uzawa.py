@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, tiny
+from torchtv._tensors import per_image, tiny, whole
 from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball
 from torchtv.problem import Problem
 from torchtv.solvers import primal_dual, registry
@@ -48,6 +48,9 @@ class Uzawa(Solver):
     The ascent is on log γ, so that no step size depends on the data's scale. ρₗ grows while its
     region is slow to respond, and falls when it overshoots. The inner steps need only Aᴴ A, which
     suits operators whose `normal` is much quicker than they are.
+
+    Args:
+        inner_steps: The number of the default solver's steps between two ascents.
     """
 
     name = "uzawa"
@@ -55,9 +58,7 @@ class Uzawa(Solver):
 
     def __init__(self, inner_steps: int = 20, **factors: Any) -> None:
         super().__init__(**factors)
-        if not (isinstance(inner_steps, int) and inner_steps >= 1):
-            raise ValueError(f"inner_steps must be a whole number from 1 up, not {inner_steps!r}")
-        self.inner_steps = inner_steps
+        self.inner_steps = whole(inner_steps, "inner_steps")
 
     def objection(self, problem: Problem) -> str | None:
         if isinstance(problem.fit.functional, L2Ball | KullbackLeiblerBall) and not problem.smooth:
@@ -122,6 +123,6 @@ def _first_multipliers(problem: Problem) -> Tensor:
     shift = gain * scale / 10
     shifted = ball.size(ball.target + per_image(shift, ball.target)).pow(ball.power).sum(1)
     level = ball.radius.pow(ball.power).sum(1).clamp_min(1e-6 * shifted)
-    pull = ball.power**-1 * 2 * shifted.sqrt() * level.sqrt() / (shift * ball.target[0].numel())
+    pull = 2 / ball.power * shifted.sqrt() * level.sqrt() / (shift * ball.target[0].numel())
     gammas = primal_dual.stiffness(problem) * scale / (2 * gain * pull).clamp_min(tiny(scale))
     return gammas.detach()[:, None].expand_as(ball.radius)
