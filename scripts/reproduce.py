@@ -1,6 +1,6 @@
 """Print the five papers' tables, with our figures beside the published ones.
 
-    python scripts/reproduce.py DATA [PAPER...]
+    python scripts/reproduce.py DATA [PAPER...] [--plot FILE]
 
 DATA holds set12/, kodak/ and satellite/; docs/benchmarks.md says where they are published.
 """
@@ -18,12 +18,14 @@ def main() -> None:
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("papers", nargs="*", help=f"of {', '.join(PAPERS)}; all by default")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the curves of weiss there")
     arguments = parser.parse_args()
     if unknown := set(arguments.papers) - set(PAPERS):
         parser.error(f"no such paper: {', '.join(unknown)}")
     for name in arguments.papers or PAPERS:
         print(f"## {name.title()}\n", flush=True)
-        import_module(f"papers.{name}").run(arguments.data)
+        options = {"plot": arguments.plot} if name == "weiss" else {}
+        import_module(f"papers.{name}").run(arguments.data, **options)
         print()
 
 

@@ -9,6 +9,7 @@ the order of the methods can be compared, and not the figures.
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from scipy.signal.windows import tukey
 from torch import Tensor
 
 import torchtv
+from papers.scenes import centres
+from papers.tables import heading, row
 from torchtv import psf, simulate
 from torchtv.metrics import rmse
 from torchtv.operators import Blur, FourierSampling
@@ -29,16 +32,10 @@ Method = Callable[..., Tensor]
 
 
 def scenes(data: Path) -> Tensor:
-    """Centres of three Set12 images and of the SPOT scene, in levels from 0 to 255."""
-    paths = [data / "set12" / f"{number:02}.png" for number in (1, 5, 10)]
-    fade, crops = torch.from_numpy(tukey(SIDE, 0.15)).float(), []
-    for path in [*paths, *sorted((data / "satellite").glob("*.tif*"))[:1]]:
-        image = torchtv.io.read(path).data[:1]
-        top, left = ((side - SIDE) // 2 for side in image.shape[1:])
-        crop = image[:, top : top + SIDE, left : left + SIDE]
-        crop = 255 * (crop - crop.min()) / (crop.max() - crop.min())
-        crops.append(crop.mean() + (crop - crop.mean()) * fade[:, None] * fade)
-    return torch.stack(crops)
+    """The crops in levels from 0 to 255, each faded to its mean at the border."""
+    crops, fade = 255 * centres(data, SIDE), torch.from_numpy(tukey(SIDE, 0.15)).float()
+    means = crops.mean((1, 2, 3), keepdim=True)
+    return means + (crops - means) * fade[:, None] * fade
 
 
 def best_act(truth: Tensor, decay: float, steps: int) -> Method:
@@ -53,10 +50,6 @@ def best_act(truth: Tensor, decay: float, steps: int) -> Method:
         return best
 
     return method
-
-
-def preset(function: Method, **fixed: Any) -> Method:
-    return lambda *samples, **keywords: function(*samples, **fixed, **keywords)
 
 
 def run(data: Path) -> None:
@@ -75,22 +68,20 @@ def run(data: Path) -> None:
             ("ACT", "2.35", best_act(truth, 0, 40)),
             ("ACT, r = 2", "2.07", best_act(truth, 2, 60)),
             ("TV, implicit Euler", "1.53", tv_implicit_euler),
-            ("`resample`, Fourier basis", "", preset(resample, **FOURIER)),
-            ("`resample`, spline basis", "", preset(resample, boundary="periodic")),
+            ("`resample`, Fourier basis", "", partial(resample, **FOURIER)),
+            ("`resample`, spline basis", "", partial(resample, boundary="periodic")),
         ],
         "SPOT 5 blur, σ = 1": [
             ("ACT, r = 2", "10.16", best_act(truth, 2, 400)),
-            ("TV, global constraint", "8.05", preset(resample, weight="discrepancy", **FOURIER)),
-            ("TV, local constraints", "7.36", preset(resample, weight="local", **FOURIER)),
-            ("`resample`, Fourier basis", "", preset(resample, **FOURIER)),
+            ("TV, global constraint", "8.05", partial(resample, weight="discrepancy", **FOURIER)),
+            ("TV, local constraints", "7.36", partial(resample, weight="local", **FOURIER)),
+            ("`resample`, Fourier basis", "", partial(resample, **FOURIER)),
         ],
     }
-    print("| data | method | published RMSE | Set12 crops | SPOT crop | seconds an image |")
-    print("|---|---|---|---|---|---|")
+    heading(None, "data", "method", "published RMSE", "Set12 crops", "SPOT crop", "seconds each")
     for name, (values, keywords) in experiments.items():
         for label, published, method in rows[name]:
             began = time.perf_counter()
             errors = rmse(method(values, positions, SHAPE, **keywords), truth)
             seconds = (time.perf_counter() - began) / len(truth)
-            figures = f"{errors[:3].mean():.2f} | {errors[3]:.2f} | {seconds:.2f}"
-            print(f"| {name} | {label} | {published} | {figures} |", flush=True)
+            row(name, label, published, errors[:3].mean(), errors[3], seconds)

@@ -6,7 +6,6 @@ The paper's pictures are not published, so a drawn cartoon and crops of Set12 st
 blurs and noise levels. As there, values run to 255 and the true size of the noise is known.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 import torchtv
+from papers.tables import heading, row
 from torchtv import Bregman, DualNorm, Jung, psf
 from torchtv.metrics import rmse
 from torchtv.operators import Blur
@@ -69,22 +69,11 @@ def degraded(clean: Tensor, noise: str, blur: float, level: Any) -> tuple[Tensor
     return blurred + level * draw / draw.square().mean().sqrt(), options | {"sigma": level}
 
 
-def row(*cells: Any) -> None:
-    texts = ("" if c is None else f"{c:.2f}" if isinstance(c, float | Tensor) else c for c in cells)
-    print("|", " | ".join(map(str, texts)), "|")
-
-
-def heading(title: str, columns: Sequence[Any]) -> None:
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
-
-
 def steps_table(clean: Tensor) -> None:
     image, options = degraded(clean, "gaussian", 0.7, 15.0)
     blur, counts = Blur(options["psf"], "periodic"), range(1, len(PUBLISHED_ERRORS) + 1)
     results = [torchtv.deblur(image, weight=DualNorm(0.1, k, length=1), **options) for k in counts]
-    heading("Table 1: algorithm 4.1 with λ = 0.1 under Gaussian noise of 15", ["step", *counts])
+    heading("Table 1: algorithm 4.1 with λ = 0.1 under Gaussian noise of 15", "step", *counts)
     row("residual, ours", *(rmse(blur(result), image) for result in results))
     row("residual, published", *PUBLISHED_RESIDUALS)
     row("RMSE, ours", *(rmse(result, clean) for result in results))
@@ -93,10 +82,8 @@ def steps_table(clean: Tensor) -> None:
 
 def comparison_table(scenes: dict[str, Tensor]) -> None:
     methods = ["dual-norm", "published", "Bregman", "published", "one step", "published"]
-    heading(
-        "RMSE at the noise's level, with default weights (steps in brackets)",
-        ["figure", "picture", "noise", "blur", *methods],
-    )
+    title = "RMSE at the noise's level, with default weights (steps in brackets)"
+    heading(title, "figure", "picture", "noise", "blur", *methods)
     for figure, name, noise, blur, level, *published in COMPARISONS:
         image, options = degraded(scenes[name], noise, blur, level)
         cells = []
@@ -115,18 +102,9 @@ def decomposition_table(clean: Tensor) -> None:
         cartoon, texture = torchtv.decompose(image, model, **options)
         return rmse(cartoon + texture, clean)
 
-    heading(
-        "Table 3: RMSE of cartoon plus texture for Barbara; blur 1.5, no noise, μ = 0.00005",
-        [
-            "λ",
-            "steps",
-            "iteration",
-            "published",
-            "one step",
-            "published",
-            "one step, λ and μ / steps",
-        ],
-    )
+    title = "Table 3: RMSE of cartoon plus texture for Barbara; blur 1.5, no noise, μ = 0.00005"
+    methods = ["iteration", "published", "one step", "published", "one step, λ and μ / steps"]
+    heading(title, "λ", "steps", *methods)
     for weight, steps, iterated, single in DECOMPOSITIONS:
         ours = error(weight, steps), error(weight, 1), error(weight, 1, 1 / steps)
         row(f"{weight:g}", steps, ours[0], iterated, ours[1], single, ours[2])

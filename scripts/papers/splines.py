@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.ndimage import map_coordinates
-from torch import Tensor
 
 import torchtv
+from papers.scenes import centres
+from papers.tables import heading, row
 from torchtv import simulate
 from torchtv.metrics import psnr
 from torchtv.tasks.irregular import act, tikhonov_splines, tv_splines
@@ -34,25 +35,14 @@ METHODS = {
 }
 
 
-def scenes(data: Path) -> Tensor:
-    """Centres of three Set12 images and of the SPOT scene, each stretched to [0, 1]."""
-    paths, crops = [data / "set12" / f"{number:02}.png" for number in (1, 5, 10)], []
-    for path in [*paths, *sorted((data / "satellite").glob("*.tif*"))[:1]]:
-        image = torchtv.io.read(path).data[:1]
-        top, left = ((side - SIDE) // 2 for side in image.shape[1:])
-        crop = image[:, top : top + SIDE, left : left + SIDE]
-        crops.append((crop - crop.min()) / (crop.max() - crop.min()))
-    return torch.stack(crops)
-
-
 def run(data: Path) -> None:
-    truth, generator = scenes(data), torch.Generator().manual_seed(0)
+    truth, generator = centres(data, SIDE), torch.Generator().manual_seed(0)
     positions = simulate.grid(SHAPE) + simulate.coloured_noise(SHAPE, 1.0, 20.0)
     at = positions.movedim(-1, 0).numpy()
     clean = np.stack([map_coordinates(u, at, order=5, mode="grid-wrap") for u in truth[:, 0]])
     noise = torch.randn(truth.shape, generator=generator)
-    print("| method | published dB, σ = 1, 5, 10 | Set12 crops | SPOT crop | seconds an image |")
-    print("|---|---|---|---|---|")
+    columns = "published dB, σ = 1, 5, 10", "Set12 crops", "SPOT crop", "seconds each"
+    heading(None, "method", *columns)
     for name, (published, method) in METHODS.items():
         began, scores = time.perf_counter(), []
         for sigma in SIGMAS:
@@ -61,4 +51,4 @@ def run(data: Path) -> None:
         seconds = (time.perf_counter() - began) / (len(SIGMAS) * len(truth))
         set12 = ", ".join(f"{score[:3].mean():.2f}" for score in scores)
         spot = ", ".join(f"{score[3]:.2f}" for score in scores)
-        print(f"| {name} | {published} | {set12} | {spot} | {seconds:.2f} |", flush=True)
+        row(name, published, set12, spot, seconds)

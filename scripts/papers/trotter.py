@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torchtv
 from papers import baselines
+from papers.tables import heading, row
 from torchtv import models, psf, solvers
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic
@@ -41,16 +42,6 @@ PUBLISHED_KODAK = {
 
 def noisy(image: Tensor, sigma: float) -> Tensor:
     return image + sigma * torch.randn(image.shape, generator=torch.Generator().manual_seed(0))
-
-
-def heading(title: str, *columns: str) -> None:
-    print(f"\n### {title}\n")
-    row(*columns)
-    print("|---" * len(columns) + "|")
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells), "|")
 
 
 def steps_to_each_error(solver: solvers.Solver, problem: Problem, exact: Tensor) -> list[str]:

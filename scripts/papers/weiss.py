@@ -1,18 +1,17 @@
 """Weiss, Aubert and Blanc-Féraud, figures 6 and 7: how fast first-order schemes lower TV.
 
-    python scripts/papers/weiss.py DATA [FOLDER]
+    python scripts/reproduce.py DATA weiss [--plot FILE]
 
-The problem is the least TV within a distance of 20 of the 256² Lena. With a folder, the curves are
-drawn there too.
+The problem is the least TV within a distance of 20 of the 256² Lena.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchtv
+from papers.tables import heading, row
 from torchtv import models, solvers
 from torchtv.problem import Problem
 
@@ -69,18 +68,12 @@ def draw(figures: dict[str, Curves], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def run(data: Path, folder: Path | None = None) -> None:
+def run(data: Path, plot: Path | None = None) -> None:
     figures = experiments(data)
     for title, curves in figures.items():
-        print(f"\n### {title}, relative excess of the objective\n")
-        print("| solver |", " | ".join(f"{count} steps" for count in REPORTED), "|")
-        print("|---" * (1 + len(REPORTED)) + "|")
+        columns = (f"{count} steps" for count in REPORTED)
+        heading(f"{title}, relative excess of the objective", "solver", *columns)
         for name, excess in curves.items():
-            cells = (f"{excess[PLOTTED.index(count)]:.1e}" for count in REPORTED)
-            print(f"| {name} |", " | ".join(cells), "|")
-    if folder:
-        draw(figures, folder / "weiss.png")
-
-
-if __name__ == "__main__":
-    run(*map(Path, sys.argv[1:3]))
+            row(name, *(f"{excess[PLOTTED.index(count)]:.1e}" for count in REPORTED))
+    if plot:
+        draw(figures, plot)
