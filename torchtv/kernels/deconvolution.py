@@ -1,8 +1,14 @@
-"""The pointwise parts of an ADMM step of deblurring, between its transforms. All work in place."""
+"""The pointwise parts of an ADMM step of deblurring, between its transforms. All work in place.
+
+`iterates` is the spectrum of x and its extrapolation, and `filters` the blur's transfer function
+and the inverse metric.
+"""
 
 from torchtv.kernels.dual_rows import Array
-from torchtv.kernels.runtime import inner_kernel
+from torchtv.kernels.runtime import inlined, inner_kernel
 from torchtv.kernels.sweep import at
+
+_TILE = 16
 
 
 @inner_kernel
@@ -25,45 +31,88 @@ def ascend_fit(
                 p[j] += relaxation * (new - p[j])
 
 
+@inlined
+def _scaled(z: complex, factor: float) -> complex:
+    return complex(factor * z.real, factor * z.imag)
+
+
+@inlined
+def _lines(index: int, iterates: tuple, filters: tuple) -> tuple:
+    """The place of a row, counted through images and channels, and that row of each array."""
+    _, channels, rows, _ = iterates[0].shape
+    here = (index // (channels * rows), index // rows % channels, index % rows)
+    transfer, step = filters[0][at(filters[0], *here)], filters[1][at(filters[1], *here)]
+    return here, iterates[0][here], iterates[1][here], transfer, step
+
+
 @inner_kernel
 def descend(
-    start: int, stop: int, spectra: tuple, forces: tuple, constants: tuple, overshoot: float
+    start: int,
+    stop: int,
+    iterates: tuple,
+    filters: tuple,
+    forces: Array,
+    data: Array,
+    overshoot: float,
 ) -> None:
-    """The primal step, on spectra whose rows hold real and imaginary parts in turn.
-
-    `ahead[0]` is the extrapolated spectrum. With two `forces`, the second is the fit's dual, and
-    `ahead[1]` is left blurred for the next step; with one, the fit's gradient is taken here.
-    """
-    spectrum, ahead = spectra
-    transfer, back_projection, inverse_metric = constants
-    _, channels, rows, width = spectrum.shape
+    """The primal step for a circular fit to `data`. The new misfit is left in `forces`."""
     for index in range(start, stop):
-        image, row = divmod(index, rows)
-        for channel in range(channels):
-            here = (image, channel, row)
-            x, extrapolated, force = spectrum[here], ahead[0][here], forces[0][here]
-            h, step = transfer[at(transfer, *here)], inverse_metric[at(inverse_metric, *here)]
-            if len(forces) == 1:
-                data = back_projection[here]
-                for j in range(width):  # `transfer` is its squared modulus, twice over
-                    base = x[j] + overshoot * (extrapolated[j] - x[j])
-                    move = step[j] * (force[j] + h[j] * base - data[j])
-                    x[j], extrapolated[j] = base - move, base - move - move
-                continue
-            _add_product(force, h, forces[-1][here], -1)
-            blurred = ahead[-1][here]
-            for j in range(width):
-                base = x[j] + overshoot * (extrapolated[j] - x[j])
-                move = step[j] * force[j]
-                x[j], extrapolated[j], blurred[j] = base - move, base - move - move, 0
-            _add_product(blurred, h, extrapolated, 1)
+        here, x, extrapolated, h, step = _lines(index, iterates, filters)
+        force, y = forces[here], data[here]
+        for j in range(len(x)):
+            base = x[j] + _scaled(extrapolated[j] - x[j], overshoot)
+            misfit = h[j] * base - y[j]
+            move = _scaled(force[j] + h[j].conjugate() * misfit, step[j])
+            x[j], extrapolated[j], force[j] = base - move, base - move - move, misfit - h[j] * move
 
 
 @inner_kernel
-def _add_product(out: Array, a: Array, b: Array, sign: int) -> None:
-    """out += a · b for complex rows, with `a` conjugated if `sign` is −1."""
-    factor = out.dtype.type(sign)
-    for j in range(len(out) // 2):
-        real, imaginary = a[2 * j], factor * a[2 * j + 1]
-        out[2 * j] += real * b[2 * j] - imaginary * b[2 * j + 1]
-        out[2 * j + 1] += real * b[2 * j + 1] + imaginary * b[2 * j]
+def follow(
+    start: int,
+    stop: int,
+    iterates: tuple,
+    filters: tuple,
+    changes: Array,
+    data: Array,
+    relaxation: float,
+) -> None:
+    """Amend that step for `changes` in the data."""
+    for index in range(start, stop):
+        here, x, extrapolated, h, step = _lines(index, iterates, filters)
+        change, y = changes[here], data[here]
+        for j in range(len(x)):
+            move = _scaled(h[j].conjugate() * change[j], step[j])
+            x[j] += move
+            extrapolated[j] += move + move
+            y[j] += _scaled(change[j], relaxation)
+
+
+@inner_kernel
+def descend_split(
+    start: int,
+    stop: int,
+    iterates: tuple,
+    filters: tuple,
+    forces: Array,
+    duals: Array,
+    overshoot: float,
+) -> None:
+    """The primal step for a fit with `duals`. The blurred extrapolation is left in `forces`."""
+    for index in range(start, stop):
+        here, x, extrapolated, h, step = _lines(index, iterates, filters)
+        force, p = forces[here], duals[here]
+        for j in range(len(x)):
+            base = x[j] + _scaled(extrapolated[j] - x[j], overshoot)
+            move = _scaled(force[j] + h[j].conjugate() * p[j], step[j])
+            ahead = base - move - move
+            x[j], extrapolated[j], force[j] = base - move, ahead, h[j] * ahead
+
+
+@inner_kernel
+def transpose(start: int, stop: int, out: Array, matrix: Array) -> None:
+    """out = matrixᵀ, a few rows at a time, so that each cache line is used whole."""
+    for first in range(start, stop, _TILE):
+        for j in range(len(matrix)):
+            line, column = matrix[j, first:], out[first:, j]
+            for i in range(min(_TILE, stop - first)):
+                column[i] = line[i]

@@ -45,6 +45,11 @@ class Blur(Operator):
         """How far an output pixel reaches before and after itself, on each axis."""
         return [((size - 1) // 2, size // 2) for size in self.psf.shape[-self.ndim :]]
 
+    @property
+    def corner(self) -> list[int]:
+        """Where a periodic or "valid" output starts, in the circular convolution of the input."""
+        return [0 if self.periodic else before for before, _ in self.margins]
+
     def transfer(self, x: Tensor, grid: Sequence[int], psf: Tensor | None = None) -> Tensor:
         """The psf's transform about its centre, laid out as `grid_fft(x, grid)`."""
         kernel = self._tensors(x)[0] if psf is None else psf

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, per_image
+from torchtv._tensors import per_image
 from torchtv.functionals import Box, SquaredDistance
 from torchtv.operators import Blur
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
-from torchtv.solvers import primal_dual
+from torchtv.solvers import border, primal_dual
 from torchtv.solvers.base import Stepper
 from torchtv.solvers.chambolle_pock import relaxed
 from torchtv.solvers.primal_dual import PrimalDual
@@ -26,7 +26,10 @@ _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 @dataclass(frozen=True)
 class State:
-    """The unknown is kept as its transform on a `grid` that suits the FFT."""
+    """The unknown is kept as its transform on a `grid` that suits the FFT.
+
+    `unseen` holds the data outside the frame, where there are `strips` to solve for them.
+    """
 
     spectrum: Tensor
     extrapolated: Tensor
@@ -36,6 +39,8 @@ class State:
     grid: tuple[int, ...]
     size: tuple[int, ...]
     is_complex: bool
+    unseen: Tensor | None = None
+    strips: tuple[border.Strip, ...] = ()
 
     def image(self, spectrum: Tensor, starts: Any = None, size: Any = None) -> Tensor:
         whole = grid_ifft(spectrum, self.grid, spectrum if self.is_complex else spectrum.real)
@@ -56,6 +61,7 @@ class ADMM(PrimalDual):
     With M = Σ σᵢ Kᵢᴴ Kᵢ + ∇²h this is ADMM with penalties σᵢ, written on its multipliers. Here M is
     the sum of the operators' `spectrum`, which an FFT inverts: it is exact for convolutions away
     from the border and an upper bound elsewhere, so the iteration converges for any operator.
+    Deblurring with an unknown boundary also solves for the data outside the frame: see `border`.
 
     Args:
         sigma: The regulariser's penalty in place of the automatic one.
@@ -63,7 +69,7 @@ class ADMM(PrimalDual):
     """
 
     name = "admm"
-    iterates = ("spectrum", "extrapolated", "duals")
+    iterates = ("spectrum", "extrapolated", "duals", "unseen")
     first_check = 5
 
     def __init__(self, sigma: Tensor | float | None = None, **options: Any) -> None:
@@ -74,9 +80,7 @@ class ADMM(PrimalDual):
 
     def init(self, problem: Problem) -> State:
         x, (smooth, dual) = problem.start, _split(problem)
-        size = tuple(x.shape[2:])
-        periodic = any(term.operator.periodic for term in problem.terms)
-        grid = size if periodic else tuple(fast_size(length) for length in size)
+        size, grid = tuple(x.shape[2:]), _grid(problem)
         spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
         sigmas = self._sigmas(problem, dual, spectra)
         gains = (*sigmas, *[primal_dual.curvature(term, x) for term in smooth])
@@ -86,7 +90,16 @@ class ADMM(PrimalDual):
         floor = 1e-7 * per_image(metric.flatten(1).amax(1), x)
         spectrum, duals = grid_fft(x, grid), primal_dual.zero_duals(problem, dual)
         inverse = 1 / torch.maximum(metric, floor)
-        return State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
+        state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
+        blur = circular_fit(problem)
+        if blur is None or blur.periodic:
+            return state
+        blurred = grid_ifft(blur.transfer(x, grid) * spectrum, grid, x)
+        seen = window(blurred, blur.corner, blur.like_output(x).shape[2:])
+        unseen = blurred - embed(seen, blur.corner, grid)
+        return dataclasses.replace(
+            state, unseen=unseen, strips=border.strips(blur, x, grid, inverse)
+        )
 
     def _sigmas(
         self, problem: Problem, dual: list[Term], spectra: list[Tensor]
@@ -122,29 +135,38 @@ class ADMM(PrimalDual):
                 forces.append(force)
             else:  # stay in the Fourier domain, which saves two transforms
                 transfer = blur.transfer(ahead, state.grid)
-                starts = [0 if blur.periodic else before for before, _ in blur.margins]
-                blurred = state.image(transfer * state.extrapolated, starts, p.shape[2:])
+                blurred = state.image(transfer * state.extrapolated, blur.corner, p.shape[2:])
                 p = primal_dual.dual_step(term, p, blurred, sigma, relaxation)
-                transformed.append(
-                    transfer.conj() * grid_fft(embed(p, starts, state.grid), state.grid)
-                )
+                pulled = grid_fft(embed(p, blur.corner, state.grid), state.grid)
+                transformed.append(transfer.conj() * pulled)
             duals.append(p)
-        for term in smooth:
-            if term is problem.fit and is_diagonal(problem):
-                power, back_projection = normal_equations(problem)
-                transformed.append(power * base - back_projection)
-            else:
-                forces.append(term.gradient(state.image(base)))
+        blur = circular_fit(problem)
+        if blur:
+            transfer = blur.transfer(ahead, state.grid)
+            misfit = transfer * base - data_spectrum(problem, blur, state)
+            transformed.append(transfer.conj() * misfit)
+        forces += [t.gradient(state.image(base)) for t in smooth if not (blur and t is problem.fit)]
         if forces:
             transformed.append(grid_fft(sum(forces[1:], forces[0]), state.grid))
-        move = sum(transformed[1:], transformed[0]) * (state.inverse_metric * self.primal_factor)
+        move, unseen = sum(transformed[1:], transformed[0]) * state.inverse_metric, state.unseen
+        if unseen is not None:
+            change = border.move(
+                state.strips, grid_ifft(misfit - transfer * move, state.grid, ahead)
+            )
+            move = move - state.inverse_metric * transfer.conj() * grid_fft(change, state.grid)
+            unseen = unseen + relaxation * self.primal_factor * change
+        move = move * self.primal_factor
         spectrum = base - move
         return dataclasses.replace(
-            state, spectrum=spectrum, extrapolated=spectrum - move, duals=tuple(duals)
+            state,
+            spectrum=spectrum,
+            extrapolated=spectrum - move,
+            duals=tuple(duals),
+            unseen=unseen,
         )
 
     def watched(self, problem: Problem, state: State) -> Tensor:
-        if not (is_diagonal(problem) and isinstance(problem.output, Identity)):
+        if not (problem.fit.operator.periodic and isinstance(problem.output, Identity)):
             # Flat, so that it is judged whole: this solver has no trouble with wide holes.
             return super().watched(problem, state).flatten(1)
         # Parseval's identity saves a transform. A half spectrum has the whole one's mean square.
@@ -154,45 +176,41 @@ class ADMM(PrimalDual):
     def _fused_stepper(self, problem: Problem) -> Stepper:
         from torchtv.solvers.fused_admm import deconvolver
 
-        advance = None
-        if blur := _convolution(problem.fit, problem):
-            diagonal = normal_equations(problem) if is_diagonal(problem) else None
-            factors = float(self.primal_factor), float(self.dual_factor)
-            advance = deconvolver(problem, blur, diagonal, self._relaxation(problem), factors)
+        blur, advance = _convolution(problem.fit, problem), None
+        if blur and self.primal_factor == self.dual_factor == 1:
+            advance = deconvolver(problem, blur, self._relaxation(problem))
         return advance or super()._fused_stepper(problem)
 
 
-def is_diagonal(problem: Problem) -> bool:
-    """Whether the fit is a quadratic that the FFT diagonalises."""
-    f, operator = problem.fit.functional, problem.fit.operator
-    circular = (
-        isinstance(operator, Blur) and operator.periodic and operator.ndim == problem.start.ndim - 2
-    )
-    return circular and type(f) is SquaredDistance and f.confidence is None
+def circular_fit(problem: Problem) -> Blur | None:
+    """The fit's blur, if the FFT diagonalises the fit: at once, or with its `border` filled in."""
+    f, blur = problem.fit.functional, _convolution(problem.fit, problem)
+    if blur is None or type(f) is not SquaredDistance or f.confidence is not None:
+        return None
+    return blur if blur.periodic or border.is_narrow(blur, problem.start, _grid(problem)) else None
 
 
-def normal_equations(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The transforms of Aᴴ A and Aᴴ y, for a fit that `is_diagonal`."""
-    blur, fit = problem.fit.operator, problem.fit.functional
-    assert isinstance(blur, Blur) and isinstance(fit, SquaredDistance)
-    target, grid = fit.target, problem.start.shape[2:]
+def data_spectrum(problem: Problem, blur: Blur, state: State) -> Tensor:
+    """The transform of the data of a `circular_fit`, over the whole grid."""
+    target: Tensor = problem.fit.functional.target  # type: ignore[attr-defined]
+    if state.unseen is not None:
+        return grid_fft(embed(target, blur.corner, state.grid) + state.unseen, state.grid)
+    return problem.fit.memo.get("spectrum", None, [target], lambda: grid_fft(target, state.grid))
 
-    def make() -> tuple[Tensor, Tensor]:
-        transfer = blur.transfer(target, grid)
-        return abs2(transfer), transfer.conj() * grid_fft(target, grid)
 
-    return problem.fit.memo.get("normal", None, [blur.psf, target], make)
+def _grid(problem: Problem) -> tuple[int, ...]:
+    periodic = any(term.operator.periodic for term in problem.terms)
+    return tuple(size if periodic else fast_size(size) for size in problem.start.shape[2:])
 
 
 def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
     """The smooth terms and the dual terms."""
     smooth, dual = [problem.smooth] if problem.smooth else [], [*problem.penalties]
-    (smooth if is_diagonal(problem) or primal_dual.descends_on_fit(problem) else dual).append(
-        problem.fit
-    )
-    return smooth, dual + (
-        [dataclasses.replace(_ON_X, functional=problem.bounds)] if problem.bounds else []
-    )
+    descends = circular_fit(problem) or primal_dual.descends_on_fit(problem)
+    (smooth if descends else dual).append(problem.fit)
+    if problem.bounds:
+        dual.append(dataclasses.replace(_ON_X, functional=problem.bounds))
+    return smooth, dual
 
 
 def _convolution(term: Term, problem: Problem) -> Blur | None:

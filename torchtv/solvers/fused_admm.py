@@ -1,6 +1,7 @@
 """ADMM with no gradient for deblurring images: transforms, and fused kernels between them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,19 @@ from torch import Tensor
 from torchtv._tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
-from torchtv.kernels.runtime import array, over_range, own_copy
+from torchtv.kernels.runtime import array, empty_like, over_range, own_copy
 from torchtv.operators import Blur
 from torchtv.operators.grid import window
 from torchtv.problem import Problem
+from torchtv.solvers import admm
 from torchtv.solvers import fused_layout as layout
 from torchtv.solvers.base import Stepper, hold
 from torchtv.solvers.fused_layout import Norm, rows
 
+_LARGE_PLANE = 50_000  # frequencies; below this, one batched transform is quicker
 
-def deconvolver(
-    problem: Problem,
-    blur: Blur,
-    normal_equations: tuple[Tensor, Tensor] | None,
-    relaxation: float,
-    factors: tuple[float, float],
-) -> Stepper | None:
+
+def deconvolver(problem: Problem, blur: Blur, relaxation: float) -> Stepper | None:
     """A stepper for one penalty and a squared distance to `blur` of x; else None."""
     x, fit = problem.start, problem.fit.functional
     if len(problem.penalties) != 1 or problem.smooth or problem.bounds or x.ndim != 4:
@@ -33,12 +31,13 @@ def deconvolver(
     norm = layout.as_norm(problem.penalties[0], x)
     if norm is None or type(fit) is not SquaredDistance or fit.has_exact:
         return None
+    kind = _CircularFit if admm.circular_fit(problem) else _SplitFit
     workspace: _Workspace | None = None
 
     def advance(state: Any, count: int, active: np.ndarray) -> Any:
         nonlocal workspace
         if workspace is None or state is not workspace.state:
-            workspace = _Workspace(state, x, fit, blur, norm, normal_equations, relaxation, factors)
+            workspace = kind(state, problem, blur, norm, relaxation)
         before = None if active.all() else map_tensors(Tensor.clone, state)
         for _ in range(count):
             workspace.step()
@@ -51,57 +50,99 @@ class _Workspace:
     """A private copy of a state, which `step` overwrites, and the arrays that kernels see."""
 
     def __init__(
-        self,
-        state: Any,
-        x: Tensor,
-        fit: SquaredDistance,
-        blur: Blur,
-        norm: Norm,
-        normal_equations: tuple[Tensor, Tensor] | None,
-        relaxation: float,
-        factors: tuple[float, float],
+        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
     ) -> None:
-        spectrum, extrapolated, dual = map(
-            own_copy, (state.spectrum, state.extrapolated, state.duals[0])
-        )
-        # Each list has the penalty's part, then the fit's if that is a dual term.
-        self.ahead, duals = [extrapolated], [dual]
-        self.forces = [x.new_zeros(*x.shape[:2], *state.grid) for _ in state.duals]
-        corner = tuple(0 if blur.periodic else before for before, _ in blur.margins)
-        filters = normal_equations or (blur.transfer(x, state.grid),) * 2
-        if not normal_equations:
-            self.ahead.append(own_copy(filters[0] * extrapolated))
-            duals.append(window(self.forces[1], corner, fit.target.shape[2:]).copy_(state.duals[1]))
-        self.state = dataclasses.replace(
-            state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals)
-        )
-
-        sigmas = [factors[1] * sigma for sigma in state.sigmas]
-        numbers = layout.dual_numbers(norm, x, sigmas[0], relaxation)
+        x = problem.start
+        own = {name: map_tensors(own_copy, getattr(state, name)) for name in admm.ADMM.iterates}
+        self.state = state = dataclasses.replace(state, **own)
+        numbers = layout.dual_numbers(norm, x, state.sigmas[0], relaxation)
         self.penalty = layout.broadcast_rows(norm.weight, x), norm.kind, numbers, norm.geometry
-        self.data = rows(fit.target), layout.broadcast_rows(fit.confidence, fit.target), corner
-        self.fit_numbers = layout.table(x, sigmas[-1], relaxation)
-        self.dual, self.spectra = rows(dual, 3), (_pairs(spectrum), tuple(map(_pairs, self.ahead)))
-        self.constants = tuple(map(_pairs, (*filters, factors[0] * state.inverse_metric)))
-        self.overshoot = layout.numpy_dtype(x)(relaxation - 1)
+        self.dual, self.force = rows(state.duals[0], 3), x.new_zeros(*x.shape[:2], *state.grid)
+        self.iterates, self.spare = (
+            (array(state.spectrum), array(state.extrapolated)),
+            empty_like(state.spectrum),
+        )
+        self.transfer = blur.transfer(x, state.grid)
+        self.filters = _four_axes(self.transfer), _four_axes(state.inverse_metric)
+        self.relaxation, self.overshoot = np.array([relaxation, relaxation - 1], self.dual.dtype)
 
     def step(self) -> None:
-        grid, batch, work = self.state.grid, len(self.dual), self.dual.size
-        images = [array(torch.fft.irfft2(part, grid)) for part in self.ahead]
-        forces, lines = [part.numpy() for part in self.forces], batch * self.dual.shape[3]
-        over_range(halves.ascend, lines, work, self.dual, images[0], self.penalty)
-        over_range(halves.pull, lines, work, forces[0], self.dual, self.penalty[3])
-        if len(forces) == 2:
-            inputs = forces[1], images[1], self.data, self.fit_numbers
-            over_range(deconvolution.ascend_fit, batch * self.data[0].shape[2], work, *inputs)
-        transformed = tuple(_pairs(torch.fft.rfft2(part)) for part in self.forces)
-        rest = self.spectra, transformed, self.constants, self.overshoot
-        over_range(deconvolution.descend, batch * grid[0], work, *rest)
+        raise NotImplementedError
+
+    def ascend(self) -> Tensor:
+        """The penalty's dual step. Returns the spectrum of its pull on x."""
+        image, dual = array(self.inverse(self.state.extrapolated)), self.dual
+        lines = len(dual) * dual.shape[3]
+        over_range(halves.ascend, lines, dual.size, dual, image, self.penalty)
+        over_range(halves.pull, lines, dual.size, self.force.numpy(), dual, self.penalty[3])
+        return torch.fft.rfft2(self.force).contiguous()
+
+    def on_spectra(
+        self, kernel: Callable[..., None], first: Tensor, second: Tensor, number: Any
+    ) -> None:
+        inputs = self.iterates, self.filters, array(first), array(second), number
+        over_range(kernel, first.numel() // first.shape[-1], self.dual.size, *inputs)
+
+    def inverse(self, spectrum: Tensor) -> Tensor:
+        """`irfft2`, without the slow transposing copy that torch makes between its two passes."""
+        if spectrum[0, 0].numel() < _LARGE_PLANE:
+            return torch.fft.irfft2(spectrum, self.state.grid)
+        for plane, out in zip(spectrum.flatten(0, 1), self.spare.flatten(0, 1), strict=True):
+            columns = array(torch.fft.ifft(plane.T))
+            over_range(deconvolution.transpose, len(out), 2 * out.numel(), out.numpy(), columns)
+        return torch.fft.irfft(self.spare, self.state.grid[1])
 
 
-def _pairs(spectrum: Tensor) -> np.ndarray:
-    """Four axes, with real and imaginary parts in turn; a real factor stands twice."""
-    spectrum = spectrum.detach().reshape(*[1] * (4 - spectrum.ndim), *spectrum.shape)
-    if not spectrum.is_complex():
-        spectrum = torch.complex(spectrum, spectrum)
-    return torch.view_as_real(spectrum.contiguous()).flatten(-2).numpy()
+class _CircularFit(_Workspace):
+    """For a periodic blur, or a frame whose border is solved for."""
+
+    def __init__(
+        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
+    ) -> None:
+        super().__init__(state, problem, blur, norm, relaxation)
+        self.data = own_copy(admm.data_spectrum(problem, blur, state))
+        self.change = None if state.unseen is None else torch.zeros_like(self.force)
+
+    def step(self) -> None:
+        force, change, strips = self.ascend(), self.change, self.state.strips
+        self.on_spectra(deconvolution.descend, force, self.data, self.overshoot)
+        if change is None:
+            return
+        misfit = self.inverse(force)
+        for strip in strips:
+            change.index_fill_(strip.axis, strip.places, 0)
+        for strip in strips:
+            part = strip.solve(misfit)
+            change.index_add_(strip.axis, strip.places, part)
+            self.state.unseen.index_add_(strip.axis, strip.places, part * self.relaxation)
+        self.on_spectra(deconvolution.follow, torch.fft.rfft2(change), self.data, self.relaxation)
+
+
+class _SplitFit(_Workspace):
+    """For a fit with a dual variable of its own, which is kept as a window on the grid."""
+
+    def __init__(
+        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
+    ) -> None:
+        super().__init__(state, problem, blur, norm, relaxation)
+        fit: Any = problem.fit.functional
+        self.pull, self.blurred = torch.zeros_like(self.force), self.transfer * state.extrapolated
+        dual = window(self.pull, blur.corner, fit.target.shape[2:]).copy_(state.duals[1])
+        self.state = dataclasses.replace(self.state, duals=(self.state.duals[0], dual))
+        self.data = (
+            rows(fit.target),
+            layout.broadcast_rows(fit.confidence, fit.target),
+            tuple(blur.corner),
+        )
+        self.numbers = layout.table(fit.target, state.sigmas[1], relaxation)
+
+    def step(self) -> None:
+        inputs = self.pull.numpy(), array(self.inverse(self.blurred)), self.data, self.numbers
+        lines = len(self.dual) * self.data[0].shape[2]
+        over_range(deconvolution.ascend_fit, lines, self.dual.size, *inputs)
+        self.blurred, pull = self.ascend(), torch.fft.rfft2(self.pull)
+        self.on_spectra(deconvolution.descend_split, self.blurred, pull, self.overshoot)
+
+
+def _four_axes(spectrum: Tensor) -> np.ndarray:
+    return array(spectrum).reshape(*[1] * (4 - spectrum.ndim), *spectrum.shape)

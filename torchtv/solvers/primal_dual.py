@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
+from torchtv._tree import tensors
 from torchtv.functionals import Ball, SquaredDistance
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver, Stepper, repeat
@@ -54,20 +55,15 @@ class PrimalDual(Solver):
 
     def stepper(self, problem: Problem) -> Stepper:
         if not self.compiled:
-            return (
-                self._fused_stepper(problem)
-                if self.fused and problem.start.is_cpu
-                else super().stepper(problem)
-            )
+            fused = self.fused and problem.start.is_cpu
+            return self._fused_stepper(problem) if fused else super().stepper(problem)
         step = torch.compile(self.step, fullgraph=True)
 
         def compiled_or_plain(state: Any) -> Any:
             nonlocal step
             try:
                 return step(problem, state)
-            except (
-                Exception
-            ) as error:  # a missing compiler, a user's operator that cannot be traced
+            except Exception as error:  # no compiler, or an operator that cannot be traced
                 if step == self.step:
                     raise
                 warnings.warn(f"compiling failed, so plain steps are used: {error}", stacklevel=2)
@@ -93,13 +89,16 @@ class PrimalDual(Solver):
 
     def resume(self, problem: Problem, state: Any) -> Any:
         fresh = self.init(problem)
-        if type(state) is not type(fresh) or _shapes(state) != _shapes(fresh):
+        if type(state) is not type(fresh) or self._shapes(state) != self._shapes(fresh):
             return super().resume(problem, state)
         return dataclasses.replace(fresh, **{name: getattr(state, name) for name in self.iterates})
 
     def stationary(self, problem: Problem, state: Any) -> tuple[Self, Any]:
         """A solver and state whose step is the same map every time, for implicit gradients."""
         return self, state
+
+    def _shapes(self, state: Any) -> list[torch.Size]:
+        return [t.shape for name in self.iterates for t in tensors(getattr(state, name))]
 
     def _relaxation(self, problem: Problem) -> float:
         return self.relaxation or (_SMOOTH_RELAXATION if problem.smooth else RELAXATION)
@@ -171,7 +170,3 @@ def curvature(term: Term, like: Tensor) -> Tensor:
             f"the problem's smooth term, {type(term.functional).__name__}, is not smooth"
         )
     return like.new_ones(len(like), dtype=real_dtype(like)) * value
-
-
-def _shapes(state: Any) -> list[torch.Size]:
-    return [tensor.shape for tensor in (state.x, *state.duals)]
