@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
-from torchtv.solvers.gradual import whole
+from torchtv._tensors import whole
 
 
 def patches(

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import all_finite, as_finite, readable
+from torchtv._tensors import all_finite, as_finite, readable, whole
 from torchtv.operators import Operator
 from torchtv.problem import Problem
 from torchtv.solvers import ChambollePock, Solver, registry
 from torchtv.solvers.checkpoint import checkpointed
-from torchtv.solvers.gradual import whole
 from torchtv.tasks.arrays import take_image
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 

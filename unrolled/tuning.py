@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite
+from torchtv._tensors import as_finite, whole
 from torchtv._warnings import ConvergenceWarning
-from torchtv.solvers.gradual import whole
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 from unrolled.objectives import Call, Objective, stein_objective, supervised_objective
 
