@@ -8,8 +8,6 @@ from torchtv.kernels.dual_rows import Array
 from torchtv.kernels.runtime import inlined, inner_kernel
 from torchtv.kernels.sweep import at
 
-_TILE = 16
-
 
 @inner_kernel
 def ascend_fit(
@@ -106,13 +104,3 @@ def descend_split(
             move = _scaled(force[j] + h[j].conjugate() * p[j], step[j])
             ahead = base - move - move
             x[j], extrapolated[j], force[j] = base - move, ahead, h[j] * ahead
-
-
-@inner_kernel
-def transpose(start: int, stop: int, out: Array, matrix: Array) -> None:
-    """out = matrixᵀ, a few rows at a time, so that each cache line is used whole."""
-    for first in range(start, stop, _TILE):
-        for j in range(len(matrix)):
-            line, column = matrix[j, first:], out[first:, j]
-            for i in range(min(_TILE, stop - first)):
-                column[i] = line[i]

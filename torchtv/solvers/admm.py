@@ -28,7 +28,7 @@ _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 class State:
     """The unknown is kept as its transform on a `grid` that suits the FFT.
 
-    `unseen` holds the data outside the frame, where there are `strips` to solve for them.
+    `unseen` transforms the data outside the frame, where there are `strips` to solve for them.
     """
 
     spectrum: Tensor
@@ -92,14 +92,12 @@ class ADMM(PrimalDual):
         inverse = 1 / torch.maximum(metric, floor)
         state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
         blur = circular_fit(problem)
-        if blur is None or blur.periodic:
+        if blur is None or blur.periodic or not (strips := border.strips(blur, x, grid, inverse)):
             return state
-        blurred = grid_ifft(blur.transfer(x, grid) * spectrum, grid, x)
-        seen = window(blurred, blur.corner, blur.like_output(x).shape[2:])
-        unseen = blurred - embed(seen, blur.corner, grid)
-        return dataclasses.replace(
-            state, unseen=unseen, strips=border.strips(blur, x, grid, inverse)
-        )
+        unseen = blur.transfer(x, grid) * spectrum
+        seen = state.image(unseen, blur.corner, blur.like_output(x).shape[2:])
+        unseen = unseen - grid_fft(embed(seen, blur.corner, grid), grid)
+        return dataclasses.replace(state, unseen=unseen, strips=strips)
 
     def _sigmas(
         self, problem: Problem, dual: list[Term], spectra: list[Tensor]
@@ -150,10 +148,8 @@ class ADMM(PrimalDual):
             transformed.append(grid_fft(sum(forces[1:], forces[0]), state.grid))
         move, unseen = sum(transformed[1:], transformed[0]) * state.inverse_metric, state.unseen
         if unseen is not None:
-            change = border.move(
-                state.strips, grid_ifft(misfit - transfer * move, state.grid, ahead)
-            )
-            move = move - state.inverse_metric * transfer.conj() * grid_fft(change, state.grid)
+            change = border.move(state.strips, misfit - transfer * move)
+            move = move - state.inverse_metric * transfer.conj() * change
             unseen = unseen + relaxation * self.primal_factor * change
         move = move * self.primal_factor
         spectrum = base - move
@@ -193,9 +189,13 @@ def circular_fit(problem: Problem) -> Blur | None:
 def data_spectrum(problem: Problem, blur: Blur, state: State) -> Tensor:
     """The transform of the data of a `circular_fit`, over the whole grid."""
     target: Tensor = problem.fit.functional.target  # type: ignore[attr-defined]
-    if state.unseen is not None:
-        return grid_fft(embed(target, blur.corner, state.grid) + state.unseen, state.grid)
-    return problem.fit.memo.get("spectrum", None, [target], lambda: grid_fft(target, state.grid))
+    seen = problem.fit.memo.get(
+        "spectrum",
+        state.grid,
+        [target],
+        lambda: grid_fft(embed(target, blur.corner, state.grid), state.grid),
+    )
+    return seen if state.unseen is None else seen + state.unseen
 
 
 def _grid(problem: Problem) -> tuple[int, ...]:

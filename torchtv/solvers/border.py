@@ -5,35 +5,72 @@ unknowns e (Reeves, 2005), the fit is ½‖h ∗ x − y − e‖², which the F
 eliminated, the curvature in e is 1 − |h|²/M, on the strip that lies outside the frame along each
 axis. Along a strip that is a convolution, and across it a small Toeplitz matrix, so each strip is
 solved exactly. They overlap at the corners, where the mean of their moves never overshoots.
+
+All of it works on spectra, as `grid_fft` lays them out. A strip is so narrow that a matrix product
+transforms across it sooner than an FFT of the whole grid would.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2
+from torchtv._tensors import abs2, real_dtype
 from torchtv.operators import Blur
-from torchtv.operators.grid import grid_fft, grid_ifft
 
 _DAMPING = 1e-3  # bounds the matrices' condition, for single precision
 _MOST_ENTRIES = 12  # of a strip's matrices, for each pixel of the grid
 
 
 @dataclass(frozen=True)
-class Strip:
-    """The `places` on one `axis` that lie outside the frame, and a matrix for each frequency."""
+class Lines:
+    """The transform along one `axis` between a spectrum and a few of the grid's lines.
+
+    If that axis is the `halved` one, the lines' own spectra are halved on the first axis instead.
+    """
 
     axis: int
-    places: Tensor
+    grid: tuple[int, ...]
+    halved: bool
+    to_lines: Tensor
+    to_spectrum: Tensor
+
+    @classmethod
+    def at(cls, first: int, count: int, axis: int, grid: tuple[int, ...], x: Tensor) -> "Lines":
+        length, halved = grid[axis - 2], axis == x.ndim - 1 and not x.is_complex()
+        places = torch.arange(first, first + count, device=x.device)[:, None]
+        orders = torch.arange(length // 2 + 1 if halved else length, device=x.device)
+        angles = (places * orders % length).to(real_dtype(x)) * (2 * math.pi / length)
+        waves = torch.complex(angles.cos(), angles.sin())
+        to_lines = waves * (_shares(length, angles) if halved else 1) / length
+        return cls(axis, grid, halved, to_lines, waves.mH.resolve_conj())
+
+    def take(self, spectrum: Tensor) -> Tensor:
+        lines = _along(self.axis, self.to_lines, spectrum)
+        return _with_mirror(lines)[:, :, : self.grid[0] // 2 + 1] if self.halved else lines
+
+    def place(self, lines: Tensor) -> Tensor:
+        if self.halved:
+            half = lines * _shares(self.grid[0], lines.real).reshape(-1, *[1] * (lines.ndim - 3))
+            margins = [0, 0] * (lines.ndim - 3) + [0, self.grid[0] - half.shape[2]]
+            lines = _with_mirror(torch.nn.functional.pad(half, margins))
+        return _along(self.axis, self.to_spectrum, lines)
+
+
+@dataclass(frozen=True)
+class Strip:
+    """The lines outside the frame on one axis, and a matrix for each frequency along them."""
+
+    lines: Lines
     inverse: Tensor
 
     def solve(self, misfit: Tensor) -> Tensor:
-        """This strip's part of the move in e, for a `misfit` over the whole grid."""
-        lines = misfit.index_select(self.axis, self.places).movedim(self.axis, 2)
-        spectra = (self.inverse * grid_fft(lines, lines.shape[3:]).unsqueeze(2)).sum(3)
-        return grid_ifft(spectra, lines.shape[3:], lines).movedim(2, self.axis)
+        """This strip's part of the move in e."""
+        across = self.lines.axis + 1
+        columns = self.lines.take(misfit).unsqueeze(2).transpose(2, across)
+        return self.lines.place((self.inverse * columns).sum(2))
 
 
 def is_narrow(blur: Blur, x: Tensor, grid: Sequence[int]) -> bool:
@@ -44,33 +81,48 @@ def is_narrow(blur: Blur, x: Tensor, grid: Sequence[int]) -> bool:
     )
 
 
-def strips(blur: Blur, x: Tensor, grid: Sequence[int], inverse_metric: Tensor) -> tuple[Strip, ...]:
+def strips(
+    blur: Blur, x: Tensor, grid: tuple[int, ...], inverse_metric: Tensor
+) -> tuple[Strip, ...]:
     """The strips around the frame of a "valid" `blur`, for ADMM's metric M."""
-    curvature = 1 + _DAMPING - abs2(blur.transfer(x, grid)) * inverse_metric
-    taps = grid_ifft(curvature.to(x.dtype.to_complex()), grid, x)
-    frame = blur.like_output(x).shape
-    axes = [axis for axis in range(2, x.ndim) if taps.shape[axis] > frame[axis]]
+    transfer, frame = blur.transfer(x, grid), blur.like_output(x).shape
+    curvature = (1 + _DAMPING - abs2(transfer) * inverse_metric).to(transfer.dtype)
+    axes = [axis for axis in range(2, x.ndim) if grid[axis - 2] > frame[axis]]
     found = []
     for axis in axes:
-        length, first = taps.shape[axis], blur.margins[axis - 2][0] + frame[axis]
-        across = torch.arange(length - frame[axis], device=x.device)
-        lags = taps.index_select(axis, across).movedim(axis, 2)
-        column = grid_fft(lags, lags.shape[3:]).movedim(2, -1)
-        lower = column[..., (across[:, None] - across).abs()]
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(_hermitian(lower)).L) / len(axes)
-        found.append(
-            Strip(axis, (first + across) % length, inverse.movedim((-2, -1), (2, 3)).contiguous())
-        )
+        first, count = blur.corner[axis - 2] + frame[axis], grid[axis - 2] - frame[axis]
+        lags = Lines.at(0, count, axis, grid, x).take(curvature).movedim(axis, -1)
+        inverse = _toeplitz_inverse(len(axes) * lags).movedim((-1, -2), (2, axis + 1))
+        found.append(Strip(Lines.at(first, count, axis, grid, x), inverse.contiguous()))
     return tuple(found)
-
-
-def _hermitian(lower: Tensor) -> Tensor:
-    return lower.tril() + lower.tril(-1).mH
 
 
 def move(border: Sequence[Strip], misfit: Tensor) -> Tensor:
     """How far e should move, given h ∗ x − y − e at the best x for this e."""
-    total = torch.zeros_like(misfit)
-    for strip in border:
-        total = total.index_add(strip.axis, strip.places, strip.solve(misfit))
-    return total
+    parts = [strip.solve(misfit) for strip in border]
+    return sum(parts[1:], parts[0])
+
+
+def _toeplitz_inverse(column: Tensor) -> Tensor:
+    """The inverses of the positive definite Toeplitz matrices with these first columns."""
+    diagonals = torch.cat([column[..., 1:].flip(-1).conj(), column], -1)
+    matrix = diagonals.unfold(-1, column.shape[-1], 1).flip(-1)
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
+
+
+def _along(axis: int, matrix: Tensor, x: Tensor) -> Tensor:
+    if axis == x.ndim - 1:
+        return x @ matrix.T
+    return (matrix @ x.flatten(axis + 1)).unflatten(-1, x.shape[axis + 1 :])
+
+
+def _shares(length: int, like: Tensor) -> Tensor:
+    """For a half spectrum: ½ at the frequencies that are their own mirror images, else 1."""
+    orders = torch.arange(length // 2 + 1, device=like.device)
+    return 1 - (2 * orders % length == 0).to(like.dtype) / 2
+
+
+def _with_mirror(lines: Tensor) -> Tensor:
+    """Add the conjugate at the opposite frequency, on every axis but the last."""
+    axes = tuple(range(2, lines.ndim - 1))
+    return lines + lines.flip(axes).roll([1] * len(axes), axes).conj()

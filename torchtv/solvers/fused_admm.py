@@ -11,16 +11,14 @@ from torch import Tensor
 from torchtv._tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
-from torchtv.kernels.runtime import array, empty_like, over_range, own_copy
+from torchtv.kernels.runtime import array, over_range, own_copy
 from torchtv.operators import Blur
 from torchtv.operators.grid import window
 from torchtv.problem import Problem
-from torchtv.solvers import admm
+from torchtv.solvers import admm, border
 from torchtv.solvers import fused_layout as layout
 from torchtv.solvers.base import Stepper, hold
 from torchtv.solvers.fused_layout import Norm, rows
-
-_LARGE_PLANE = 50_000  # frequencies; below this, one batched transform is quicker
 
 
 def deconvolver(problem: Problem, blur: Blur, relaxation: float) -> Stepper | None:
@@ -58,10 +56,7 @@ class _Workspace:
         numbers = layout.dual_numbers(norm, x, state.sigmas[0], relaxation)
         self.penalty = layout.broadcast_rows(norm.weight, x), norm.kind, numbers, norm.geometry
         self.dual, self.force = rows(state.duals[0], 3), x.new_zeros(*x.shape[:2], *state.grid)
-        self.iterates, self.spare = (
-            (array(state.spectrum), array(state.extrapolated)),
-            empty_like(state.spectrum),
-        )
+        self.iterates = array(state.spectrum), array(state.extrapolated)
         self.transfer = blur.transfer(x, state.grid)
         self.filters = _four_axes(self.transfer), _four_axes(state.inverse_metric)
         self.relaxation, self.overshoot = np.array([relaxation, relaxation - 1], self.dual.dtype)
@@ -71,7 +66,7 @@ class _Workspace:
 
     def ascend(self) -> Tensor:
         """The penalty's dual step. Returns the spectrum of its pull on x."""
-        image, dual = array(self.inverse(self.state.extrapolated)), self.dual
+        image, dual = self.inverse(self.state.extrapolated), self.dual
         lines = len(dual) * dual.shape[3]
         over_range(halves.ascend, lines, dual.size, dual, image, self.penalty)
         over_range(halves.pull, lines, dual.size, self.force.numpy(), dual, self.penalty[3])
@@ -83,14 +78,8 @@ class _Workspace:
         inputs = self.iterates, self.filters, array(first), array(second), number
         over_range(kernel, first.numel() // first.shape[-1], self.dual.size, *inputs)
 
-    def inverse(self, spectrum: Tensor) -> Tensor:
-        """`irfft2`, without the slow transposing copy that torch makes between its two passes."""
-        if spectrum[0, 0].numel() < _LARGE_PLANE:
-            return torch.fft.irfft2(spectrum, self.state.grid)
-        for plane, out in zip(spectrum.flatten(0, 1), self.spare.flatten(0, 1), strict=True):
-            columns = array(torch.fft.ifft(plane.T))
-            over_range(deconvolution.transpose, len(out), 2 * out.numel(), out.numpy(), columns)
-        return torch.fft.irfft(self.spare, self.state.grid[1])
+    def inverse(self, spectrum: Tensor) -> np.ndarray:
+        return array(torch.fft.irfft2(spectrum, self.state.grid))
 
 
 class _CircularFit(_Workspace):
@@ -101,21 +90,14 @@ class _CircularFit(_Workspace):
     ) -> None:
         super().__init__(state, problem, blur, norm, relaxation)
         self.data = own_copy(admm.data_spectrum(problem, blur, state))
-        self.change = None if state.unseen is None else torch.zeros_like(self.force)
 
     def step(self) -> None:
-        force, change, strips = self.ascend(), self.change, self.state.strips
-        self.on_spectra(deconvolution.descend, force, self.data, self.overshoot)
-        if change is None:
-            return
-        misfit = self.inverse(force)
-        for strip in strips:
-            change.index_fill_(strip.axis, strip.places, 0)
-        for strip in strips:
-            part = strip.solve(misfit)
-            change.index_add_(strip.axis, strip.places, part)
-            self.state.unseen.index_add_(strip.axis, strip.places, part * self.relaxation)
-        self.on_spectra(deconvolution.follow, torch.fft.rfft2(change), self.data, self.relaxation)
+        misfit = self.ascend()
+        self.on_spectra(deconvolution.descend, misfit, self.data, self.overshoot)
+        if self.state.strips:
+            change = border.move(self.state.strips, misfit)
+            self.on_spectra(deconvolution.follow, change, self.data, self.relaxation)
+            self.state.unseen.add_(change, alpha=self.relaxation)
 
 
 class _SplitFit(_Workspace):
@@ -137,7 +119,7 @@ class _SplitFit(_Workspace):
         self.numbers = layout.table(fit.target, state.sigmas[1], relaxation)
 
     def step(self) -> None:
-        inputs = self.pull.numpy(), array(self.inverse(self.blurred)), self.data, self.numbers
+        inputs = self.pull.numpy(), self.inverse(self.blurred), self.data, self.numbers
         lines = len(self.dual) * self.data[0].shape[2]
         over_range(deconvolution.ascend_fit, lines, self.dual.size, *inputs)
         self.blurred, pull = self.ascend(), torch.fft.rfft2(self.pull)
