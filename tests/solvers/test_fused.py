@@ -52,8 +52,10 @@ def test_sweep(regularizer, batch, grey, size, noise, flags):
 
 
 @pytest.mark.parametrize("options", [{}, {"relaxation": 1}, {"theta": 0}, {"dual_factor": 0.5}])
-def test_sweep_of_grey_denoising(options):
-    problem = models.denoising(torch.rand(2, 1, 21, 70, dtype=torch.float64), 0.1, bounds=(0.3, 1))
+@pytest.mark.parametrize("channels", [1, 2])
+def test_sweep_of_long_rows(options, channels):
+    y = torch.rand(2, channels, 21, 70, dtype=torch.float64)
+    problem = models.denoising(y, 0.1, regularizer="channelwise", bounds=(0.3, 1))
     assert_same_states(ChambollePock, problem, 30, **options)
 
 

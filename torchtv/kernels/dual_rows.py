@@ -95,25 +95,63 @@ def _join_mean(q: Array, mean: Array) -> None:
 
 
 @inner_kernel
+def is_channelwise(kind: int, channels: int) -> bool:
+    """Whether each channel's differences, and no others, share a norm."""
+    return kind == CHANNELWISE or (kind == COUPLED and channels == 1)
+
+
+@inner_kernel
 def _group_size(kind: int, channels: int, ndim: int) -> int:
     return 1 if kind == SEPARATE else ndim if kind == CHANNELWISE else channels * ndim
 
 
-@inner_kernel
-def _grey_row(
-    down: Array, right: Array, here: Array, below: Array, weight: Array, steps: tuple
+@inlined
+def _differences(out: Array, line: Array) -> None:
+    """Along a row. Taken first, they leave the long loops with no odd last pixel."""
+    for j in range(len(out) - 1):
+        out[j] = line[j + 1] - line[j]
+    out[len(out) - 1] = 0
+
+
+@inlined
+def plane_row(
+    dual: Array, image: Array, row: int, weight: Array, steps: tuple, across: Array
 ) -> None:
-    """`dual_row` for the commonest case, in a single pass."""
+    """`dual_row` for one channel of an image, in a single pass."""
     step_down, step_right, slack, relaxation = steps
-    last = len(down) - 1
-    for j in range(last):
-        a = down[j] + step_down * (below[j] - here[j])
-        b = right[j] + step_right * (here[j + 1] - here[j])
-        scale = _shrinkage(a * a + b * b, weight[j], slack)
-        down[j] += relaxation * (scale * a - down[j])
-        right[j] += relaxation * (scale * b - right[j])
-    a = down[last] + step_down * (below[last] - here[last])
-    down[last] += relaxation * (weight[last] / max(abs(a), weight[last] + slack) * a - down[last])
+    down, right, keep = dual[0, row], dual[1, row], type(slack)(1) - relaxation
+    here, below = image[row], image[min(row + 1, dual.shape[1] - 1)]
+    _differences(across, here)
+    for j in range(len(down)):
+        a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
+        scale = relaxation * _shrinkage(a * a + b * b, weight[j], slack)
+        down[j], right[j] = keep * down[j] + scale * a, keep * right[j] + scale * b
+
+
+@inlined
+def _volume_row(
+    dual: Array,
+    image: Array,
+    row: int,
+    weight: Array,
+    numbers: tuple,
+    geometry: Geometry,
+    across: Array,
+) -> None:
+    """`dual_row` for one channel of a volume, in a single pass."""
+    (sigma, slack, _, relaxation), (height, inverse_spacing) = numbers, geometry
+    step_in, step_down = sigma * inverse_spacing[0], sigma * inverse_spacing[1]
+    step_right, keep = sigma * inverse_spacing[2], type(slack)(1) - relaxation
+    inward, down, right, here = dual[0, row], dual[1, row], dual[2, row], image[row]
+    behind = image[row + height if row + height < dual.shape[1] else row]
+    below = image[row + 1 if (row + 1) % height else row]
+    _differences(across, here)
+    for j in range(len(down)):
+        a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
+        c = inward[j] + step_in * (behind[j] - here[j])
+        scale = relaxation * _shrinkage(a * a + b * b + c * c, weight[j], slack)
+        down[j], right[j] = keep * down[j] + scale * a, keep * right[j] + scale * b
+        inward[j] = keep * inward[j] + scale * c
 
 
 @inlined
@@ -124,10 +162,7 @@ def _colour_row(
     sigma, slack, share, mu, relaxation = steps
     width, below = len(weight), min(row + 1, dual.shape[2] - 1)
     for channel in range(3):
-        here, out = image[channel, row], across[channel]
-        for j in range(width - 1):
-            out[j] = here[j + 1] - here[j]
-        out[width - 1] = 0
+        _differences(across[channel], image[channel, row])
     down0, down1, down2 = dual[0, 0, row], dual[1, 0, row], dual[2, 0, row]
     right0, right1, right2 = dual[0, 1, row], dual[1, 1, row], dual[2, 1, row]
     keep = type(sigma)(1) - relaxation
@@ -167,11 +202,16 @@ def dual_row(
     `slack` is σ δ for Huber's function and σ for the quadratic, and never quite zero.
     """
     sigma, slack, mu, relaxation = numbers
-    channels, ndim, rows, width = dual.shape
-    if channels == 1 and ndim == 2 and kind <= CHANNELWISE:
+    channels, ndim, _, width = dual.shape
+    if ndim > 1 and is_channelwise(kind, channels):
         steps = (sigma * geometry[1][0], sigma * geometry[1][1], slack, relaxation)
-        below = image[0, min(row + 1, rows - 1)]
-        _grey_row(dual[0, 0, row], dual[0, 1, row], image[0, row], below, weight, steps)
+        for channel in range(channels):
+            if ndim == 2:
+                plane_row(dual[channel], image[channel], row, weight, steps, scratch[0])
+            else:
+                _volume_row(
+                    dual[channel], image[channel], row, weight, numbers, geometry, scratch[0]
+                )
         return
     square = ndim == 2 and geometry[1][0] == geometry[1][1]
     if channels == 3 and square and kind in (COUPLED, LUMA_CHROMA):

@@ -7,12 +7,12 @@ sum for each row keep the result independent of how the rows are shared among th
 import numpy as np
 
 from torchtv.kernels.dual_rows import (
-    CHANNELWISE,
     Array,
     Geometry,
     add_gradient,
     dual_row,
     dual_row_backward,
+    is_channelwise,
 )
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, primal_row, primal_row_backward
 from torchtv.kernels.runtime import inlined, inner_kernel, kernel
@@ -82,7 +82,7 @@ def ascend_backward(
         add_gradient(point, dual[image], x[image], row, sigma, geometry)
         add_gradient(grad, by_new[image], by_pulled[image], row, one, geometry)
         radius, by_radius = weight[at(weight, image, 0, row)], by_weight[image, 0, row]
-        if channels == 1 and ndim == 2 and kind <= CHANNELWISE:
+        if channels == 1 and ndim == 2 and is_channelwise(kind, channels):
             down, right = (image, 0, 0, row), (image, 0, 1, row)
             lines = by_dual[down], by_dual[right], by_point[down], by_point[right], by_radius
             _grey_backward(lines, point, grad, radius, relaxation)

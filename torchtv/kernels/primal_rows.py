@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchtv.kernels.dual_rows import Array, Geometry, row_stride
-from torchtv.kernels.runtime import inner_kernel
+from torchtv.kernels.runtime import inlined, inner_kernel
 
 # The data term. UNWEIGHTED is SQUARED with a confidence of one, which saves a division.
 UNWEIGHTED, SQUARED, ABSOLUTE, POISSON = range(4)
@@ -15,15 +15,14 @@ def gradient_adjoint(out: Array, field: Array, row: int, geometry: Geometry) -> 
     height, inverse_spacing = geometry
     ndim, _, width = field.shape
     along, factor = field[ndim - 1, row], inverse_spacing[ndim - 1]
-    out[0] = -factor * along[0]
+    left = out.dtype.type(0)
     if ndim == 2 and row > 0:  # the commonest case, in a single pass
         here, above, down = field[0, row], field[0, row - 1], inverse_spacing[0]
-        out[0] += down * (above[0] - here[0])
-        for j in range(width - 1):
-            out[j + 1] = factor * (along[j] - along[j + 1]) + down * (above[j + 1] - here[j + 1])
+        for j in range(width):
+            out[j], left = factor * (left - along[j]) + down * (above[j] - here[j]), along[j]
         return
-    for j in range(width - 1):
-        out[j + 1] = factor * (along[j] - along[j + 1])
+    for j in range(width):
+        out[j], left = factor * (left - along[j]), along[j]
     for axis in range(ndim - 1):
         stride, factor = row_stride(axis, ndim, height), inverse_spacing[axis]
         here, behind = field[axis, row], field[axis, max(row - stride, 0)]
@@ -91,6 +90,33 @@ def primal_row(
         for j in range(len(x)):
             base = _base(x, extrapolated, j, numbers)
             new = _poisson_prox(base - tau * force[j], target[j], tau * confidence[j])
+            _store(x, extrapolated, j, base, new, numbers)
+
+
+@inlined
+def plane_primal_row(
+    x: Array, extrapolated: Array, field: Array, row: int, data: tuple, numbers: tuple
+) -> None:
+    """`gradient_adjoint` and `primal_row` in a single pass, for a squared distance.
+
+    It is for any row but the first of an image with unit spacing.
+    """
+    target, confidence, kind = data
+    down, above, right = field[0, row], field[0, row - 1], field[1, row]
+    tau, one, left = numbers[0], x.dtype.type(1), x.dtype.type(0)
+    if kind == UNWEIGHTED:
+        keep = one / (one + tau)
+        for j in range(len(x)):
+            base = _base(x, extrapolated, j, numbers)
+            inflow, left = (down[j] - above[j]) + (right[j] - left), right[j]
+            new = target[j] + keep * (base - target[j] + tau * inflow)
+            _store(x, extrapolated, j, base, new, numbers)
+    else:
+        for j in range(len(x)):
+            base = _base(x, extrapolated, j, numbers)
+            inflow, left = (down[j] - above[j]) + (right[j] - left), right[j]
+            offset = base - target[j] + tau * inflow
+            new = target[j] + offset / (one + tau * confidence[j] * confidence[j])
             _store(x, extrapolated, j, base, new, numbers)
 
 

@@ -7,6 +7,8 @@ gain nothing, because torch's workers spin on the cores for a while after each o
 
 import ctypes
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -83,13 +85,16 @@ def ranges(length: int, parts: int) -> list[tuple[int, int]]:
 
 def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> None:
     """Run `function(*call)` for each call at once. Make no more calls than `thread_count` says."""
-    pending = list(calls)
+    pending = deque(calls)
     errors: list[BaseException] = []
+    caller = threading.get_ident()
 
     def work(_: object = None) -> None:
+        # The caller takes the front, as in torch's loops, so data stays in its core's cache.
+        take = pending.popleft if threading.get_ident() == caller else pending.pop
         while not errors:
             try:
-                call = pending.pop()
+                call = take()
             except IndexError:
                 return
             try:
@@ -102,7 +107,7 @@ def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) 
         start_team(_Body(work), None, torch.get_num_threads(), 0)
     elif len(pending) > 1:
         with ThreadPoolExecutor(len(pending) - 1) as pool:
-            for _ in pending[1:]:
+            for _ in range(len(pending) - 1):
                 pool.submit(work)
             work()
     work()

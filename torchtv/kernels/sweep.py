@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtv.kernels.dual_rows import CHANNELWISE, Array, Geometry, dual_row
-from torchtv.kernels.grey_row import grey_row
-from torchtv.kernels.primal_rows import UNWEIGHTED, gradient_adjoint, primal_row
+from torchtv.kernels.dual_rows import Array, Geometry, dual_row, is_channelwise, plane_row
+from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, plane_primal_row, primal_row
 from torchtv.kernels.runtime import inner_kernel, kernel, over_range, ranges
 
 _CACHE_BYTES = 600_000  # what a wavefront may span: about half of a core's second-level cache
@@ -57,9 +56,9 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
     delta, least_slack, mu, relaxation, lower, upper = constants[image]
     start, stop, top, bottom, lag = region
     u, ahead, p = x[image], extrapolated[image], dual[image]
-    channels, ndim, rows, _ = p.shape
-    grey = channels == 1 and ndim == 2 and norm <= CHANNELWISE and fit == UNWEIGHTED
-    grey = grey and geometry[1][0] == geometry[1][1] == 1
+    channels, ndim = p.shape[:2]
+    square = ndim == 2 and geometry[1][0] == geometry[1][1] == 1
+    apart, overshoot = square and is_channelwise(norm, channels), relaxation - x.dtype.type(1)
     for front in range(start - lag, stop + 2 * len(schedule) * lag):
         for step in range(len(schedule)):
             row, low, high = front - step * lag, start + step * top, stop + step * bottom
@@ -69,28 +68,25 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
                 continue
             tau, sigma, theta = schedule[step, 0], schedule[step, 1], schedule[step, 2]
             slack, radius = max(sigma * delta, least_slack), weight[at(weight, image, 0, row)]
-            if grey and ascends and descends and 0 < row < rows - 1:
-                grey_row(
-                    (u[0, row], ahead[0, row], p[0, 0, row], p[0, 1, row]),
-                    (ahead[0, row + 1], p[0, 0, row - 1], target[image, 0, row], radius),
-                    (tau, sigma, theta, slack, relaxation, lower, upper),
-                    scratch[0],
-                )
-                continue
-            if ascends:
+            if ascends and apart:  # spares the commonest case a call for each row
+                for channel in range(channels):
+                    steps = (sigma, sigma, slack, relaxation)
+                    plane_row(p[channel], ahead[channel], row, radius, steps, scratch[0])
+            elif ascends:
                 numbers = (sigma, slack, mu, relaxation)
                 dual_row(p, ahead, row, radius, norm, numbers, geometry, scratch)
+            moves = (tau, theta, overshoot, lower, upper)
             for channel in range(channels if descends else 0):
-                gradient_adjoint(scratch[0], p[channel], row, geometry)
-                primal_row(
-                    u[channel, row],
-                    ahead[channel, row],
-                    scratch[0],
+                line, next_line = u[channel, row], ahead[channel, row]
+                y, trust = (
                     target[image, channel, row],
                     confidence[at(confidence, image, channel, row)],
-                    fit,
-                    (tau, theta, relaxation - x.dtype.type(1), lower, upper),
                 )
+                if square and fit <= SQUARED and row > 0:
+                    plane_primal_row(line, next_line, p[channel], row, (y, trust, fit), moves)
+                else:
+                    gradient_adjoint(scratch[0], p[channel], row, geometry)
+                    primal_row(line, next_line, scratch[0], y, trust, fit, moves)
 
 
 @kernel

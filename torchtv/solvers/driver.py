@@ -20,7 +20,7 @@ from torchtv.problem import Problem
 from torchtv.solvers import base, checkpoint, implicit, registry
 from torchtv.solvers.progress import progress_bar
 from torchtv.solvers.solution import Check, Solution
-from torchtv.solvers.stopping import Tail, checks, has_slow_regions
+from torchtv.solvers.stopping import checks, tail_of
 
 if TYPE_CHECKING:
     from torchtv.solvers.base import Solver, Stepper
@@ -148,8 +148,7 @@ def _run_to_tol(
 ) -> tuple[Any, list[list[Check]]]:
     with torch.no_grad():
         scale = problem.scale()
-        first = solver.watched(problem, state)
-        tail = Tail(first, by_block=has_slow_regions(problem))
+        tail = tail_of(problem, solver.watched(problem, state))
     scales, tolerances = np.array(scale.tolist()), settings.tol * scale
     active, done = np.ones(len(scales), bool), 0
     history: list[list[Check]] = [[] for _ in scales]

@@ -24,6 +24,7 @@ _GROWTH = 1.3
 _RATIOS = (0.6, 0.95)
 _FIRST_RATIO = 0.75  # a higher floor, while the start's quick modes still flatter the ratio
 _BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
+_ROW_STEP, _LEAST_SAMPLED = 5, 24  # the step is prime to those periods
 
 
 def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, float]]:
@@ -36,7 +37,15 @@ def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, floa
         done, ahead = ahead, max(ahead + 1, round(ahead * _GROWTH))
 
 
-def has_slow_regions(problem: Problem) -> bool:
+def tail_of(problem: Problem, first: Tensor) -> "Tail":
+    """The cheapest estimate that can be trusted, for iterates of `problem` from `first` on."""
+    if _has_slow_regions(problem):
+        return Tail(first, by_block=True)
+    is_tall = first.ndim > 3 and first.shape[-2] >= _LEAST_SAMPLED * _ROW_STEP
+    return Tail(first, rows=slice(_ROW_STEP // 2, None, _ROW_STEP) if is_tall else None)
+
+
+def _has_slow_regions(problem: Problem) -> bool:
     """False if the weight is uniform and a squared distance holds every small cell to its data."""
     penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
     if any(penalty.weight[0].numel() > 1 for penalty in penalties):
@@ -57,18 +66,20 @@ class Tail:
     """Estimates the RMS distance from each image of a sequence to that sequence's limit.
 
     With `by_block`, each part of a `(B, C, *size)` image has its own series, so that one slow
-    region, such as a wide hole, is not hidden by many quick ones.
+    region, such as a wide hole, is not hidden by many quick ones. With `rows`, only those are read.
     """
 
-    def __init__(self, first: Tensor, *, by_block: bool = False) -> None:
-        self._last = first.detach().clone(memory_format=torch.contiguous_format)
+    def __init__(self, first: Tensor, *, by_block: bool = False, rows: slice | None = None) -> None:
+        self._part = (...,) if rows is None else (..., rows, slice(None))
+        self._last = first.detach()[self._part].clone(memory_format=torch.contiguous_format)
         self._distance, self._seen = np.zeros(1), 0
         self._blocks = [max(1, size // _BLOCK) if by_block else 1 for size in first.shape[2:]]
 
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
         """Take the next member, after `share` of an interval. Reads from the device."""
-        distance = np.array(self._rms(self._last.sub_(current.detach())).tolist()) / share
-        self._last.copy_(current.detach())
+        current = current.detach()[self._part]
+        distance = np.array(self._rms(self._last.sub_(current)).tolist()) / share
+        self._last.copy_(current)
         ratio: np.ndarray | float = _RATIOS[1]
         if self._seen >= 2:  # the first interval starts at zero, so it is no part of the series
             floor = _RATIOS[0] if self._seen > 2 else _FIRST_RATIO
