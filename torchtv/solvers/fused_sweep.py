@@ -1,12 +1,10 @@
 """Chambolle-Pock with no gradient, where both halves of its step are fused."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchtv._tree import map_tensors
 from torchtv.kernels.runtime import own_copy
 from torchtv.kernels.sweep import Arrays, accelerated_schedule, sweep
 from torchtv.problem import Problem
@@ -36,29 +34,23 @@ def sweeper(
         layout.broadcast_rows(norm.weight, x),
         layout.table(x, norm.delta, layout.least_slack(x), norm.mu, relaxation, *fit.bounds),
     )
-    owned: list[Any] = []
+    owned: Any = None
+    arrays: Arrays
+    steps: np.ndarray
 
     def advance(state: Any, count: int, active: np.ndarray) -> Any:
-        if not (owned and owned[0] is state.x):  # the first state may be the caller's
-            state = map_tensors(own_copy, state)
-            owned[:] = [state.x]
-        iterates = (
-            layout.rows(state.x),
-            layout.rows(state.extrapolated),
-            layout.rows(state.duals[0], 3),
-        )
-        arrays = Arrays(*iterates, *inputs, norm.kind, fit.kind, norm.geometry)
-        steps, images = layout.table(x, state.tau, *state.sigmas), np.flatnonzero(active)
+        nonlocal owned, arrays, steps
+        if state is not owned:  # the first state may be the caller's
+            steps = layout.table(x, state.tau, *state.sigmas)
+            tau, sigma = torch.from_numpy(steps).unbind(1)
+            u, ahead, p = map(own_copy, (state.x, state.extrapolated, *state.duals))
+            owned = type(state)(u, ahead, (p,), tau, (sigma,))
+            iterates = layout.rows(u), layout.rows(ahead), layout.rows(p, 3)
+            arrays = Arrays(*iterates, *inputs, norm.kind, fit.kind, norm.geometry)
+        (images,), rule = active.nonzero(), (convexity, theta, relaxation != 1, factors)
         for done in range(0, count, _MOST_STEPS):
             length = min(_MOST_STEPS, count - done)
-            sweep(
-                arrays,
-                accelerated_schedule(
-                    steps, images, length, convexity, theta, relaxation != 1, factors
-                ),
-                images,
-            )
-        tau, sigma = torch.from_numpy(steps).unbind(1)
-        return dataclasses.replace(state, tau=tau, sigmas=(sigma,))
+            sweep(arrays, accelerated_schedule(steps, images, length, *rule), images)
+        return owned
 
     return advance

@@ -78,19 +78,20 @@ class Tail:
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
         """Take the next member, after `share` of an interval. Reads from the device."""
         current = current.detach()[self._part]
-        distance = np.array(self._rms(self._last.sub_(current)).tolist()) / share
+        distance = self._rms(self._last.sub_(current)) / share
         self._last.copy_(current)
         ratio: np.ndarray | float = _RATIOS[1]
         if self._seen >= 2:  # the first interval starts at zero, so it is no part of the series
             floor = _RATIOS[0] if self._seen > 2 else _FIRST_RATIO
-            ratio = np.clip(distance / np.maximum(self._distance, 1e-300), floor, _RATIOS[1])
+            ratio = np.minimum(np.maximum(distance / (self._distance + 1e-300), floor), _RATIOS[1])
         self._distance, self._seen = distance, self._seen + 1
-        return np.sqrt(np.square(distance * ratio / (1 - ratio)).mean(1))
+        return np.sqrt(np.square(distance * ratio / (1 - ratio)).sum(1) / distance.shape[1])
 
-    def _rms(self, change: Tensor) -> Tensor:
+    def _rms(self, change: Tensor) -> np.ndarray:
         """`(B, blocks)`."""
         if math.prod(self._blocks) == 1:
             flat = change.flatten(1)
-            return torch.linalg.vector_norm(flat, dim=1, keepdim=True) / math.sqrt(flat.shape[1])
+            norms = torch.linalg.vector_norm(flat, dim=1, keepdim=True)
+            return np.array(norms.tolist()) / math.sqrt(flat.shape[1])
         pool = getattr(torch.nn.functional, f"adaptive_avg_pool{len(self._blocks)}d")
-        return pool(abs2(change), self._blocks).mean(1).flatten(1).sqrt()
+        return np.sqrt(pool(abs2(change), self._blocks).mean(1).flatten(1).tolist())
