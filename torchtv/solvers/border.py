@@ -13,6 +13,7 @@ transforms across it sooner than an FFT of the whole grid would.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -36,6 +37,7 @@ class Lines:
     halved: bool
     to_lines: Tensor
     to_spectrum: Tensor
+    shares: Tensor
 
     @classmethod
     def at(cls, first: int, count: int, axis: int, grid: tuple[int, ...], x: Tensor) -> "Lines":
@@ -45,7 +47,8 @@ class Lines:
         angles = (places * orders % length).to(real_dtype(x)) * (2 * math.pi / length)
         waves = torch.complex(angles.cos(), angles.sin())
         to_lines = waves * (_shares(length, angles) if halved else 1) / length
-        return cls(axis, grid, halved, to_lines, waves.mH.resolve_conj())
+        shares = _shares(grid[0], angles).reshape(-1, *[1] * (x.ndim - 3))
+        return cls(axis, grid, halved, to_lines, waves.mH.resolve_conj(), shares)
 
     def take(self, spectrum: Tensor) -> Tensor:
         lines = _along(self.axis, self.to_lines, spectrum)
@@ -53,9 +56,8 @@ class Lines:
 
     def place(self, lines: Tensor) -> Tensor:
         if self.halved:
-            half = lines * _shares(self.grid[0], lines.real).reshape(-1, *[1] * (lines.ndim - 3))
-            margins = [0, 0] * (lines.ndim - 3) + [0, self.grid[0] - half.shape[2]]
-            lines = _with_mirror(torch.nn.functional.pad(half, margins))
+            margins = [0, 0] * (lines.ndim - 3) + [0, self.grid[0] - lines.shape[2]]
+            lines = _with_mirror(torch.nn.functional.pad(self.shares * lines, margins))
         return _along(self.axis, self.to_spectrum, lines)
 
 
@@ -68,9 +70,8 @@ class Strip:
 
     def solve(self, misfit: Tensor) -> Tensor:
         """This strip's part of the move in e."""
-        across = self.lines.axis + 1
-        columns = self.lines.take(misfit).unsqueeze(2).transpose(2, across)
-        return self.lines.place((self.inverse * columns).sum(2))
+        columns = self.lines.take(misfit).unsqueeze(2).transpose(2, self.lines.axis + 1)
+        return self.lines.place((self.inverse * columns).sum(2))  # quicker than tiny matmuls
 
 
 def is_narrow(blur: Blur, x: Tensor, grid: Sequence[int]) -> bool:
@@ -99,14 +100,15 @@ def strips(
 
 def move(border: Sequence[Strip], misfit: Tensor) -> Tensor:
     """How far e should move, given h ∗ x − y − e at the best x for this e."""
-    parts = [strip.solve(misfit) for strip in border]
-    return sum(parts[1:], parts[0])
+    return reduce(Tensor.add_, [strip.solve(misfit) for strip in border])
 
 
 def _toeplitz_inverse(column: Tensor) -> Tensor:
     """The inverses of the positive definite Toeplitz matrices with these first columns."""
-    diagonals = torch.cat([column[..., 1:].flip(-1).conj(), column], -1)
-    matrix = diagonals.unfold(-1, column.shape[-1], 1).flip(-1)
+    # Only the lower triangle is read. Transposed, the matrices are in LAPACK's order.
+    count = column.shape[-1]
+    padded = torch.nn.functional.pad(column.contiguous(), (count - 1, 0))
+    matrix = padded.unfold(-1, count, 1).flip(-2).mT  # its upper triangle is never read
     return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
 
 
