@@ -166,7 +166,7 @@ def deblur(bench: Bench) -> Iterator[str]:
     unknown = bench.ours(torchtv.deblur, y, psf, weight)
     rivals = {"PyProximal": peers.pyproximal_deblur_unknown(y, psf, weight)}
     yield to_accuracy(
-        "deblur 512², unknown boundary", unknown, rivals, 1e-3, transform_limit(540, 2)
+        "deblur 512², unknown boundary", unknown, rivals, 1e-3, transform_limit(540, 1)
     )
     times = race({"periodic": periodic, "unknown": unknown})
     ratio = times["unknown"] / times["periodic"]

@@ -105,10 +105,9 @@ def move(border: Sequence[Strip], misfit: Tensor) -> Tensor:
 
 def _toeplitz_inverse(column: Tensor) -> Tensor:
     """The inverses of the positive definite Toeplitz matrices with these first columns."""
-    # Only the lower triangle is read. Transposed, the matrices are in LAPACK's order.
-    count = column.shape[-1]
-    padded = torch.nn.functional.pad(column.contiguous(), (count - 1, 0))
-    matrix = padded.unfold(-1, count, 1).flip(-2).mT  # its upper triangle is never read
+    # Cholesky reads one triangle, but its derivative counts on both.
+    lags = torch.cat([column[..., 1:].flip(-1).conj(), column], -1)
+    matrix = lags.unfold(-1, column.shape[-1], 1).flip(-2).mT  # transposed for LAPACK's order
     return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
 
 
