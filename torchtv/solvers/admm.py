@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._tensors import per_image, safe_sqrt
 from torchtv.functionals import Box, SquaredDistance
 from torchtv.operators import Blur
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
@@ -21,6 +21,7 @@ from torchtv.solvers.primal_dual import PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
+_FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # fitted to the quickest σ for ten psfs at three noise levels
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 
@@ -106,6 +107,8 @@ class ADMM(PrimalDual):
         x = problem.start
         if self.sigma is None:
             first = _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem)
+            if circular_fit(problem):
+                first = first * _softening(spectra[-1], per_image(first, x) * spectra[0])
         else:
             first = self.sigma * x.real.new_ones(len(x))
         peaks = [part.amax().clamp_min(1e-30) for part in spectra[: len(dual)]]
@@ -196,6 +199,12 @@ def data_spectrum(problem: Problem, blur: Blur, state: State) -> Tensor:
         lambda: grid_fft(embed(target, blur.corner, state.grid), state.grid),
     )
     return seen if state.unseen is None else seen + state.unseen
+
+
+def _softening(fit: Tensor, penalty: Tensor) -> Tensor:
+    """A factor on σ, from these two parts of M: where a blur hides x, the penalty holds it back."""
+    hold = safe_sqrt(fit / (fit + penalty + 1e-30)).flatten(1).mean(1)
+    return (hold / _FIRM_HOLD).clamp_max(1) ** _HOLD_POWER
 
 
 def _grid(problem: Problem) -> tuple[int, ...]:
