@@ -192,9 +192,12 @@ def test_the_search_finds_a_lopsided_minimum(best, steepness):
     assert float(risk(least(risk, torch.ones(1).double(), (1, 0.5))[None])[0][0]) < 1.05
 
 
-def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(shared_data):
-    image = torchtv.io.read(shared_data / "camera-shake" / "im1_kernel1_img.png").data
-    psf = np.load(shared_data / "kernels" / "levin1.npy")
+@pytest.mark.parametrize("kernel", [1, 4])
+@pytest.mark.parametrize("scene", [1, 2])
+def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(shared_data, scene, kernel):
+    name = f"im{scene}_kernel{kernel}_img.png"
+    image = torchtv.io.read(shared_data / "camera-shake" / name).data
+    psf = np.load(shared_data / "kernels" / f"levin{kernel}.npy")
     info = torchtv.deblur(image, psf, tol=0, max_iter=0, return_info=True)[1]
     assert 1e-4 < float(info.weight) < 1e-3
 

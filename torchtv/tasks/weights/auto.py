@@ -102,19 +102,18 @@ def _for_noise(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
 def _model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     """A noise level that covers what the psf and the noise model get wrong, and a least weight.
 
-    Below the best weight, a right model leaves a residual smaller than its noise implies. If it
-    does not, errors are at work, and the solution absorbs most of them unseen. Each tap is then
+    At the first weight, a right model leaves a residual no larger than its noise implies. If it
+    is larger, errors are at work, and the solution absorbs most of them unseen. Each tap is then
     taken to be off by `PSF_ERROR`, which scatters that share of the detail that the blur removed.
     A residual far too large, as JPEG leaves, voids Stein's estimate, which would fit it.
     """
-    weight = first_weight(trial, level) / 2
-    seen = risk.residual_sigma(trial, weight, level, coarse=True)
+    seen = risk.residual_sigma(trial, first_weight(trial, level), level, coarse=True)
     excess = seen / level.clamp_min(tiny(level))
     x = trial.states["data"].x
     removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()
     unseen = PSF_ERROR * trial.gain * removed
-    level = level.lerp(level.maximum(unseen), _ramp(excess, 0.8, 1.0)).maximum(seen / 1.1)
-    return level, first_weight(trial, level) * _ramp(excess, 1.1, 1.8)
+    level = level.lerp(level.maximum(unseen), _ramp(excess, 0.9, 1.05)).maximum(seen / 1.1)
+    return level, 2 * first_weight(trial, level) * _ramp(excess, 1.1, 2.5)
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:
