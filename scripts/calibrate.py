@@ -14,13 +14,13 @@ from torch import Tensor
 
 import torchtv
 from torchtv import models, psf
+from torchtv.calls.job import Job
+from torchtv.calls.options import Options
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
-from torchtv.tasks.job import Job
-from torchtv.tasks.options import Options
-from torchtv.tasks.weights.auto import UNSEEN_CORRELATION
-from torchtv.tasks.weights.guess import FACTORS, first_weight
-from torchtv.tasks.weights.trial import Trial
+from torchtv.weights.auto.guess import FACTORS, first_weight
+from torchtv.weights.auto.rule import UNSEEN_CORRELATION
+from torchtv.weights.auto.trial import Trial
 
 
 def best_factor(noisy: Tensor, clean: Tensor, weight: Tensor, noise: str, reach: float) -> float:

@@ -21,7 +21,7 @@ from torch import Tensor
 import torchtv
 from torchtv import models, psf, simulate
 from torchtv.operators import Blur
-from torchtv.tasks.weights.sampled import EXPONENTS, predict
+from torchtv.weights.auto.sampled import EXPONENTS, predict
 
 SIDE, SURROUND, BATCH = 60, 12, 3
 Model = Callable[..., torchtv.Problem]

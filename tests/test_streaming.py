@@ -13,7 +13,7 @@ from skimage import data
 import torchtv
 from torchtv import Tiles, io, streaming
 from torchtv.cli import main
-from torchtv.streaming.sources import suits
+from torchtv.large.disk.sources import suits
 
 RNG = np.random.default_rng(0)
 

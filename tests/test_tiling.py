@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from torchtv import Tiles, tiling
+from torchtv import Tiles
+from torchtv.large import tiling
 
 
 @given(

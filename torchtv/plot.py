@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchtv.io.atomic import atomic_path
 from torchtv.io.image import as_planes
-from torchtv.io.levels import to_float
+from torchtv.io.pixels.levels import to_float
 
 __all__ = ["comparison", "gallery", "save"]
 

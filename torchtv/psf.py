@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import as_finite, as_tensor, safe_sqrt
-from torchtv.operators.transfer import Transfer, transfer_kernel
+from torchtv.operators.filters.transfer import Transfer, transfer_kernel
 
 __all__ = [
     "cascade",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import probe
-from torchtv.operators.sampling import as_shape
+from torchtv.operators.samplers.sampling import as_shape
 
 __all__ = ["coloured_noise", "grid", "vibration"]
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchtv.operators import Blur
 from torchtv.operators.grid import fast_size, grid_fft, grid_ifft, window
-from torchtv.operators.sampling import Sampler
+from torchtv.operators.samplers.sampling import Sampler
 from torchtv.problem import Problem
-from torchtv.solvers.linear_solve import conjugate_gradients
-from torchtv.solvers.quadratic import hessian
+from torchtv.solvers.parts.linear_solve import conjugate_gradients
+from torchtv.solvers.parts.quadratic import hessian
 from unrolled.prior import DataStep
 
 _EXACT = 1e-8  # the stiffness that stands for zero

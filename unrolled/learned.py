@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from torchtv import models
 from torchtv._tensors import as_finite, one_of, whole
+from torchtv.calls.arrays import Layout, take_image
+from torchtv.calls.job import Job
+from torchtv.calls.options import Options
+from torchtv.calls.samples import take_samples
 from torchtv.operators import Mosaic
 from torchtv.problem import Problem
-from torchtv.tasks.arrays import Layout, take_image
-from torchtv.tasks.job import Job
-from torchtv.tasks.options import Options
-from torchtv.tasks.samples import take_samples
 from unrolled.data_step import data_step
 from unrolled.prior import Initial, LearnedPrior
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchtv._tensors import all_finite, as_finite, readable, whole
+from torchtv.calls.arrays import take_image
 from torchtv.operators import Operator
 from torchtv.problem import Problem
 from torchtv.solvers import ChambollePock, Solver, registry
-from torchtv.solvers.checkpoint import checkpointed
-from torchtv.tasks.arrays import take_image
+from torchtv.solvers.gradients.checkpoint import checkpointed
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 
 _IMAGE_MODELS = ("denoising", "deblurring", "inpainting", "demosaicing")

@@ -8,14 +8,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchtv._tensors import abs2, as_finite, image_sum, per_image, probe, tiny
+from torchtv.calls.arrays import Layout, take_image, take_values
+from torchtv.calls.job import Job, Outcome
 from torchtv.noise import estimate_sigma
 from torchtv.problem import Problem
 from torchtv.solvers import Solution, resolve_solver
-from torchtv.tasks.arrays import Layout, take_image, take_values
-from torchtv.tasks.job import Job, Outcome
-from torchtv.tasks.weights import resolve_weight
-from torchtv.tasks.weights.base import WeightRule
-from torchtv.tasks.weights.risk import stein_risk
+from torchtv.weights.auto.risk import stein_risk
+from torchtv.weights.base import WeightRule
+from torchtv.weights.registry import resolve_weight
 from unrolled.learned import Learned
 
 Objective = Callable[[dict[str, Tensor]], Tensor]

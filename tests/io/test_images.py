@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtv import io
-from torchtv.io.levels import to_float, to_stored
+from torchtv.io.pixels.levels import to_float, to_stored
 
 
 def noise(*shape, dtype=np.uint8):

@@ -5,7 +5,7 @@ import PIL.Image
 import pytest
 import scipy.fft
 
-from torchtv.io.jpeg_coefficients import read_coefficients
+from torchtv.io.codecs.jpeg_coefficients import read_coefficients
 
 
 def jpeg(mode="RGB", **options):

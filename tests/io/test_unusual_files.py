@@ -8,7 +8,7 @@ import torch
 from skimage import color
 
 from torchtv import io
-from torchtv.io.nodata import fill_voids, mark_voids
+from torchtv.io.pixels.nodata import fill_voids, mark_voids
 
 NODATA = 42113
 

@@ -9,7 +9,7 @@ from tests.operators import checks
 from tests.scenes import pixels
 from torchtv import psf
 from torchtv.operators import Decimation, SpectralWindow
-from torchtv.operators.transfer import spline_projection
+from torchtv.operators.filters.transfer import spline_projection
 
 
 def wave(positions, cycles, shape):

@@ -13,7 +13,7 @@ from torchtv.operators import (
     Mask,
     Mosaic,
 )
-from torchtv.operators.blur import BOUNDARIES
+from torchtv.operators.filters.blur import BOUNDARIES
 from torchtv.operators.grid import grid_fft, window
 from torchtv.operators.linear import check_adjoint
 

@@ -7,7 +7,8 @@ from scipy.ndimage import map_coordinates
 
 from tests.operators import checks
 from torchtv.kernels import runtime, spline
-from torchtv.operators import SplineSampling, bspline
+from torchtv.operators import SplineSampling
+from torchtv.operators.samplers import bspline
 
 MODES = {"periodic": "grid-wrap", "reflect": "reflect"}
 

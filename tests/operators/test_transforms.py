@@ -7,8 +7,8 @@ from scipy import fft, ndimage
 
 from tests.operators import checks
 from torchtv.operators import BlockDCT, Gradient, Wavelet
-from torchtv.operators.dct import JpegTransform
-from torchtv.operators.neumann import laplacian_filter
+from torchtv.operators.differences.neumann import laplacian_filter
+from torchtv.operators.transforms.dct import JpegTransform
 
 sizes = st.tuples(st.integers(1, 21), st.integers(1, 21))
 

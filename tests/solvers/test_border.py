@@ -12,7 +12,8 @@ from tests.oracle import rms
 from torchtv import models
 from torchtv.operators import Blur
 from torchtv.operators.grid import grid_fft, grid_ifft
-from torchtv.solvers import ADMM, border
+from torchtv.solvers import ADMM
+from torchtv.solvers.parts import border
 
 
 @given(

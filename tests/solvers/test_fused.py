@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from torchtv import models
 from torchtv._tree import tensors
 from torchtv.kernels import runtime
-from torchtv.solvers import ADMM, ChambollePock, fused_step, fused_sweep
+from torchtv.solvers import ADMM, ChambollePock
+from torchtv.solvers.fused import step as fused_step
+from torchtv.solvers.fused import sweep as fused_sweep
 
 REGULARIZERS = ["tv", "channelwise", "anisotropic", "lumachroma", "h1", "huber"]
 

@@ -14,7 +14,7 @@ from torchtv._tree import tensors
 from torchtv.functionals import Box
 from torchtv.kernels import tgv
 from torchtv.solvers import ChambollePock
-from torchtv.solvers.fused_tgv import tgv_stepper
+from torchtv.solvers.fused.tgv import tgv_stepper
 
 
 def is_covered(problem):

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import cg
 from tests import oracle
 from tests.oracle import picture, rms
 from torchtv import models, solvers
-from torchtv.solvers import smoothed_tv
-from torchtv.solvers.linear_solve import conjugate_gradients
+from torchtv.solvers.on_primal import smoothed_tv
+from torchtv.solvers.parts.linear_solve import conjugate_gradients
 
 SIZE, WEIGHT, BETA, RADIUS = (5, 6), 0.1, 0.05, 0.3
 PSF = np.array([[0.0, 1, 0], [1, 5, 2], [0, 2, 1]])

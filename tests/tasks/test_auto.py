@@ -12,12 +12,12 @@ from skimage import data
 
 import torchtv
 from torchtv import models
+from torchtv.calls.job import Job
+from torchtv.calls.options import Options
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Linear, Mask, Mosaic
-from torchtv.tasks.job import Job
-from torchtv.tasks.options import Options
-from torchtv.tasks.weights.search import least
-from torchtv.tasks.weights.window import typical_window
+from torchtv.weights.auto.search import least
+from torchtv.weights.auto.window import typical_window
 
 CAMERA = torch.tensor(data.camera() / 255, dtype=torch.float32)
 GREY = CAMERA[100:228, 180:308]

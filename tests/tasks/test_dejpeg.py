@@ -10,9 +10,9 @@ from scipy import fft, ndimage
 
 import torchtv
 from tests import oracle
-from torchtv.io.jpeg_coefficients import read_coefficients
+from torchtv.io.codecs.jpeg_coefficients import read_coefficients
 from torchtv.io.limits import Limits
-from torchtv.models import dequantising as model
+from torchtv.models import dejpegging as model
 from torchtv.operators import Wavelet
 from torchtv.solvers import ChambollePock
 

@@ -10,8 +10,8 @@ from skimage import data
 
 import torchtv
 from torchtv import Tiles
+from torchtv.large import plan
 from torchtv.operators import Mosaic
-from torchtv.tasks.tiled import plan
 
 TOL = 1e-3
 PSF = np.outer([1, 3, 2, 1], [1, 2, 4, 2, 1]) / 70

@@ -16,11 +16,11 @@ from torchtv.cli.batch import Job, Report, refuse_overwrite
 from torchtv.cli.options import Run
 from torchtv.cli.pictures import Frames
 from torchtv.cli.task_options import Model, Solving, Tiling, decomposition
-from torchtv.io.development import balance_gains
+from torchtv.io.codecs.development import balance_gains
 from torchtv.io.formats import PICTURE_DEPTHS, format_for
 from torchtv.io.metadata import Sensor
-from torchtv.io.nodata import find_voids
-from torchtv.streaming import sources
+from torchtv.io.pixels.nodata import find_voids
+from torchtv.large.disk import sources
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,8 @@ def _is_image(path: Path) -> bool:
 
 
 def _format_of(path: Path) -> str | None:
-    from torchtv.io import errors, tiff
+    from torchtv.io import errors
+    from torchtv.io.codecs.tiff import reader as tiff
 
     try:
         with errors.reading(path):

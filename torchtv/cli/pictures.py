@@ -14,10 +14,10 @@ from torch.nn.functional import interpolate
 from torchtv import io
 from torchtv.cli.batch import Job, Report
 from torchtv.cli.options import Run
-from torchtv.io.axes import as_batch, batch_keywords, check_picture
 from torchtv.io.formats import PICTURE_DEPTHS, format_for, is_zarr
-from torchtv.io.nodata import fill_voids, find_voids, mark_voids
-from torchtv.io.storage import sample_type
+from torchtv.io.pixels.axes import as_batch, batch_keywords, check_picture
+from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
+from torchtv.io.pixels.storage import sample_type
 
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
 

@@ -101,7 +101,7 @@ class Model:
             raise typer.BadParameter("LOW must not exceed HIGH", param_hint="--bounds")
 
     def _weight(self) -> float | str:
-        from torchtv.tasks.weights import RULES
+        from torchtv.weights.registry import RULES
 
         if self.weight.lower() in RULES:
             return self.weight.lower()

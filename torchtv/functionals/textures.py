@@ -9,8 +9,8 @@ from torchtv._tensors import image_dot, image_sum, safe_sqrt
 from torchtv.functionals.base import Functional
 from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
 from torchtv.operators.base import constant
-from torchtv.operators.gradient import Gradient
-from torchtv.operators.neumann import laplacian_filter
+from torchtv.operators.differences.gradient import Gradient
+from torchtv.operators.differences.neumann import laplacian_filter
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchtv import models
 from torchtv._tensors import as_tensor
+from torchtv.calls.options import Options
 from torchtv.io.extras import require
 from torchtv.operators import Operator
 from torchtv.operators.foreign import as_operator
 from torchtv.solvers import resolve_solver
-from torchtv.tasks.options import Options
-from torchtv.tasks.restoration import denoise
+from torchtv.tasks.denoise import denoise
 
 require("deepinv", "deepinv")
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchtv.io.levels import to_stored
-from torchtv.tasks.options import Options
-from torchtv.tasks.restoration import denoise
+from torchtv.calls.options import Options
+from torchtv.io.pixels.levels import to_stored
+from torchtv.tasks.denoise import denoise
 
 _PLAIN_MODES = ("L", "RGB", "I", "I;16", "F")
 

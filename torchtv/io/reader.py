@@ -5,12 +5,14 @@ from pathlib import Path
 
 import torch
 
-from torchtv.io import formats, npy, pillow, png, tiff
+from torchtv.io import formats
+from torchtv.io.codecs import npy, pillow, png
+from torchtv.io.codecs.tiff import reader as tiff
 from torchtv.io.errors import reading
 from torchtv.io.image import Image
-from torchtv.io.levels import to_float
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Pixels
+from torchtv.io.pixels.levels import to_float
 
 
 def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Image:
@@ -42,6 +44,6 @@ def decode(path: Path, limits: Limits) -> Pixels:
             return tiff.decode(path, limits)
         case "jpeg" | "bmp" | "gif" | "webp":
             return pillow.decode(path, limits, format)
-    from torchtv.io import raw  # loads LibRaw
+    from torchtv.io.codecs import raw
 
     return raw.decode(path, limits)

@@ -8,12 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtv.io import npy, pillow, png, storage, tiff_writer
 from torchtv.io.atomic import atomic_path
+from torchtv.io.codecs import npy, pillow, png
+from torchtv.io.codecs.tiff import writer as tiff_writer
 from torchtv.io.formats import format_for
 from torchtv.io.image import Image, as_planes
-from torchtv.io.levels import to_float, to_stored
 from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.pixels import storage
+from torchtv.io.pixels.levels import to_float, to_stored
 
 _ENCODERS = {
     "png": png.encode,

@@ -9,7 +9,7 @@ from torchtv.functionals import Box
 from torchtv.models.fidelity import checked_confidence, fidelity
 from torchtv.models.regularizers import Regularizer, checked_parameter, resolve_regularizer
 from torchtv.operators import Gradient, Operator
-from torchtv.operators.gradient import Spacing
+from torchtv.operators.differences.gradient import Spacing
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 

@@ -12,7 +12,7 @@ from torchtv._tensors import as_finite, one_of, per_image, readable
 from torchtv.functionals import Box, GroupNorm, HalfSquare, LumaChromaNorm, NuclearNorm, Penalty
 from torchtv.functionals.norms import AXIS, ScaledNorm
 from torchtv.operators import Channels, Gradient, LumaChromaTransform
-from torchtv.operators.second_order import GradientMinusField, SymmetrisedGradient
+from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.problem import Problem, Term
 
 # TGV's unknown is w over this. On photographs, half or double takes twice the steps to 1e-4.

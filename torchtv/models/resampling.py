@@ -13,9 +13,9 @@ from torchtv.models.fidelity import checked_confidence
 from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
 from torchtv.operators import Blur, FourierSampling, Operator, SplineSampling
-from torchtv.operators.decimation import WINDOWS, SpectralWindow
-from torchtv.operators.sampling import as_positions, as_shape
-from torchtv.operators.transfer import spline_projection
+from torchtv.operators.filters.decimation import WINDOWS, SpectralWindow
+from torchtv.operators.filters.transfer import spline_projection
+from torchtv.operators.samplers.sampling import as_positions, as_shape
 from torchtv.problem import Problem
 
 BASES = ("spline", "fourier")

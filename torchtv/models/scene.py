@@ -14,9 +14,9 @@ from torchtv.functionals import SquaredDistance
 from torchtv.models.deblurring import normalised_psf
 from torchtv.models.regularizers import checked_parameter
 from torchtv.operators import Blur, Channels, Crop, Operator
+from torchtv.operators.filters.transfer import transfer_kernel
 from torchtv.operators.grid import fast_size
-from torchtv.operators.sampling import as_shape
-from torchtv.operators.transfer import transfer_kernel
+from torchtv.operators.samplers.sampling import as_shape
 from torchtv.problem import Problem, Term
 
 _TRANSFER_REACH = 12  # output pixels allowed for the tails of a blur that has no kernel

@@ -12,7 +12,7 @@ from torchtv.models.resampling import resampling
 from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
 from torchtv.operators import Crop, Operator
-from torchtv.operators.decimation import WINDOWS, Decimation, SpectralWindow
+from torchtv.operators.filters.decimation import WINDOWS, Decimation, SpectralWindow
 from torchtv.problem import Problem
 
 _MARGIN = 8  # input pixels, over which the ringing from the grid's seam fades

@@ -8,9 +8,13 @@ from torchtv._tensors import one_of
 from torchtv.problem import Problem
 
 if TYPE_CHECKING:
-    from torchtv.solvers.base import Solver
+    from torchtv.solvers.core.base import Solver
 
-SOLVERS = {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in solvers._SOLVERS}
+SOLVERS = {
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name
+    for name in solvers.__all__  # type: ignore[attr-defined]
+    if name not in ("Solution", "Solver", "resolve_solver")
+}
 """Each name for `solver=`, with the export of `torchtv.solvers` that it stands for."""
 
 

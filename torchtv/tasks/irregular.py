@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, per_image, tiny
+from torchtv._warnings import ConvergenceWarning, warn
+from torchtv.calls.job import Job, Outcome
 from torchtv.operators.grid import grid_frequencies
 from torchtv.problem import Problem
 from torchtv.solvers import ConjugateGradient, ForwardBackward, ImplicitEuler
-from torchtv.solvers.base import hold
-from torchtv.solvers.driver import warn
-from torchtv.tasks.job import Job, Outcome
+from torchtv.solvers.core.base import hold
 from torchtv.tasks.resample import resample
-from torchtv.tasks.weights.base import WeightRule
+from torchtv.weights.base import WeightRule
 
 __all__ = ["act", "tikhonov_splines", "tv_implicit_euler", "tv_splines"]
 
@@ -125,7 +125,7 @@ class _Truncated(WeightRule):
             if job.options.callback:
                 job.options.callback(state)
         if (excess > 0).any():
-            warn("the residual stayed above the noise; raise sigma or max_iter")
+            warn("the residual stayed above the noise; raise sigma or max_iter", ConvergenceWarning)
         solution = job.solve(problem, state, tol=0, max_iter=0, gradient="unrolled")
         solution = dataclasses.replace(solution, converged=excess <= 0, iterations=steps)
         return Outcome(solution, None, sigma)

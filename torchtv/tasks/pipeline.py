@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import extremes, readable
-from torchtv.tasks.arrays import Layout
-from torchtv.tasks.info import Info
-from torchtv.tasks.job import Job, Outcome
-from torchtv.tasks.weights import resolve_weight
+from torchtv.calls.arrays import Layout
+from torchtv.calls.info import Info
+from torchtv.calls.job import Job, Outcome
+from torchtv.weights.registry import resolve_weight
 
 
 def run(job: Job, weight: Any, layout: Layout) -> Any:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtv import models
-from torchtv.operators.sampling import as_shape
-from torchtv.tasks.job import Job
-from torchtv.tasks.options import Options, task
+from torchtv.calls.job import Job
+from torchtv.calls.options import Options, task
+from torchtv.calls.samples import take_samples
+from torchtv.operators.samplers.sampling import as_shape
 from torchtv.tasks.pipeline import run
-from torchtv.tasks.samples import take_samples
-from torchtv.tasks.weights.sampled import sampled_if_auto
+from torchtv.weights.auto.sampled import sampled_if_auto
 
 
 @task

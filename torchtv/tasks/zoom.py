@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 from torchtv import models
-from torchtv.tasks.arrays import take_image
-from torchtv.tasks.job import Job
-from torchtv.tasks.options import Options, task
+from torchtv.calls.arrays import take_image
+from torchtv.calls.job import Job
+from torchtv.calls.options import Options, task
 from torchtv.tasks.pipeline import run
-from torchtv.tasks.weights.sampled import sampled_if_auto
+from torchtv.weights.auto.sampled import sampled_if_auto
 
 
 @task

@@ -1,0 +1,1 @@
+"""One call of a task: its arrays, its options and its report."""

@@ -1,0 +1,43 @@
+"""What `return_info=True` reports."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchtv.solvers.core.solution import Check
+
+
+@dataclass(frozen=True, kw_only=True)
+class Info:
+    """The report of a task. Each field's first axis is the batch, of length 1 for one image.
+
+    Attributes:
+        converged: Whether the estimated error is within `tol`.
+        iterations: The number of steps taken.
+        gap: The duality gap, which bounds the objective's excess; finite for Gaussian denoising.
+        weight: The weight used; None for a constraint.
+        sigma: The noise level, given or estimated; None if it was neither given nor needed.
+        history: The iteration and the estimated error at each check.
+        weight_map: For automatic Poisson denoising, the weight at each pixel. `weight` is then its
+            value at the mean brightness.
+        bending: The bending of `resample` or `zoom`, if it was chosen automatically.
+        radius: The noise's size, to which a rule held the residual; for "local", in each region.
+        regions: For "local", each pixel's region, numbered from 0.
+        multipliers: For "local", each region's γ: the result minimises R + Σ γ · that region's D.
+        residuals: For an iteration such as "bregman", the residual's size after each of its steps.
+        layers: For "hierarchical", `(B, steps, C, *size)`; zero after an image's last step.
+    """
+
+    converged: Tensor
+    iterations: Tensor
+    gap: Tensor
+    weight: Tensor | None
+    sigma: Tensor | None
+    history: list[list[Check]]
+    weight_map: Tensor | None = None
+    bending: Tensor | None = None
+    radius: Tensor | None = None
+    regions: Tensor | None = None
+    multipliers: Tensor | None = None
+    residuals: list[list[float]] | None = None
+    layers: Tensor | None = None

@@ -1,0 +1,87 @@
+"""From the user's samples to a `(B, C, *positions.shape[:-1])` tensor, and back to an image."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtv._tensors import all_finite, as_tensor, readable
+from torchtv.calls.arrays import Layout, take_values
+from torchtv.operators.samplers.sampling import as_positions
+
+
+@dataclass(frozen=True)
+class SampleLayout(Layout):
+    """How the user held the samples.
+
+    Attributes:
+        axes: How many axes count the samples.
+        only_batch: Whether the one axis before those was the batch, and not the channels.
+    """
+
+    axes: int
+    only_batch: bool
+
+    def give(self, batch: Tensor) -> Any:
+        return super().give(batch.transpose(0, 1) if self.only_batch else batch)
+
+    def take_map(self, value: Any, name: str) -> Any:
+        if value is None or isinstance(value, int | float):
+            return value
+        tensor = as_tensor(value, name)
+        if name == "confidence":  # it follows the samples, where other maps follow the result
+            return self.arranged(tensor) if tensor.ndim >= self.axes else tensor
+        return (
+            tensor[:, None]
+            if self.only_batch and tensor.ndim == 3
+            else super().take_map(tensor, name)
+        )
+
+    def arranged(self, samples: Tensor) -> Tensor:
+        """Values for each sample, with the axes of the models."""
+        if samples.ndim == self.leading + self.axes:
+            if self.channel_axis is not None:
+                samples = samples.movedim(self.channel_axis, self.leading - 1)
+            elif self.only_batch:
+                samples = samples[:, None]
+        return samples[(None,) * (self.axes + 2 - samples.ndim)]
+
+
+def take_samples(
+    values: Any, positions: Any, per_image: bool = False, channel_axis: int | None = None
+) -> tuple[Tensor, Tensor, SampleLayout]:
+    """The values as a batch, the positions, and how to give images back."""
+    if np.ma.is_masked(positions):
+        raise ValueError("positions has masked values; leave those samples out")
+    tensor, dtype = take_values(values, "values", allow_nan=True)
+    if readable(tensor) and not all_finite(tensor):
+        raise ValueError("values contains NaN or masked values; leave those samples out")
+    positions, is_numpy = as_positions(positions, per_image), not isinstance(values, Tensor)
+    counts = positions.shape[per_image:-1]
+    leading = tensor.ndim - len(counts)
+    channels_last = leading > per_image and tensor.shape[leading - 1 : -1] == counts
+    if channel_axis is None and tensor.shape[leading:] != counts and channels_last and is_numpy:
+        channel_axis = -1
+    elif channel_axis is not None:
+        axis = channel_axis + tensor.ndim * (channel_axis < 0)
+        if leading <= per_image or not (0 <= axis < leading or axis == tensor.ndim - 1):
+            raise ValueError(f"channel_axis={channel_axis} is no channel axis of the values")
+        channel_axis = axis if axis < leading else -1
+    only_batch = per_image and leading == 1
+    layout = SampleLayout(2, leading, channel_axis, dtype, is_numpy, len(counts), only_batch)
+    batch = layout.arranged(tensor) if per_image <= leading <= 2 else None
+    if batch is None or batch.shape[2:] != counts or (per_image and len(batch) != len(positions)):
+        hint = "; if the channels come last, pass channel_axis=-1" if channels_last else ""
+        raise ValueError(
+            f"values {tuple(tensor.shape)} and positions {tuple(positions.shape)} must count the "
+            f"same samples: values needs the last axes {tuple(counts)}, after a batch and channels "
+            f"if any{hint}"
+        )
+    if 0 in batch.shape[1:]:
+        raise ValueError(f"values {tuple(tensor.shape)} and positions hold no sample")
+    if not counts:
+        batch, positions = batch[..., None], positions[..., None, :]
+    positions = positions.to(torch.promote_types(positions.dtype, torch.float32))
+    return batch.contiguous(), positions.to(batch.device), layout

@@ -1,0 +1,10 @@
+from .codecs.development import develop as develop
+from .image import Image as Image
+from .limits import Limits as Limits
+from .metadata import Metadata as Metadata
+from .reader import read as read
+from .tables.auxiliary import read_mask as read_mask
+from .tables.auxiliary import read_psf as read_psf
+from .tables.samples import Samples as Samples
+from .tables.samples import read_samples as read_samples
+from .writer import write as write

@@ -1,0 +1,90 @@
+"""The 8-bit formats that Pillow decodes: JPEG, and also BMP, GIF and WebP."""
+
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import PIL.Image
+from PIL import BmpImagePlugin, GifImagePlugin, ImageFile, JpegImagePlugin, WebPImagePlugin
+
+from torchtv.io.limits import Limits
+from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.pixels.axes import channels_first, channels_last
+from torchtv.io.pixels.colour import cmyk_to_rgb
+from torchtv.io.pixels.orientation import exif_orientation, turn_upright
+
+_MAX_JPEG_SIDE = 65_500
+
+_PLUGINS: dict[str, type[ImageFile.ImageFile]] = {
+    "jpeg": JpegImagePlugin.JpegImageFile,
+    "bmp": BmpImagePlugin.BmpImageFile,
+    "gif": GifImagePlugin.GifImageFile,
+    "webp": WebPImagePlugin.WebPImageFile,
+}
+
+
+def open_header(content: bytes, format: str, limits: Limits) -> ImageFile.ImageFile:
+    """Parse a header and check its size.
+
+    The plugin is called directly, since `PIL.Image.open` applies a process-wide limit of its own.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about mangled EXIF, which is carried along as it is
+        picture = _PLUGINS[format](io.BytesIO(content))
+    limits.check_shape(picture.height, picture.width)
+    return picture
+
+
+def decode(path: Path, limits: Limits, format: str) -> Pixels:
+    source = open_header(path.read_bytes(), format, limits)
+    if getattr(source, "is_animated", False):
+        warnings.warn(f"{path} is animated; only its first frame is read", stacklevel=2)
+    mode = "L" if source.mode in ("1", "L") else "CMYK" if source.mode == "CMYK" else "RGB"
+    mode += "A" if source.has_transparency_data else ""
+    stored = np.asarray(source.convert(mode))
+
+    axes = "YXS"[: stored.ndim]
+    planes, profile = channels_first(stored, axes), source.info.get("icc_profile")
+    if mode == "CMYK":
+        planes, profile = cmyk_to_rgb(planes, profile), None
+    metadata = Metadata(
+        format,
+        stored.dtype,
+        8,
+        axes,
+        (*stored.shape[:2], len(planes))[: stored.ndim],
+        icc_profile=profile,
+        exif=source.info.get("exif", b"").removeprefix(b"Exif\0\0") or None,
+        xmp=source.info.get("xmp"),
+        resolution=_resolution(source.info),
+    )
+    colour, alpha = (planes[:-1], planes[-1]) if mode.endswith("A") else (planes, None)
+    return turn_upright(Pixels(colour, alpha, metadata), exif_orientation(metadata.exif))
+
+
+def encode_jpeg(path: Path, pixels: Pixels) -> None:
+    if pixels.alpha is not None and (pixels.alpha < 255).any():
+        raise ValueError("JPEG cannot hold this image's transparency; write PNG or TIFF instead")
+    if max(pixels.colour.shape) > _MAX_JPEG_SIDE:
+        raise ValueError(f"JPEG holds {_MAX_JPEG_SIDE} pixels a side; write PNG or TIFF instead")
+    metadata = pixels.metadata
+    options = {
+        "icc_profile": metadata.icc_profile,
+        "exif": metadata.exif and b"Exif\0\0" + metadata.exif,
+        "xmp": metadata.xmp,
+        "dpi": metadata.resolution and metadata.resolution[::-1],
+    }
+    PIL.Image.fromarray(channels_last(pixels._replace(alpha=None), "JPEG")).save(
+        path,
+        "JPEG",
+        quality=95,
+        subsampling="4:4:4",
+        **{name: value for name, value in options.items() if value},
+    )
+
+
+def _resolution(info: dict[Any, Any]) -> tuple[float, float] | None:
+    x, y = info.get("dpi", (0, 0))
+    return (float(y), float(x)) if x > 0 and y > 0 else None

@@ -1,0 +1,1 @@
+"""TIFF, with its ImageJ, OME and GeoTIFF dialects."""

@@ -1,0 +1,101 @@
+"""A TIFF file's tags, as `Metadata`."""
+
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from torchtv.io.codecs.tiff import geotiff, ome
+from torchtv.io.metadata import Metadata
+from torchtv.io.pixels.levels import level_range
+
+# Document name, make, model, page name, date, artist, host computer and copyright.
+TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
+XMP_TAG, NODATA_TAG = 700, 42113
+_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+
+
+def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metadata:
+    """The metadata of one image of an open file, with its samples as they are stored."""
+    # By name, since Zarr refuses tifffile's `longlong` for int64.
+    page, dtype = series.keyframe, np.dtype(series.dtype.name)
+    axes, shape = _axes(series)
+    density = _density(page)
+    unit = RESUNIT(page.resolutionunit) if page.resolutionunit in list(RESUNIT) else RESUNIT.NONE
+    per_inch = _UNITS_PER_INCH.get(unit)
+    alphas = [i for i, kind in enumerate(page.extrasamples) if kind != EXTRASAMPLE.UNSPECIFIED]
+    first_extra = page.samplesperpixel - len(page.extrasamples)
+    is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR
+    native: dict[str, Any] = {
+        "photometric": PHOTOMETRIC.RGB if is_ycbcr else page.photometric,
+        "alpha_index": first_extra + alphas[0] if alphas else None,
+        "density": density,
+        "unit": unit,
+        "compressed": page.compression != COMPRESSION.NONE,
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+        "text": {code: page.tags.valueof(code) for code in TEXT_TAGS if code in page.tags},
+        "geo": {code: page.tags.valueof(code) for code in geotiff.TAGS if code in page.tags},
+    }
+    spacing = None
+    if series.kind == "ome":
+        native["ome"] = file.ome_metadata
+        spacing = ome.spacing(native["ome"])
+    elif series.kind == "imagej":
+        native["imagej"] = dict(file.imagej_metadata or {})
+        native["colormap"] = page.colormap
+        y, x = density or (1.0, 1.0)
+        spacing = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
+    elif series.kind == "shaped":
+        fields = (file.shaped_metadata or [{}])[0].items()
+        native["shaped"] = {k: v for k, v in fields if k not in ("shape", "truncated")}
+    if page.description and not (page.is_ome or page.is_imagej or page.is_shaped):
+        native["description"] = page.description
+
+    is_packed = dtype.kind in "bu" and isinstance(page.bitspersample, int)
+    bit_depth = page.bitspersample if is_packed else 8 * dtype.itemsize
+    xmp = page.tags.valueof(XMP_TAG)
+    return Metadata(
+        "tiff",
+        dtype,
+        bit_depth,
+        axes,
+        shape,
+        icc_profile=page.iccprofile,
+        xmp=xmp.encode() if isinstance(xmp, str) else xmp,
+        resolution=(density[0] * per_inch, density[1] * per_inch) if density and per_inch else None,
+        spacing=spacing and spacing[0 if "Z" in axes else 1 :],
+        nodata=_nodata(page, dtype, bit_depth),
+        premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
+        native=native,
+    )
+
+
+def _axes(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
+    """The series' axes, without those of size 1 but always with rows and columns."""
+    axes, shape = series.axes, series.shape
+    if "Y" not in axes or "X" not in axes:
+        axes, shape = "I" + series.keyframe.axes, (len(series), *series.keyframe.shape)
+    kept = [(axis, n) for axis, n in zip(axes, shape, strict=True) if n != 1 or axis in "YX"]
+    return "".join(axis for axis, _ in kept), tuple(n for _, n in kept)
+
+
+def _density(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    """Pixels per resolution unit, along y and x."""
+    (y, y_units), (x, x_units) = (page.tags.valueof(code, (0, 0))[:2] for code in (283, 282))
+    return (y / y_units, x / x_units) if y and y_units and x and x_units else None
+
+
+def _nodata(page: tifffile.TiffPage, dtype: np.dtype[Any], bit_depth: int) -> float | None:
+    """The no-data value as a sample reads; ``None`` if no sample can hold it."""
+    try:
+        value = float(page.tags.valueof(NODATA_TAG, "").replace(",", "."))
+    except ValueError:
+        return None
+    if dtype.kind in "fc":
+        most = float(np.finfo(dtype).max)  # a favourite value, often printed a little too large
+        return float(dtype.type(np.clip(value, -most, most)).real) if np.isfinite(value) else value
+    low, high = level_range(dtype, bit_depth)
+    if not (value.is_integer() and low <= value <= high):
+        return None
+    return value / high if dtype.kind == "u" else value

@@ -1,0 +1,1 @@
+"""Conversions of stored samples that all formats share."""

@@ -1,0 +1,1 @@
+"""Samples, psfs and masks in text and array files."""

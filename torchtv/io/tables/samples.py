@@ -1,0 +1,195 @@
+"""Scattered samples from NPZ and CSV files."""
+
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtv.io import formats
+from torchtv.io.codecs import npy
+from torchtv.io.errors import reading
+from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.pixels.levels import to_float
+from torchtv.io.tables import text
+
+_ALIASES = {
+    "row": ("row", "rows"),
+    "col": ("col", "cols", "column", "columns"),
+    "value": ("value", "values", "val"),
+    "red": ("r",),
+    "green": ("g",),
+    "blue": ("b",),
+}
+_CANONICAL = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
+_COORDINATES = (("row", "col"), ("y", "x"))
+_NOT_VALUES = ("", "id", "index", "unnamed: 0", "shape", "row", "col", "y", "x", "positions")
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The arguments of `torchtv.resample`.
+
+    Attributes:
+        values: ``(N,)`` or ``(C, N)``; from NPZ, any array whose last axes are the positions'.
+        positions: ``(N, 2)`` or ``(..., 2)``, as (row, column).
+        shape: The image's height and width, if the file states them.
+        full_scale: The stored value that reads as 1: 255 for ``uint8`` values, say.
+    """
+
+    values: Tensor
+    positions: Tensor
+    shape: tuple[int, int] | None = None
+    full_scale: float = 1.0
+
+
+def read_samples(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Samples:
+    """Read samples from a CSV or NPZ file, whatever its name.
+
+    The columns or arrays are ``row`` and ``col`` (or ``y`` and ``x``) and ``value`` (or ``red``,
+    ``green`` and ``blue``), in any order and case. NPZ may have ``positions`` and ``shape``.
+
+    Raises:
+        ValueError: A name is missing, or a cell is not a number or is ambiguous.
+    """
+    with reading(path):
+        format = formats.detect(Path(path), limits)
+        if format == "zip":
+            return _read_npz(Path(path), limits)
+        if format is not None:
+            raise ValueError(f"samples come as CSV or NPZ, but this is a {format.upper()} file")
+        return _read_csv(Path(path))
+
+
+def _canonical(name: str) -> str:
+    """A name without case, comment marks or a unit in brackets."""
+    name = re.sub(r"\s*[(\[].*[)\]]$", "", name.strip("#% \t")).casefold()
+    return _CANONICAL.get(name, name)
+
+
+def _coordinate_names(names: Sequence[str]) -> tuple[str, str] | None:
+    return next((pair for pair in _COORDINATES if set(pair) <= set(names)), None)
+
+
+def _value_names(names: Sequence[str]) -> list[str]:
+    others = [name for name in names if name not in _NOT_VALUES]
+    numbered = [name for name in others if re.fullmatch(r"value[ _]?\d+", name)]
+    for wanted in (["value"], ["red", "green", "blue"], numbered):
+        if wanted and set(wanted) <= set(others):
+            return wanted
+    if len(others) != 1:
+        raise ValueError(
+            f"cannot tell which of {list(names)} holds the samples; name it 'value', "
+            "or name three 'red', 'green' and 'blue'"
+        )
+    return others
+
+
+def _read_npz(path: Path, limits: Limits) -> Samples:
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            _canonical(member.filename.removesuffix(".npy")): member
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+
+        def load(name: str) -> NDArray[Any]:
+            with archive.open(members[name]) as file:
+                return npy.load(file, members[name].file_size, limits)
+
+        if "positions" in members:
+            positions = load("positions")
+        elif pair := _coordinate_names(list(members)):
+            positions = np.stack([load(name) for name in pair], axis=-1)
+        else:
+            raise ValueError(
+                f"expected NPZ arrays 'positions' (or 'row' and 'col') and 'values', but found "
+                f"{list(members) or 'none; save a spreadsheet as CSV'}"
+            )
+        channels = [load(name) for name in _value_names(list(members))]
+        shape = load("shape") if "shape" in members else None
+
+    values = channels[0] if len(channels) == 1 else np.stack(channels)
+    grid = positions.shape[:-1]
+    if values.shape[-len(grid) :] != grid and values.shape[:-1] == grid:
+        values = np.moveaxis(values, -1, 0)
+    if positions.shape[-1:] != (2,) or values.shape[-len(grid) :] != grid:
+        raise ValueError(
+            f"positions must be (..., 2) with one value each, but positions are "
+            f"{positions.shape} and values are {values.shape}"
+        )
+    if shape is not None and (shape.shape != (2,) or (shape % 1).any() or (shape < 1).any()):
+        raise ValueError(f"shape must be a height and a width, not {shape.tolist()}")
+    return Samples(
+        torch.from_numpy(to_float(values)),
+        torch.from_numpy(positions.astype(np.float64)),
+        None if shape is None else (int(shape[0]), int(shape[1])),
+        float(np.iinfo(values.dtype).max) if values.dtype.kind == "u" else 1.0,
+    )
+
+
+def _read_csv(path: Path) -> Samples:
+    lines = text.numbered_lines(path)
+    start, separator, names = _find_header(lines, path)
+    wanted = [*(_coordinate_names(names) or ()), *_value_names(names)]
+    for name in wanted:
+        if names.count(name) > 1:
+            raise ValueError(f"two columns are named {name!r}; rename or remove one")
+    columns = [names.index(name) for name in wanted]
+
+    rows = []
+    for number, cells in text.data_rows(lines[start:], separator):
+        if not max(columns) < len(cells) <= len(names) or _may_be_shifted(cells, names, separator):
+            raise ValueError(
+                f"line {number} has {len(cells)} cells for the {len(names)} columns {names}; "
+                "fill every cell, and do not use the separator inside numbers"
+            )
+        picked = [cells[column] for column in columns]
+        is_units = number == lines[start][0] and not re.search(r"(?i)\d|nan|inf", "".join(picked))
+        is_header = not text.is_number(picked[0]) and list(map(_canonical, picked)) == wanted
+        if not (is_units or is_header):  # the header recurs where files were joined
+            rows.append((number, picked))
+    if not rows:
+        raise ValueError("there is no sample below the header")
+    table = torch.from_numpy(text.to_numbers(rows, separator))
+    return Samples(table[:, 2:].T.squeeze(0).contiguous(), table[:, :2].contiguous())
+
+
+def _may_be_shifted(cells: list[str], names: list[str], separator: str) -> bool:
+    """Between blanks, an empty cell leaves no trace, and would move the later ones left."""
+    return separator == " " and len(cells) != len(names)
+
+
+def _find_header(lines: list[tuple[int, str]], path: Path) -> tuple[int, str, list[str]]:
+    """The index of the first line of data, the separator, and the columns' names."""
+    first = lines[0][1] if lines else ""
+    if (separator := text.numeric_separator(first)) and len(text.split(first, separator)) == 3:
+        warnings.warn(f"{path} has no header; it is read as row, col, value", stacklevel=2)
+        return 0, separator, ["row", "col", "value"]
+    found = None
+    for index, (_, line) in enumerate(lines):
+        if header := _as_header(line):
+            found = index + 1, *header  # the last one before the data wins: a title may match too
+        elif found is not None and any(map(text.is_number, text.split(line, found[1]))):
+            break
+    if found is None:
+        raise ValueError(
+            "found no header that names the columns row, col (or y, x) and value; add that line"
+        )
+    return found
+
+
+def _as_header(line: str) -> tuple[str, list[str]] | None:
+    for separator in text.SEPARATORS:
+        names = [_canonical(cell) for cell in text.split(line.lstrip("#%"), separator)]
+        if _coordinate_names(names):
+            return separator, names
+    return None

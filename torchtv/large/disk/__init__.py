@@ -1,0 +1,1 @@
+"""TIFF and Zarr files as lazy arrays."""

@@ -1,0 +1,57 @@
+"""Choosing among Dask's schedulers."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from torchtv.io.extras import require
+from torchtv.solvers.core.progress import progress_bar
+
+# A solve spreads over torch's threads by itself; a second tile keeps them busy during reads.
+_TILES_AT_ONCE = 2
+_CONNECTION_SECONDS = 10
+# Rechunking here only joins neighbours, which needs neither stages nor a shuffle.
+_SETTINGS = {"array.rechunk.method": "tasks", "array.rechunk.threshold": 2**62}
+
+
+@contextmanager
+def scheduled(scheduler: Any) -> Iterator[None]:
+    """Compute on a cluster's address or `Client`; by default on Dask's current one, or locally."""
+    dask = require("dask", "large")
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            scheduler = stack.enter_context(_connect(scheduler))
+        elif scheduler is None and dask.base.get_scheduler() is None:
+            # Our own pool is waited for, so that no tile is written after a failure's clean-up.
+            workers = min(_TILES_AT_ONCE, torch.get_num_threads())
+            scheduler = stack.enter_context(ThreadPoolExecutor(workers))
+        with dask.config.set(_SETTINGS | ({} if scheduler is None else {"scheduler": scheduler})):
+            yield
+
+
+def compute(*collections: Any, progress: bool) -> tuple[Any, ...]:
+    """`dask.compute`, with a bar if the scheduler is local; a cluster has its dashboard."""
+    import dask
+    from dask.callbacks import Callback
+
+    with progress_bar(progress) as report:
+
+        def after_task(_key: Any, _value: Any, _graph: Any, state: Any, _worker: Any) -> None:
+            left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))
+            report(len(state["finished"]) / (len(state["finished"]) + left))
+
+        with Callback(posttask=after_task):
+            return dask.compute(*collections)
+
+
+def _connect(address: str) -> Any:
+    distributed = require("distributed", "large")
+    try:
+        return distributed.Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"no Dask scheduler answers at {address} ({error}); `dask scheduler` starts one"
+        ) from None

@@ -1,0 +1,153 @@
+"""One task, from one file to another."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtv._warnings import ConvergenceWarning, warn
+from torchtv.calls.info import Info
+from torchtv.io import formats
+from torchtv.io.atomic import atomic_path
+from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.pixels.axes import as_batch, batch_keywords
+from torchtv.io.pixels.levels import to_float
+from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
+from torchtv.large.disk import scheduling, sources, targets
+from torchtv.large.disk.sources import PathLike
+from torchtv.large.run import in_tiles
+from torchtv.large.tiling import Grid, Tiles, is_lazy
+
+
+def stream(
+    task: Callable[..., Any],
+    source: PathLike,
+    target: PathLike,
+    *,
+    tile: Tiles | int | None = None,
+    scheduler: Any = None,
+    device: torch.device | str | None = None,
+    bit_depth: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+    **keywords: Any,
+) -> Info:
+    """Run `task` on the image at `source`, tile by tile, and write `target` atomically.
+
+    Args:
+        task: `torchtv.denoise`, `deblur`, `inpaint` or `demosaic`.
+        source: A TIFF file or a Zarr store. Other formats are first read into memory.
+        target: A name that ends in ".tif", ".tiff" or ".zarr". What is there is replaced.
+        scheduler: A `dask.distributed` address or `Client`, whose workers see both paths.
+        device: Where tiles are solved.
+        bit_depth: As for `io.write`; by default the source's.
+        keywords: The task's, for values as `io.read` scales them. `mask` may be a path. A stack is
+            a batch of slices, or with `ndim=3` of volumes.
+
+    Raises:
+        ValueError: A file or an argument is unfit. Nothing is written.
+    """
+    format, keywords = _format_for(Path(target)), _complete(task, keywords)
+    tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
+    tiles = dataclasses.replace(tiles, device=device or tiles.device)
+    pixels, reread = sources.open_pixels(source, limits)
+    metadata, ndim = pixels.metadata, keywords.get("ndim", 2)
+    if ndim not in range(2, pixels.colour.ndim):
+        raise ValueError(f"ndim={ndim} does not suit a file with the axes {metadata.axes}")
+    keywords = batch_keywords(metadata, ndim) | keywords
+    if "mask" in keywords:
+        keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
+
+    with atomic_path(target) as scratch, scheduling.scheduled(scheduler):
+        result, info = _restore(task, pixels, reread, tiles, keywords)
+        done: dict[str, Tensor] = {}
+        progress = keywords.get("progress", False)
+
+        def compute(store: Any) -> None:
+            lazy = {"converged": info.converged, "iterations": info.iterations}
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                report, _ = scheduling.compute(lazy, store, progress=progress)
+            done.update({name: torch.from_numpy(value) for name, value in report.items()})
+
+        targets.write(scratch, format, result, pixels, bit_depth, compute)
+    if keywords.get("tol") != 0 and not done["converged"].all():
+        warn(
+            "some tiles stopped at max_iter, short of tol; raise max_iter or tol",
+            ConvergenceWarning,
+        )
+    return dataclasses.replace(info, converged=done["converged"], iterations=done["iterations"])
+
+
+def _format_for(target: Path) -> str:
+    if formats.is_zarr(target):
+        if target.is_dir() and any(target.iterdir()) and not formats.is_zarr_store(target):
+            raise FileExistsError(f"{target} is a folder with other files; choose another name")
+        return "zarr"
+    if formats.WRITTEN_FORMATS.get(target.suffix.lower()) != "tiff":
+        raise ValueError(f"{target}: a streamed result's name must end in .tif, .tiff or .zarr")
+    return "tiff"
+
+
+def _complete(task: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords, with the defaults that tiling reads."""
+    parameters = inspect.signature(task).parameters if callable(task) else {}
+    if "tile" not in parameters:
+        name = getattr(task, "__name__", repr(task))
+        raise TypeError(f"task must be torchtv.denoise, deblur, inpaint or demosaic, not {name}")
+    inspect.signature(task).bind(None, **keywords)
+    defaults = {n: parameters[n].default for n in ("weight", "mask", "boundary") if n in parameters}
+    return defaults | keywords | {"channel_axis": 1, "return_info": True}
+
+
+def _restore(
+    task: Callable[..., Any],
+    pixels: Pixels,
+    reread: Callable[[Grid], Any],
+    tiles: Tiles,
+    keywords: Any,
+) -> tuple[Any, Info]:
+    """The lazy result for ``(C, [D,] H, W)`` samples. Pixels without data stay so."""
+    colour, _, metadata = pixels
+    dtype = np.promote_types(colour.dtype, np.float32)
+
+    def as_images(planes: Any) -> Any:
+        convert = partial(_values, metadata.bit_depth, metadata.nodata)
+        values = planes.map_blocks(convert, meta=np.empty([0] * planes.ndim, dtype))
+        return as_batch(values, metadata, keywords.get("ndim", 2))
+
+    images, nodata = as_images(colour), None if "mask" in keywords else metadata.nodata
+    task = task if nodata is None else partial(_filled, task)
+    result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
+    if nodata is not None:
+        voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
+        result = mark_voids(result, voids, nodata)
+    return result.swapaxes(0, 1).reshape(result.shape[1], *colour.shape[1:]), info
+
+
+def _values(bit_depth: int, nodata: float | None, samples: NDArray[Any]) -> NDArray[Any]:
+    values = to_float(samples, bit_depth)
+    if (voids := find_voids(torch.from_numpy(values), nodata)) is not None:
+        values[voids.numpy()] = np.nan
+    return values
+
+
+def _filled(task: Callable[..., Any], image: Tensor, **keywords: Any) -> Any:
+    return task(fill_voids(image, image.isnan()), **keywords)
+
+
+def _take_mask(mask: Any, metadata: Metadata, ndim: int) -> Any:
+    """A mask ``(H, W)`` serves every slice; one ``(D, H, W)`` is arranged as the stack is."""
+    if mask is None:
+        return None
+    mask = mask if is_lazy(mask) or isinstance(mask, Tensor) else np.asarray(mask)
+    if mask.ndim != 3:
+        return mask
+    return as_batch(mask[None], metadata, ndim)

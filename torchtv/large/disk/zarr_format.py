@@ -1,0 +1,121 @@
+"""Zarr arrays of format 2 and 3, and the full-size level of OME-Zarr images."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtv.io.codecs.npy import guess_axes
+from torchtv.io.extras import require
+from torchtv.io.limits import Limits
+from torchtv.io.metadata import Metadata
+
+_NAMES = {
+    "T": ("t", "time"),
+    "C": ("c", "channel", "band"),
+    "S": ("s", "sample"),
+    "I": ("i",),
+    "Z": ("z",),
+    "Y": ("y", "row", "lat", "latitude"),
+    "X": ("x", "column", "lon", "longitude"),
+}
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
+_XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+
+
+def open_array(path: Path) -> Any:
+    return require("zarr", "large").open_array(path, mode="r")
+
+
+def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadata]:
+    """The folder of a store's image, its chunks and its metadata."""
+    zarr = require("zarr", "large")
+    try:
+        array = node = zarr.open(path, mode="r")
+    except FileNotFoundError:
+        raise ValueError("the folder holds no Zarr array") from None
+    group, level, spacing = None, "", None
+    if isinstance(node, zarr.Group):
+        group, pyramid = _full_size_only(dict(node.attrs), sorted(node.array_keys()))
+        level = pyramid["datasets"][0]["path"]
+        array = node[level]
+        names = [a["name"] if isinstance(a, dict) else a for a in pyramid.get("axes", "tczyx")]
+    else:
+        names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(_XARRAY_NAMES)
+    dtype = np.dtype(array.dtype).newbyteorder("=")
+    codecs = (*array.filters, *array.compressors)
+    if dtype.kind not in "buifc" or any("pickle" in repr(codec).lower() for codec in codecs):
+        raise ValueError(f"the array must hold plain numbers, not {dtype} or pickles")
+
+    axes = _axes(names, array.shape)
+    if group is not None:
+        steps = (pyramid["datasets"][0].get("coordinateTransformations") or [{}])[0].get("scale")
+        spacing = steps and tuple(float(steps[axes.index(a)]) for a in "ZYX" if a in axes)
+    native = {
+        "group": group,
+        "level": level,
+        "attributes": dict(array.attrs),
+        "names": getattr(array.metadata, "dimension_names", None),
+        "chunks": array.chunks,
+        "fill": array.fill_value,
+        "options": _options(array),
+    }
+    bits = 1 if dtype.kind == "b" else 8 * dtype.itemsize
+    metadata = Metadata("zarr", dtype, bits, axes, array.shape, spacing=spacing, native=native)
+    channels = metadata.size("CS")
+    limits.check_shape(math.prod(array.shape) // max(channels, 1), channels=channels)
+    return path / level, array.chunks, metadata
+
+
+def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> Any:
+    """An empty array like ``metadata``'s, which tasks can fill at once in blocks of ``chunks``."""
+    zarr, native = require("zarr", "large"), metadata.native
+    options = native.get("options", {"zarr_format": 3})
+    if native.get("group") is not None:
+        zarr.create_group(path, attributes=native["group"], zarr_format=options["zarr_format"])
+    own = native.get("chunks", chunks)
+    sizes = zip(chunks, own, metadata.shape, strict=True)
+    fits = all(block % side == 0 or block >= length for block, side, length in sizes)
+    return zarr.create_array(
+        path,
+        name=native.get("level") or None,
+        shape=metadata.shape,
+        dtype=metadata.dtype,
+        chunks=own if fits else chunks,
+        fill_value=native.get("fill", 0),
+        attributes=native.get("attributes"),
+        dimension_names=native.get("names", list(metadata.axes.lower())),
+        **options,
+    )
+
+
+def _options(array: Any) -> dict[str, Any]:
+    """The arguments of `zarr.create_array` that store another array in the same manner."""
+    options = {"zarr_format": array.metadata.zarr_format, "compressors": array.compressors}
+    if array.metadata.zarr_format == 2:  # OME-Zarr 0.4 demands nested chunks
+        separator = array.metadata.dimension_separator
+        options["chunk_key_encoding"] = {"name": "v2", "separator": separator}
+    return options
+
+
+def _full_size_only(attributes: dict[str, Any], arrays: list[str]) -> tuple[Any, Any]:
+    """A group's attributes without its smaller levels, and their entry for the image."""
+    attributes = copy.deepcopy(attributes)
+    holder = attributes.get("ome", attributes)
+    if not holder.get("multiscales"):
+        raise ValueError(
+            "this Zarr group is no OME-Zarr image; give the path of an array within it"
+            + (f": {', '.join(arrays)}" if arrays else "")
+        )
+    del holder["multiscales"][1:], holder["multiscales"][0]["datasets"][1:]
+    return attributes, holder["multiscales"][0]
+
+
+def _axes(names: Any, shape: tuple[int, ...]) -> str:
+    """A letter for each axis: by name if rows and columns are named, and else by the shape."""
+    letters = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names or ())
+    if len(letters) == len(shape) and letters.count("Y") == letters.count("X") == 1:
+        return letters
+    return "TCZYX" if len(shape) == 5 else guess_axes(shape)

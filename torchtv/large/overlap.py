@@ -1,0 +1,92 @@
+"""How far the effect of a cut reaches into a tile."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchtv._tensors import as_tensor
+from torchtv.calls.arrays import take_values
+from torchtv.large import tiling
+from torchtv.large.batch import Batch
+from torchtv.models.regularizers import H1, TGV, LumaChroma, Regularizer
+from torchtv.operators.padding import pad
+
+MOST_OVERLAP = {1: 2**16, 2: 512, 3: 128}
+"""The cap on a derived overlap, by the number of axes."""
+
+_LEAST = 12  # what even a constraint with no weight, such as a mosaic's, spreads over
+_BLOCK = 4  # holes are measured in blocks of this side
+
+
+def weight_reach(stiffness: float, tol: float, regularizer: Regularizer, side: int) -> float:
+    """The reach of a regulariser whose weight is `stiffness` times the image's range.
+
+    A cut takes away a flux of at most the weight. That flattens a ramp of slope s over
+    √(2 weight / s) samples, and shifts a plateau of width L by about weight / L.
+    """
+    if isinstance(regularizer, H1):  # linear: the error falls by e in each √weight
+        return math.sqrt(stiffness) * math.log(1 / min(tol, 0.1))
+    if isinstance(regularizer, TGV | LumaChroma):
+        factor = regularizer.ratio if isinstance(regularizer, TGV) else regularizer.mu
+        stiffness *= max(1.0, float(as_tensor(factor, "regularizer").detach().max()))
+    width = stiffness / tol
+    return max(5 * math.sqrt(width), (width - side) / 2)
+
+
+def psf_reach(psf: Tensor | None, ndim: int) -> float:
+    """Deconvolution feels a cut from a few widths of the psf away."""
+    return 0 if psf is None else 2 * max(psf.shape[-ndim:])
+
+
+def hole_reach(batch: Batch) -> float:
+    """Enough for a tile to see across the widest hole. This reads the whole image once."""
+    names = [name for name in ("image", "mask", "confidence") if name in batch.arrays]
+    if "mask" not in batch.keywords[0]:  # only `inpaint` has holes in the image itself
+        names.remove("image")
+    if not names:
+        return 0
+    from scipy.ndimage import distance_transform_cdt
+
+    side = tiling.SIDES[len(batch.size)]
+    grid = [tiling.spans(length, side, 0) for length in batch.size]
+    arrays = [batch.arrays[name] for name in names]
+    tiles = np.asarray(tiling.map_tiles(partial(_known_blocks, names), arrays, grid))
+    known = tiling.stitch(tiles, itemgetter(0), grid, torch.empty(0))[:, 0].numpy()
+    if not known.reshape(len(known), -1).any(1).all():
+        return 0  # the task says that nothing is known
+    depth = max(distance_transform_cdt(~image, "chessboard").max() for image in known)
+    return 3 * _BLOCK * (int(depth) + 1)
+
+
+def _known_blocks(names: Sequence[str], _index: int, _spans: Any, *windows: Any) -> tuple[Tensor]:
+    """Which blocks have a known sample in every channel."""
+    known = torch.tensor(True)
+    for name, window in zip(names, windows, strict=True):
+        values = take_values(window, name, allow_nan=True)[0] if name == "image" else window
+        values = as_tensor(values, name)
+        own = {"image": values == values, "mask": values == 0, "confidence": values != 0}[name]
+        known = known & own.cpu()
+    ndim = known.ndim - 2
+    padded = pad(known.float(), [(0, -length % _BLOCK) for length in known.shape[2:]], "zero")
+    return (getattr(functional, f"max_pool{ndim}d")(padded, _BLOCK).amin(1, keepdim=True) > 0,)
+
+
+def checked_overlap(reaches: dict[str, float], size: Sequence[int], side: int) -> int:
+    """The overlap for these causes together; `ValueError` if it is past the cap."""
+    overlap = math.ceil(min(_LEAST + sum(reaches.values()), max(size)))
+    cap = MOST_OVERLAP[len(size)]
+    if overlap > cap and max(size) > side:
+        cause = max(reaches, key=reaches.__getitem__)
+        raise ValueError(
+            f"tiles would need an overlap of {overlap} samples, mostly for {cause}, and the cap is "
+            f"{cap}. Solve the image whole, or choose the overlap with tile=Tiles(size, overlap) "
+            "and look for seams"
+        )
+    return overlap

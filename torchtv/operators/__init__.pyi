@@ -1,0 +1,17 @@
+from .base import Operator as Operator
+from .differences.gradient import Gradient as Gradient
+from .filters.blur import Blur as Blur
+from .filters.decimation import Decimation as Decimation
+from .filters.decimation import SpectralWindow as SpectralWindow
+from .filters.varying_blur import VaryingBlur as VaryingBlur
+from .linear import Linear as Linear
+from .mask import Mask as Mask
+from .mosaic import Mosaic as Mosaic
+from .samplers.fourier import FourierSampling as FourierSampling
+from .samplers.nufft import NUFFT as NUFFT
+from .samplers.spline import SplineSampling as SplineSampling
+from .select import Channels as Channels
+from .select import Crop as Crop
+from .transforms.colour import LumaChromaTransform as LumaChromaTransform
+from .transforms.dct import BlockDCT as BlockDCT
+from .transforms.wavelet import Wavelet as Wavelet

@@ -1,0 +1,1 @@
+"""An image's values, or its spectrum's, off the grid."""

@@ -1,0 +1,1 @@
+"""Invertible changes of basis."""

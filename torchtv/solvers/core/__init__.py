@@ -1,0 +1,1 @@
+"""What a solver is, and the one driver that runs it."""

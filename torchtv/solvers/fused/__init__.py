@@ -1,0 +1,1 @@
+"""Adapters that run a solver's steps on the fused kernels."""

@@ -1,0 +1,89 @@
+"""Chambolle-Pock with no gradient, fused for the TGV of images with a pointwise fit."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtv._tensors import readable
+from torchtv._tree import map_tensors
+from torchtv.functionals import Box, GroupNorm
+from torchtv.functionals.norms import AXIS, CHANNEL
+from torchtv.kernels.runtime import array, own_copy
+from torchtv.kernels.tgv import Arrays, take_steps
+from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
+from torchtv.operators.select import Channels
+from torchtv.problem import Problem, Term
+from torchtv.solvers.core.base import Stepper
+from torchtv.solvers.fused import layout as layout
+
+
+def tgv_stepper(
+    problem: Problem, theta: float, relaxation: float, factors: tuple[float, float]
+) -> Stepper | None:
+    """A stepper that works in place, or None if the kernel does not cover the problem."""
+    x, geometry = problem.start, _geometry(problem)
+    if geometry is None or problem.smooth:
+        return None
+    radii, fit = [_radius(term) for term in problem.penalties], _fit_of_image(problem)
+    if fit is None or any(radius is None for radius in radii):
+        return None
+    number = layout.numpy_dtype(x)
+    p_radius, q_radius = (layout.broadcast_rows(radius, x) for radius in radii)
+    inputs = p_radius, q_radius, array(fit.target), layout.broadcast_rows(fit.confidence, x)
+    constants = fit.kind, tuple(map(number, fit.bounds)), tuple(map(number, geometry))
+    owned: list[Any] = []
+
+    def advance(state: Any, count: int, active: np.ndarray) -> Any:
+        if not (owned and owned[0] is state.x):  # the first state may be the caller's
+            state = map_tensors(own_copy, state)
+            owned[:] = [state.x]
+        tau, sigmas = state.tau * factors[0], [sigma * factors[1] for sigma in state.sigmas]
+        steps = layout.table(x, tau, *sigmas, theta, relaxation, layout.least_slack(x))
+        p, q = state.duals
+        iterates = array(state.x), array(state.extrapolated), array(p), array(q)
+        take_steps(Arrays(*iterates, *inputs, steps, *constants), count, np.flatnonzero(active))
+        return state
+
+    return advance
+
+
+def _geometry(problem: Problem) -> tuple[float, ...] | None:
+    """The reciprocal spacings and the field's scale, if the operators are TGV's on an image."""
+    if len(problem.penalties) != 2 or problem.start.ndim != 4:
+        return None
+    first, second = (term.operator for term in problem.penalties)
+    if type(first) is not GradientMinusField or type(second) is not SymmetrisedGradient:
+        return None
+    if (first.gradient.spacing, first.scale) != (second.gradient.spacing, second.scale):
+        return None
+    return (*(1 / step for step in first.gradient.spacing), first.scale)
+
+
+def _radius(term: Term) -> Tensor | None:
+    """The radius of the dual's ball, if the functional is a length shared by the channels."""
+    f = term.functional
+    if type(f) is not GroupNorm or f.over != (CHANNEL, AXIS) or f.delta is not None:
+        return None
+    radius = f.radius().squeeze(AXIS)
+    return radius if radius.shape[CHANNEL] == 1 and readable(radius) else None
+
+
+def _fit_of_image(problem: Problem) -> layout.Fit | None:
+    """The fit and the bounds, if they are pointwise on the image and leave the field free."""
+    image, channels = problem.fit.operator, problem.start.shape[1] // 3
+    if type(image) is not Channels or (image.start, image.stop) != (0, channels):
+        return None
+    box, limits = problem.bounds or Box(), []
+    for bound, free in ((box.lower, -math.inf), (box.upper, math.inf)):
+        values = torch.as_tensor(bound)
+        if values.shape not in ((), (1, 3 * channels, 1, 1)) or not readable(values):
+            return None
+        each = values.flatten().expand(3 * channels).tolist()
+        if each != each[:1] * channels + [free] * (2 * channels):
+            return None
+        limits.append(each[0])
+    on_image = Problem(image(problem.start), Term(problem.fit.functional), bounds=Box(*limits))
+    return layout.as_fit(on_image)

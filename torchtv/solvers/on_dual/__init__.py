@@ -1,0 +1,1 @@
+"""Solvers that iterate on the penalties' dual fields."""

@@ -1,0 +1,121 @@
+"""What the solvers share that iterate on the penalties' dual fields."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import readable
+from torchtv.functionals import SquaredDistance
+from torchtv.operators.select import Identity
+from torchtv.problem import Problem
+from torchtv.solvers.parts.gradual import (
+    Gradual,
+    Progress,
+    beginning,
+    norm_of,
+    positive,
+    reciprocal,
+)
+from torchtv.solvers.parts.quadratic import total
+from torchtv.solvers.splitting import primal_dual
+
+
+@dataclass(frozen=True)
+class State(Progress):
+    duals: tuple[Tensor, ...]
+
+
+class WithDuals(Gradual):
+    """A solver whose state has a dual field for each penalty, and can start from another's."""
+
+    def init(self, problem: Problem) -> Any:
+        return self.init_at(problem, primal_dual.zero_duals(problem, [*problem.penalties]))
+
+    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> Any:
+        return State(*beginning(problem, problem.start), duals)
+
+    def restart(self, problem: Problem, state: Any) -> Any:
+        duals = primal_dual.zero_duals(problem, [*problem.penalties])
+        known = getattr(state, "duals", ())[: len(duals)]
+        if [p.shape for p in known] == [p.shape for p in duals]:
+            duals = known
+        return self.init_at(dataclasses.replace(problem, start=state.x), duals)
+
+    def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...]:
+        return state.duals
+
+
+class DualAscent(WithDuals):
+    """Maximise the dual of denoising, where the duals p alone give u = y − Kᴴ p / confidence².
+
+    Args:
+        tau: The step on p in place of the automatic one. It is the τ of the papers.
+    """
+
+    def __init__(self, tau: Tensor | float | None = None, **factors: Any) -> None:
+        super().__init__(**factors)
+        self.tau = positive(tau, "tau")
+
+    def objection(self, problem: Problem) -> str | None:
+        f = problem.fit.functional
+        plain = isinstance(problem.fit.operator, Identity) and problem.smooth is None
+        if not (plain and type(f) is SquaredDistance):
+            return "needs Gaussian denoising with a weight"
+        if f.confidence is not None and readable(f.confidence) and not f.confidence.all():
+            return "needs a confidence above 0 at every pixel"
+        return None
+
+    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> Any:
+        return State(*beginning(problem, primal(problem, duals)), duals)
+
+    def step_length(self, problem: Problem, state: Progress, share: float) -> Tensor:
+        """`tau`, or else `share` / the Lipschitz constant of the dual's gradient."""
+        ones, confidence = torch.ones_like(state.move), _fit(problem).confidence
+        if self.tau is not None:
+            return self.dual_factor * self.tau * ones
+        variance = ones if confidence is None else ones / confidence.flatten(1).amin(1).square()
+        return self.dual_factor * share * reciprocal(variance * penalty_norm(problem, state))
+
+
+def primal(problem: Problem, duals: Iterable[Tensor]) -> Tensor:
+    """The image that minimises a denoising problem's Lagrangian at these duals."""
+    fit = _fit(problem)
+    force = pull(problem, duals, problem.start)
+    if fit.confidence is not None:
+        force = force * fit.confidence.reciprocal().square()
+    return problem.within_bounds(fit.target - force)
+
+
+def pull(problem: Problem, duals: Iterable[Tensor], like: Tensor) -> Tensor:
+    """Σ Kᴴ p over the penalties."""
+    return total((t.pull(p, like) for t, p in zip(problem.penalties, duals, strict=True)), like)
+
+
+def penalty_norm(problem: Problem, state: Progress) -> Tensor:
+    """Σ ‖K‖² over the penalties, for each image."""
+    norms = (norm_of(problem, state, term) for term in problem.penalties)
+    return sum(norms, torch.zeros_like(state.move))
+
+
+def projected_step(
+    problem: Problem, duals: Iterable[Tensor], x: Tensor, sigma: Tensor, fused: bool
+) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Each dual moved by σ K x and projected, and the new duals' `pull`."""
+    steps = []
+    for term, dual in zip(problem.penalties, duals, strict=True):
+        both = None
+        if fused and x.is_cpu:
+            from torchtv.solvers.fused import step as fused_step
+
+            both = fused_step.ascend(term, dual, x, sigma, 1.0)
+        steps.append(both or primal_dual.ascend(term, dual, x, sigma, 1.0))
+    return tuple(dual for dual, _ in steps), total((force for _, force in steps), x)
+
+
+def _fit(problem: Problem) -> SquaredDistance:
+    assert isinstance(problem.fit.functional, SquaredDistance)
+    return problem.fit.functional

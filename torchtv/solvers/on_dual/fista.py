@@ -1,0 +1,56 @@
+"""The fast iterative shrinkage-thresholding algorithm of Beck and Teboulle (2009)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import image_dot, per_image
+from torchtv.problem import Problem
+from torchtv.solvers.on_dual import dual
+from torchtv.solvers.on_dual.forward_backward import ForwardBackward
+from torchtv.solvers.parts import gradual
+
+
+@dataclass(frozen=True)
+class State(dual.State):
+    """`swing` is the length of the step at the last restart, and `ceiling` the most t may be."""
+
+    ahead: Tensor
+    t: Tensor
+    swing: Tensor
+    ceiling: Tensor
+
+
+class FISTA(ForwardBackward):
+    """Forward-backward steps from an extrapolated point v.
+
+        u⁺ ← prox of τ R at v − τ ∇D(v)
+        t⁺ ← (1 + √(1 + 4 t²)) / 2
+        v  ← u⁺ + (t − 1) / t⁺ · (u⁺ − u)
+
+    t returns to 1 when a step opposes the momentum (O'Donoghue and Candès, 2015). Momentum can
+    amplify the lag of the inner prox, so whenever a swing is wider than the last, t is held lower.
+
+    Args:
+        inner_steps: The number of dual steps in each prox.
+    """
+
+    name = "fista"
+
+    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
+        state = super().init_at(problem, duals)
+        one, unlimited = (torch.full_like(state.count, value) for value in (1, torch.inf))
+        return State(**vars(state), ahead=state.x, t=one, swing=unlimited, ceiling=unlimited)
+
+    def _step(self, problem: Problem, state: State, fused: bool) -> State:
+        x, duals = self._descend(problem, state, state.ahead, fused)
+        change = x - state.x
+        length, opposed = gradual.rms(change.detach()), image_dot(state.ahead - x, change) > 0
+        wider = opposed & (length > state.swing)
+        ceiling = torch.where(wider, (state.t / 2).clamp_min(1), state.ceiling)
+        swing, t = torch.where(opposed, length, state.swing), torch.where(opposed, 1, state.t)
+        following = torch.minimum((1 + torch.sqrt(1 + 4 * t.square())) / 2, ceiling)
+        ahead = torch.addcmul(x, per_image((t - 1) / following, x), change)
+        momentum = {"ahead": ahead, "t": following, "swing": swing, "ceiling": ceiling}
+        return gradual.advanced(problem, state, x, duals=duals, **momentum)

@@ -1,0 +1,71 @@
+"""Forward-backward splitting (Combettes and Wajs, 2005), with the prox of TV found on its dual."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import per_image, whole
+from torchtv.problem import Problem
+from torchtv.solvers.on_dual import dual
+from torchtv.solvers.parts import gradual, quadratic
+
+
+class ForwardBackward(dual.WithDuals):
+    """Minimise a smooth fit D plus a regulariser R within bounds.
+
+        u ← prox of τ R at u − τ ∇D(u),    τ = 1 / Lipschitz(∇D)
+
+    The prox is Chambolle's dual projection, with Beck and Teboulle's momentum. It starts from the
+    last step's duals, so a few inner steps are enough and the limit is exact.
+
+    Args:
+        inner_steps: The number of dual steps in each prox.
+    """
+
+    name = "forward-backward"
+    first_check = 3
+
+    def __init__(self, inner_steps: int = 10, **factors: Any) -> None:
+        super().__init__(**factors)
+        self.inner_steps = whole(inner_steps, "inner_steps")
+
+    def objection(self, problem: Problem) -> str | None:
+        if problem.fit.functional.curvature() is None:
+            return "needs a smooth fit: a weight, Gaussian noise and a finite confidence"
+        # The inner steps damp only what the fit sees; any other unknown would swing for long.
+        if problem.output(problem.start).shape[1] != problem.start.shape[1]:
+            return "needs the image to be the only unknown"
+        return None
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        return self._step(problem, state, fused=False)
+
+    def fused_step(self, problem: Problem, state: Any) -> Any:
+        return self._step(problem, state, fused=True)
+
+    def _step(self, problem: Problem, state: Any, fused: bool) -> Any:
+        x, duals = self._descend(problem, state, state.x, fused)
+        return gradual.advanced(problem, state, x, duals=duals)
+
+    def _descend(
+        self, problem: Problem, state: dual.State, x: Tensor, fused: bool
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """One forward and one backward step from `x`: the new image and its duals."""
+        smooth = [problem.fit, *([problem.smooth] if problem.smooth else [])]
+        tau = self.primal_factor * gradual.reciprocal(gradual.lipschitz(problem, state, smooth))
+        sigma = self.dual_factor * gradual.reciprocal(tau * dual.penalty_norm(problem, state))
+        tau = per_image(tau, x)
+        centre = x - tau * quadratic.gradient(smooth, x)
+
+        def image(force: Tensor) -> Tensor:
+            return problem.within_bounds(torch.addcmul(centre, tau, force, value=-1))
+
+        duals = ahead = state.duals
+        force = force_ahead = dual.pull(problem, duals, x)
+        for done in range(self.inner_steps):
+            new, new_force = dual.projected_step(problem, ahead, image(force_ahead), sigma, fused)
+            reach = 1 + done / (done + 3)
+            ahead = tuple(torch.lerp(p, q, reach) for p, q in zip(duals, new, strict=True))
+            duals, force, force_ahead = new, new_force, torch.lerp(force, new_force, reach)
+        return image(force), duals

@@ -1,0 +1,48 @@
+"""Newton's method on smoothed TV, with the continuation of Chan, Chan and Zhou (1995)."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import per_image
+from torchtv.problem import Problem
+from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, Piece, SmoothedTV
+from torchtv.solvers.on_primal.smoothing import AnyState, State
+from torchtv.solvers.parts import gradual
+
+
+class Newton(OnSmoothedTV):
+    """Minimise F, a Gaussian fit D plus Σ weight · s, where s = √(|∇u|² + β²).
+
+        H = ∇²D + ∇ᵀ weight / s · (I − n nᵀ) ∇,    n = ∇u / s
+        u ← u − α H⁻¹ ∇F(u),    α by backtracking from 1
+
+    Conjugate gradients solve the system, so H is never formed. Full steps succeed only within
+    about β of the minimiser, which is why β has to fall gradually.
+
+    Args:
+        smoothing: A fixed β, in place of one that falls to zero.
+    """
+
+    name = "newton"
+    haste = 4.0
+    first_check = 2
+
+    def step(self, problem: Problem, state: State) -> State:
+        objective = SmoothedTV(problem, state)
+        direction = objective.direction([partial(_across, piece) for piece in objective.pieces])
+        return self._searched(objective, state, direction)
+
+    def _searched(
+        self, objective: SmoothedTV, state: AnyState, direction: Tensor, **fields: Any
+    ) -> AnyState:
+        alpha = self.primal_factor * objective.backtrack(direction, torch.ones_like(state.move))
+        x = torch.addcmul(state.x, per_image(alpha, direction), direction)
+        wanted = gradual.rms(objective.problem.output(direction))
+        return self._advanced(objective.problem, state, x, wanted, **fields)
+
+
+def _across(piece: Piece, v: Tensor) -> Tensor:
+    return v - piece.normal * piece.group.dot(piece.normal, v)

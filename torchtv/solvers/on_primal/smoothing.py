@@ -1,0 +1,79 @@
+"""Solvers that round off the corner of TV, and sharpen it again as they converge."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchtv.problem import Problem
+from torchtv.solvers.parts import gradual
+
+_FIRST = 0.03  # of the range
+_HEAD_START = 3  # steps
+_DOUBT = 10  # an iterate that hardly moves as the smoothing falls is not biased by it
+_ROUNDINGS = 8  # differences of fewer roundings than this are noise
+
+
+@dataclass(frozen=True)
+class State(gradual.Progress):
+    """`smoothing` is each image's present size, which falls to `finest`."""
+
+    smoothing: Tensor
+    finest: Tensor
+
+
+AnyState = TypeVar("AnyState", bound=State)
+
+
+class Smoothed(gradual.Gradual):
+    """A solver of a smooth stand-in for the regulariser, which rounds differences below a size.
+
+    That size starts at a share of the image's range. It falls as 1 / k^`haste` while the iterate
+    keeps up, and waits while it does not, so the limit is the minimiser of the problem itself.
+
+    Args:
+        smoothing: A size to keep instead, in the image's values. The limit is then the stand-in's
+            minimiser, and `tol` refers to that.
+    """
+
+    haste: ClassVar[float]
+    bias: ClassVar[float] = 1.0
+    """The RMS error that smoothing typically leaves, over its size."""
+
+    def __init__(self, smoothing: Tensor | float | None = None, **factors: Any) -> None:
+        super().__init__(**factors)
+        self.smoothing = gradual.positive(smoothing, "smoothing")
+
+    def init(self, problem: Problem) -> Any:
+        x, scale = problem.start, problem.scale()
+        if self.smoothing is None:
+            first, finest = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
+        else:
+            first = finest = self.smoothing * torch.ones_like(scale)
+        return State(*gradual.beginning(problem, x), first, finest)
+
+    def residual(self, problem: Problem, state: State) -> Tensor | None:
+        travel = super().residual(problem, state)
+        assert travel is not None
+        if self.smoothing is not None:
+            return travel
+        return torch.clamp(self.bias * (state.smoothing - state.finest), travel, _DOUBT * travel)
+
+    def _advanced(
+        self,
+        problem: Problem,
+        state: AnyState,
+        x: Tensor,
+        wanted: Tensor | None = None,
+        **fields: Any,
+    ) -> AnyState:
+        """`state` one step later. `wanted` is the step's RMS length, had it not been cut short."""
+        new = gradual.advanced(problem, state, x, **fields)
+        pace = self.haste / (state.count + _HEAD_START)
+        # About the move of an iterate that only follows the smoothing down.
+        following = pace * state.smoothing
+        settled = following / (following + (new.move if wanted is None else wanted))
+        smoothing = torch.maximum(state.smoothing / (1 + pace * settled), state.finest)
+        return dataclasses.replace(new, smoothing=smoothing)

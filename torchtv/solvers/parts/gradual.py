@@ -1,0 +1,119 @@
+"""What the solvers share whose error falls only as a power of the step count."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
+from torchtv._tree import tensors
+from torchtv.problem import Problem, Term
+from torchtv.solvers.core.base import Solver, hold
+from torchtv.solvers.splitting import primal_dual
+
+_SURPRISE = 2  # a step this much longer than the last means that the problem has changed
+_ORDER = 2  # count · speed is the distance to go, times the power at which that falls
+_LANDMARK_SPACING = 1.2
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The unknown `x`, and how it came there.
+
+    Attributes:
+        count: The number of steps taken.
+        move: The RMS length of the last one.
+        norms: ‖K‖² for each of `problem.terms`.
+        landmark: An earlier `x` and its `count`.
+    """
+
+    x: Tensor
+    count: Tensor
+    move: Tensor
+    norms: tuple[Tensor, ...]
+    landmark: tuple[Tensor, Tensor]
+
+
+State = TypeVar("State", bound=Progress)
+
+
+class Gradual(Solver):
+    """A solver whose state is a `Progress`.
+
+    After many steps, a few more move very little. The state's own count therefore enters the
+    estimate of the error, so that a solve that is resumed does not stop at once.
+    """
+
+    def residual(self, problem: Problem, state: Any) -> Tensor | None:
+        x, count = state.landmark
+        speed = rms(problem.output(state.x - x)) / (state.count - count).clamp_min(1)
+        return state.count * speed / _ORDER
+
+    def adapt(self, problem: Problem, state: Any, tol: Tensor) -> Any:
+        x, count = state.landmark
+        old = state.count >= _LANDMARK_SPACING * count
+        x = torch.where(per_image(old, x), state.x.detach(), x)
+        return dataclasses.replace(state, landmark=(x, torch.where(old, state.count, count)))
+
+    def resume(self, problem: Problem, state: Any) -> Any:
+        """Carry on from `state` for each image whose problem is as it was; restart the others."""
+        fresh = self.restart(problem, state)
+        if type(state) is not type(fresh) or _layout(state) != _layout(fresh):
+            return fresh
+        state = dataclasses.replace(state, norms=fresh.norms)
+        with torch.no_grad():
+            unchanged = self.step(problem, state).move <= _SURPRISE * state.move
+        return hold(state, fresh, np.array(unchanged.tolist()))
+
+    def restart(self, problem: Problem, state: Any) -> Any:
+        """A first state, from what any solver's `state` knows."""
+        return super().resume(problem, state)
+
+
+def beginning(
+    problem: Problem, x: Tensor
+) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...], tuple[Tensor, Tensor]]:
+    """The fields of a first `Progress` at `x`."""
+    zeros = x.new_zeros(len(x), dtype=real_dtype(x))
+    norms = tuple(term.operator.squared_norm(x) for term in problem.terms)
+    return x, zeros, zeros, norms, (x.detach(), zeros)
+
+
+def advanced(problem: Problem, state: State, x: Tensor, **fields: Any) -> State:
+    """`state` one step later, at `x`."""
+    move = rms(problem.output(x - state.x))
+    return dataclasses.replace(state, x=x, count=state.count + 1, move=move, **fields)
+
+
+def rms(x: Tensor) -> Tensor:
+    return safe_sqrt(abs2(x).flatten(1).mean(1))
+
+
+def norm_of(problem: Problem, state: Progress, term: Term) -> Tensor:
+    """‖K‖² for one of the problem's terms."""
+    return next(n for own, n in zip(problem.terms, state.norms, strict=True) if own is term)
+
+
+def lipschitz(problem: Problem, state: Progress, terms: Iterable[Term]) -> Tensor:
+    """A Lipschitz constant of the gradient of these smooth terms, for each image."""
+    parts = (primal_dual.curvature(t, state.x) * norm_of(problem, state, t) for t in terms)
+    return sum(parts, torch.zeros_like(state.move))
+
+
+def reciprocal(values: Tensor) -> Tensor:
+    """The step for a Lipschitz constant. Any step suits a constant of 0."""
+    return 1 / torch.where(values > 0, values, 1)
+
+
+def positive(value: Any, name: str) -> Any:
+    if value is not None and not 0 < value < torch.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+    return value
+
+
+def _layout(state: Any) -> list[tuple[torch.Size, torch.dtype]]:
+    return [(tensor.shape, tensor.dtype) for tensor in tensors(state)]

@@ -1,0 +1,1 @@
+"""Solvers that step an image and its dual variables in turn."""

@@ -1,0 +1,219 @@
+"""The primal-dual iteration of Chambolle and Pock (2011)."""
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import per_image, real_dtype
+from torchtv.operators.select import keeps_samples
+from torchtv.problem import Problem, Term
+from torchtv.solvers.core.base import Stepper
+from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.splitting.primal_dual import PrimalDual
+
+_SIGMA_PER_STIFFNESS = 1.3
+# Denoising is 1-strongly convex. Half of that, with over-relaxation, was quickest on photographs.
+_CONVEXITY = 0.5
+_FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
+
+
+@dataclass(frozen=True)
+class State:
+    x: Tensor
+    extrapolated: Tensor
+    duals: tuple[Tensor, ...]
+    tau: Tensor
+    sigmas: tuple[Tensor, ...]
+
+
+class Split(NamedTuple):
+    """A problem as g + h + Σ fᵢ: the fit if it is part of g, the smooth terms, the dual terms."""
+
+    prox: Term | None
+    smooth: list[Term]
+    dual: list[Term]
+
+
+class ChambollePock(PrimalDual):
+    """Minimise g(x) + h(x) + Σ fᵢ(Kᵢ x), where g is the bounds and, if it has a prox, the fit.
+
+        pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
+        x⁺ ← prox of τ g at x − τ (Σ Kᵢᴴ pᵢ + ∇h(x))
+        x̄  ← x⁺ + θ (x⁺ − x)
+
+    It converges while τ (Σ σᵢ ‖Kᵢ‖² + Lipschitz(∇h)) ≤ 1. Denoising is accelerated: τ falls and σ
+    rises at each step. Any other problem takes constant steps from its own scale. Both are
+    over-relaxed; `relaxation=1` gives the paper's algorithms 1 and 2 as printed.
+
+    Args:
+        tau, sigma: First steps in place of the automatic ones; one given sets the other.
+        theta: The extrapolation.
+        accelerate: Whether to accelerate where the problem allows.
+        certify: When denoising, go on until the duality gap proves that the error is within `tol`.
+            That bound is 5 to 100 times the true error, so it takes about three times the steps.
+        options: Those of `PrimalDual` and `Solver`.
+    """
+
+    name = "chambolle-pock"
+    iterates = ("x", "extrapolated", "duals")
+
+    def __init__(
+        self,
+        tau: Tensor | float | None = None,
+        sigma: Tensor | float | None = None,
+        *,
+        theta: float = 1.0,
+        accelerate: bool = True,
+        certify: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        if any(step is not None and not step > 0 for step in (tau, sigma)):
+            raise ValueError(f"tau and sigma must be positive, not {tau} and {sigma}")
+        if theta != 1 and self.relaxation not in (None, 1):
+            raise ValueError("relaxation needs theta=1")
+        self.tau, self.sigma, self.theta, self.accelerate = tau, sigma, theta, accelerate
+        self.certify = certify
+
+    def init(self, problem: Problem) -> State:
+        x, split = problem.start, self.split(problem)
+        ones = x.new_ones(len(x), dtype=real_dtype(x))
+        norms = [term.operator.squared_norm(x).clamp_min(1e-30) for term in split.dual]
+        smooth = sum(primal_dual.curvature(t, x) * t.operator.squared_norm(x) for t in split.smooth)
+        # Each dual term gets an equal share of the budget Σ σᵢ ‖Kᵢ‖² = 1/τ − smooth.
+        if self.sigma is not None:
+            share = self.sigma * norms[0] * ones
+        elif self.tau is not None or self.convexity(problem):
+            share = (ones / (_FIRST_TAU if self.tau is None else self.tau) - smooth) / max(
+                len(norms), 1
+            )
+        else:
+            share = (
+                _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem) * (norms[0] if norms else 1)
+            )
+        tau = 1 / (share * max(len(norms), 1) + smooth) if self.tau is None else self.tau * ones
+        duals = primal_dual.zero_duals(problem, split.dual)
+        return State(x, x, duals, tau, tuple(share / norm for norm in norms))
+
+    def _step(self, problem: Problem, state: State, fused: bool) -> State:
+        split, relaxation = self.split(problem), self._relaxation(problem)
+        duals, forces = [], []
+        for term, dual, sigma in zip(split.dual, state.duals, state.sigmas, strict=True):
+            sigma = sigma * self.dual_factor
+            dual, force = self._ascend(term, dual, state.extrapolated, sigma, relaxation, fused)
+            duals.append(dual)
+            forces.append(force)
+        if split.smooth:
+            base = relaxed(state.x, state.extrapolated, relaxation)
+            forces += [term.gradient(base) for term in split.smooth]
+        force = sum(forces[1:], forces[0]) if forces else torch.zeros_like(state.x)
+        shrink = torch.rsqrt(1 + 2 * self.convexity(problem) * state.tau)
+        theta = self.theta * shrink if relaxation == 1 else torch.ones_like(shrink)
+        move = Move(problem, split.prox, relaxation)
+        inputs = (
+            state.x,
+            state.extrapolated,
+            force,
+            state.tau * self.primal_factor,
+            theta,
+        )
+        if fused:
+            from torchtv.solvers.fused import step as fused_step
+
+            x, extrapolated = fused_step.descend(move, *inputs) or move(*inputs)
+        else:
+            x, extrapolated = move(*inputs)
+        sigmas = tuple(sigma / shrink for sigma in state.sigmas)
+        return State(x, extrapolated, tuple(duals), state.tau * shrink, sigmas)
+
+    def _fused_stepper(self, problem: Problem) -> Stepper:
+        from torchtv.solvers.fused.sweep import sweeper
+        from torchtv.solvers.fused.tgv import tgv_stepper
+
+        steps = self.convexity(problem), float(self.theta), self._relaxation(problem)
+        factors = float(self.primal_factor), float(self.dual_factor)
+        fused = sweeper(problem, *steps, factors) or tgv_stepper(problem, *steps[1:], factors)
+        return fused or super()._fused_stepper(problem)
+
+    def resume(self, problem: Problem, state: Any) -> State:
+        # A first step of full length would throw away what the state knows.
+        state = super().resume(problem, state)
+        return (
+            _with_tau(state, state.tau.clamp_max(_RESUMED_TAU))
+            if self.convexity(problem)
+            else state
+        )
+
+    def residual(self, problem: Problem, state: State) -> Tensor | None:
+        if not (self.certify and problem.is_denoising):
+            return None
+        return (2 * problem.gap(state.x, state.duals) / state.x[0].numel()).sqrt()
+
+    def stationary(self, problem: Problem, state: State) -> tuple[Self, State]:
+        twin = copy.copy(self)
+        twin.accelerate, twin.theta = False, 1.0
+        if self.convexity(problem):
+            state = _with_tau(state, torch.full_like(state.tau, _STATIONARY_TAU))
+        return twin, dataclasses.replace(state, extrapolated=state.x)
+
+    def convexity(self, problem: Problem) -> float:
+        """The γ of the accelerated schedule; 0 for constant steps."""
+        return _CONVEXITY if self.accelerate and problem.is_denoising else 0.0
+
+    def _relaxation(self, problem: Problem) -> float:
+        return 1.0 if self.theta != 1 else super()._relaxation(problem)
+
+    @staticmethod
+    def split(problem: Problem) -> Split:
+        fit, smooth = problem.fit, [problem.smooth] if problem.smooth else []
+        # Clipping a prox is exact only if the fit treats each sample apart.
+        apart = fit.functional.separable and keeps_samples(fit.operator)
+        if fit.has_prox(problem.start) and (problem.bounds is None or apart):
+            return Split(fit, smooth, [*problem.penalties])
+        if primal_dual.descends_on_fit(problem):
+            return Split(None, [fit, *smooth], [*problem.penalties])
+        return Split(None, smooth, [*problem.penalties, fit])
+
+
+class ArrowHurwicz(ChambollePock):
+    """Chambolle-Pock with no extrapolation, which converges when denoising."""
+
+    name = "arrow-hurwicz"
+
+    def __init__(
+        self, tau: Tensor | float | None = None, sigma: Tensor | float | None = None, **options: Any
+    ) -> None:
+        super().__init__(tau, sigma, theta=0.0, **options)
+
+    def objection(self, problem: Problem) -> str | None:
+        return None if problem.is_denoising else "needs the fit ½‖u − y‖² of Gaussian denoising"
+
+
+class Move(NamedTuple):
+    """The primal half of a step: relax, descend along `force`, take g's prox, extrapolate."""
+
+    problem: Problem
+    fit: Term | None
+    relaxation: float
+
+    def __call__(
+        self, x: Tensor, extrapolated: Tensor, force: Tensor, tau: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        base, tau = relaxed(x, extrapolated, self.relaxation), per_image(tau, x)
+        x = torch.addcmul(base, tau, force, value=-1)
+        x = self.problem.within_bounds(x if self.fit is None else self.fit.prox(x, tau))
+        return x, torch.addcmul(x, per_image(theta, x), x - base)
+
+
+def relaxed(x: Tensor, extrapolated: Tensor, relaxation: float) -> Tensor:
+    """The over-relaxed iterate. The state keeps the one before relaxation, which is feasible."""
+    return x if relaxation == 1 else torch.lerp(x, extrapolated, relaxation - 1)
+
+
+def _with_tau(state: State, tau: Tensor) -> State:
+    sigmas = tuple(sigma * state.tau / tau for sigma in state.sigmas)
+    return dataclasses.replace(state, tau=tau, sigmas=sigmas)

@@ -1,0 +1,1 @@
+"""The rules that `weight=` stands for. Each turns a job into an outcome."""

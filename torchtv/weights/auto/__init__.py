@@ -1,0 +1,1 @@
+"""The settings of least expected error."""

@@ -1,0 +1,29 @@
+"""The first weight to try, for any operator, regulariser and kind of noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import image_sum, per_image, tiny
+from torchtv.weights.auto.trial import Trial
+
+FACTORS = {"gaussian": 1.7, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
+"""Measured by `scripts/calibrate.py`. The search corrects them, so they mostly save time."""
+
+
+def first_weight(trial: Trial, sigma: Tensor) -> Tensor:
+    """The weight at which noise of this level costs as much in R, as an image, as it does in D."""
+    problem, kind = trial.problem, trial.job.options.noise
+    floor = tiny(sigma)
+    image = trial.image * per_image(sigma / trial.gain.clamp_min(floor), trial.image)
+    roughness = torch.stack([term.value(image) for term in problem.penalties]).sum(0)
+
+    fit: Any = problem.fit.functional
+    factors = 1 if fit.confidence is None else fit.confidence.nan_to_num(posinf=1)
+    cost = sigma * image_sum(trial.known * factors ** (2 if kind == "gaussian" else 1))
+    if kind in ("gaussian", "poisson"):  # the best weight grows faster than the noise
+        cost = cost * sigma * (sigma / trial.contrast().maximum(sigma).clamp_min(floor)).sqrt()
+    if kind == "poisson":
+        cost = cost / trial.mean(trial.data).clamp_min(floor)
+    return torch.where((sigma > 0) & (roughness > 0), FACTORS[kind] * cost / roughness, 0)

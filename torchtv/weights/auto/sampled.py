@@ -1,0 +1,74 @@
+"""The automatic weight of `resample` and `zoom`.
+
+A risk estimate sees the error at the samples only, and here most of it lies between them. So the
+weight and the bending follow power laws, fitted to the error itself on training photographs.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import abs2, image_sum, probe, tiny
+from torchtv.calls.job import Job, Outcome
+from torchtv.calls.options import Options
+from torchtv.problem import Problem
+from torchtv.weights.base import WeightRule
+
+EXPONENTS = (
+    (-0.68, 0.53, 0.26, 0.52, 0.42, -0.12),
+    (-4.63, 0.45, -0.05, 1.2, 0.38, -0.12),
+)
+"""Of weight / sigma and of the bending, by each trait; from scripts/calibrate_sampling.py.
+
+Both fall faster with the blur than that fit says, which gains on sharp training crops.
+"""
+
+_NOISE_RANGE = (0.02, 8.0)  # over the mean slope; a model's own error acts as the least noise
+_DENSITY_RANGE = (0.05, 16.0)
+
+
+class Sampled(WeightRule):
+    """Predict the weight and the bending, then solve once."""
+
+    def solve(self, job: Job) -> Outcome:
+        with torch.no_grad():
+            sigma = job.sigma()
+            weight, bending = predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
+        given = job.model.keywords["bending"]  # type: ignore[attr-defined]
+        if given is not None:
+            return Outcome(job.solve(job.problem(weight)), weight, sigma)
+        solution = job.solve(job.problem(weight, bending=bending))
+        return Outcome(solution, weight, sigma, {"bending": bending})
+
+
+def sampled_if_auto(weight: Any, options: Options) -> Any:
+    """This rule where it was calibrated, and otherwise `weight` as it is."""
+    plain = options.regularizer is options.radius is options.spacing is None
+    automatic = isinstance(weight, str) and weight == "auto"
+    return Sampled() if automatic and plain and options.noise == "gaussian" else weight
+
+
+def predict(problem: Problem, sigma: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image's weight and bending."""
+    image = problem.output(problem.start)
+    steps = [image.diff(dim=axis).abs().flatten(1) for axis in (2, 3)]
+    slope = torch.cat([*steps, torch.zeros_like(sigma)[:, None]], 1).mean(1)
+    level = torch.hypot(sigma, _NOISE_RANGE[0] * slope)
+    noise = (level / slope.clamp_min(tiny(slope))).clamp(*_NOISE_RANGE).log()
+
+    fit: Any = problem.fit.functional
+    trust = torch.ones_like(fit.target.real)
+    if fit.confidence is not None:
+        trust = trust * fit.confidence.nan_to_num(posinf=1.0).square()
+    count = image_sum(trust > 0)
+    density = (count / image[0].numel()).clamp(*_DENSITY_RANGE).log()
+    # The share of white noise's power that reaches the samples measures the blur.
+    passed = abs2(problem.fit.operator(probe(problem.start[:1]).expand_as(problem.start)))
+    blur = (image_sum(passed * (trust > 0)) / count).clamp(1e-3, 1).log()
+
+    channels = torch.full_like(noise, math.log(min(image.shape[1], 4)))
+    traits = torch.stack([torch.ones_like(noise), noise, density, blur, channels, noise * blur])
+    weight, bending = (exponents @ traits).exp() * image_sum(trust) / count
+    return weight * level, bending

@@ -1,0 +1,1 @@
+"""Rules that hold the residual to the noise's size."""

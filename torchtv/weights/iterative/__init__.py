@@ -1,0 +1,1 @@
+"""Rules that solve several times, refining the last result."""

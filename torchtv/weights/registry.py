@@ -1,0 +1,34 @@
+"""The rules by name."""
+
+from typing import Any
+
+from torchtv._tensors import one_of
+from torchtv.calls.arrays import Layout
+from torchtv.calls.job import Job
+from torchtv.weights.auto.rule import Auto
+from torchtv.weights.base import Constrained, Fixed, WeightRule
+from torchtv.weights.constrained.discrepancy import Discrepancy, Local
+from torchtv.weights.iterative.refinement import Bregman, DualNorm, Hierarchical
+
+RULES: dict[str, type[WeightRule]] = {
+    "auto": Auto,
+    "discrepancy": Discrepancy,
+    "local": Local,
+    "bregman": Bregman,
+    "dual-norm": DualNorm,
+    "hierarchical": Hierarchical,
+}
+
+
+def resolve_weight(weight: Any, job: Job, layout: Layout) -> WeightRule:
+    if job.options.radius is not None:
+        if not (isinstance(weight, str) and weight == "auto"):
+            raise ValueError("give weight or radius, not both")
+        return Constrained()
+    if isinstance(weight, WeightRule):
+        return weight
+    if not isinstance(weight, str):
+        return Fixed(layout.take_map(weight, "weight"))
+    if weight == "auto" and job.options.noise == "uniform":  # it has only a constrained form
+        weight = "discrepancy"
+    return RULES[one_of(weight, RULES, "weight (if not a number)")]()
