@@ -1,0 +1,40 @@
+"""The nets and calls behind the stored files, shared by their recording and their test."""
+
+import torch
+
+import torchtv
+import unrolled
+from torchtv import models
+from unrolled.degradations import Noisy
+
+TASKS = ("denoise", "deblur", "demosaic", "resample")
+STEPS = 4
+
+
+def picture(channels=1):
+    noise = torch.rand(1, channels, 14, 18, generator=torch.Generator().manual_seed(0))
+    return 0.2 * noise + torch.linspace(0, 0.8, 18).round(decimals=0)
+
+
+def call(net):
+    if net.task == "resample":
+        positions = torchtv.simulate.grid((14, 18)) + 0.3 * picture(2)[0].movedim(0, -1)
+        return net(picture(), positions, (14, 18), sigma=0.05)
+    inputs = {"denoise": (), "deblur": (torchtv.psf.gaussian(1.0, 5),), "demosaic": ("GRBG",)}
+    return net(picture(), *inputs[net.task], sigma=0.05)
+
+
+def solver_net():
+    return unrolled.Unrolled(models.denoising, 3, weight=0.05, regularizer=torchtv.Huber(0.02))
+
+
+def train(checkpoint, degradation=None):
+    torch.manual_seed(0)
+    net = unrolled.untrained("denoise", width=3, steps=1)
+    examples = unrolled.Examples(list(picture()), unrolled.patches(12), degradation or Noisy())
+    unrolled.train(net, examples, steps=STEPS, batch_size=1, checkpoint=checkpoint, every=2)
+    return net
+
+
+def denoised(parameters):
+    return torchtv.denoise(picture(3), **parameters, tol=1e-5)
