@@ -12,6 +12,7 @@ from . import segmentation as segmentation
 from . import simulate as simulate
 from . import solvers as solvers
 from . import streaming as streaming
+from . import typing as typing
 from ._warnings import ConvergenceWarning as ConvergenceWarning
 from ._warnings import DataWarning as DataWarning
 from .calls.info import Info as Info

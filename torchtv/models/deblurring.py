@@ -1,6 +1,6 @@
 """The deblurring model."""
 
-from typing import Any
+from typing import Any, get_args
 
 from torch import Tensor
 
@@ -9,8 +9,9 @@ from torchtv.models.assemble import assemble
 from torchtv.operators import Blur, Crop, Operator, VaryingBlur
 from torchtv.operators.padding import pad
 from torchtv.problem import Problem
+from torchtv.typing import Boundary
 
-BOUNDARIES = ("unknown", "periodic", "reflect", "replicate", "zero")
+BOUNDARIES = get_args(Boundary)
 
 
 def deblurring(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from torchtv.operators.filters.decimation import WINDOWS, SpectralWindow
 from torchtv.operators.filters.transfer import spline_projection
 from torchtv.operators.samplers.sampling import as_positions, as_shape
 from torchtv.problem import Problem
+from torchtv.typing import Basis
 
-BASES = ("spline", "fourier")
+BASES = get_args(Basis)
 REACH = 3
 """Samples count up to this many unzoomed pixels outside an image whose boundary is unknown."""
 

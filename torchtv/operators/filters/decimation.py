@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 import torch
@@ -13,8 +14,9 @@ from torchtv.operators.filters.blur import Blur
 from torchtv.operators.filters.transfer import transfer_kernel
 from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
 from torchtv.operators.samplers.sampling import as_shape
+from torchtv.typing import Window
 
-WINDOWS = ("ideal", "prolate")
+WINDOWS = get_args(Window)
 _PROLATE_BANDWIDTH = 0.75  # cycles across the band: the gain at its edge is then about one half
 
 

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import torch
@@ -20,12 +20,13 @@ from torchtv.solvers.core.progress import progress_bar
 from torchtv.solvers.core.solution import Check, Solution
 from torchtv.solvers.core.stopping import checks, tail_of
 from torchtv.solvers.gradients import checkpoint, implicit
+from torchtv.typing import GradientMode
 
 if TYPE_CHECKING:
     from torchtv.solvers.core.base import Solver, Stepper
 
 DEFAULT_MAX_ITER = 20_000
-GRADIENTS = ("implicit", "unrolled", "checkpoint")
+GRADIENTS = get_args(GradientMode)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,17 @@
+from .arrays import Array as Array
+from .arrays import ArrayLike as ArrayLike
+from .arrays import ArrayT as ArrayT
+from .arrays import PathLike as PathLike
+from .arrays import Pattern as Pattern
+from .arrays import Psf as Psf
+from .choices import Basis as Basis
+from .choices import Boundary as Boundary
+from .choices import DecompositionName as DecompositionName
+from .choices import GradientMode as GradientMode
+from .choices import JpegModel as JpegModel
+from .choices import Noise as Noise
+from .choices import RegularizerName as RegularizerName
+from .choices import RuleName as RuleName
+from .choices import SamplingBoundary as SamplingBoundary
+from .choices import SolverName as SolverName
+from .choices import Window as Window
