@@ -13,8 +13,8 @@ import torch
 
 import unrolled
 from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
-from unrolled.examples import Degradation, seeded
 from unrolled.shipped import FOLDER
+from unrolled.training.examples import Degradation, seeded
 
 
 @dataclass(frozen=True)

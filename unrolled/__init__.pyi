@@ -1,9 +1,4 @@
 from . import degradations as degradations
-from .augment import patches as patches
-from .examples import Example as Example
-from .examples import Examples as Examples
-from .examples import read_folder as read_folder
-from .history import History as History
 from .learned import Learned as Learned
 from .learned import untrained as untrained
 from .network import Unrolled as Unrolled
@@ -12,5 +7,10 @@ from .saving import load_parameters as load_parameters
 from .saving import save as save
 from .saving import save_parameters as save_parameters
 from .shipped import pretrained as pretrained
-from .training import train as train
-from .tuning import tune as tune
+from .training.augment import patches as patches
+from .training.examples import Example as Example
+from .training.examples import Examples as Examples
+from .training.examples import read_folder as read_folder
+from .training.history import History as History
+from .training.loop import train as train
+from .tuning.search import tune as tune

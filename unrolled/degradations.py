@@ -14,8 +14,8 @@ from torch import Tensor
 from torchtv import psf, simulate
 from torchtv.operators import Blur, Mosaic, SplineSampling
 from torchtv.operators.grid import window
-from unrolled.augment import uniform
-from unrolled.examples import Example
+from unrolled.training.augment import uniform
+from unrolled.training.examples import Example
 
 __all__ = ["Blurred", "Mosaicked", "Noisy", "Scattered"]
 

@@ -13,8 +13,8 @@ from tests.unrolled.training_run import run
 from torchtv import io, models
 from torchtv.operators import Blur, Mosaic, SplineSampling
 from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
-from unrolled.examples import collate
-from unrolled.muon import Muon
+from unrolled.training.examples import collate
+from unrolled.training.muon import Muon
 
 SCRIPT = training_run.__file__
 

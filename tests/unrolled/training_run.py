@@ -9,7 +9,7 @@ import torch
 
 import unrolled
 from unrolled.degradations import Noisy
-from unrolled.examples import seeded
+from unrolled.training.examples import seeded
 
 
 def run(folder, batch_size, fatal_step=None, **options):

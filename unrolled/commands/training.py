@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unrolled.augment import patches
 from unrolled.commands.applying import open_net
 from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
-from unrolled.examples import Examples, read_folder, seeded
 from unrolled.learned import untrained
 from unrolled.saving import save
-from unrolled.training import train
+from unrolled.training.augment import patches
+from unrolled.training.examples import Examples, read_folder, seeded
+from unrolled.training.loop import train
 
 if TYPE_CHECKING:
     from unrolled.cli import Schedule

@@ -12,7 +12,7 @@ from torchtv.cli.batch import find_inputs
 from torchtv.cli.pictures import Frames
 from torchtv.cli.psfs import load_psf
 from unrolled.saving import save_parameters
-from unrolled.tuning import tune
+from unrolled.tuning.search import tune
 
 
 def tune_files(

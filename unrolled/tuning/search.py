@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv._tensors import as_finite, whole
 from torchtv._warnings import ConvergenceWarning
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
-from unrolled.objectives import Call, Objective, stein_objective, supervised_objective
+from unrolled.tuning.objectives import Call, Objective, stein_objective, supervised_objective
 
 _FIRST_STEP, _LONGEST_STEP, _SETTLED = 0.5, 1.0, 0.003  # in the logarithm of a positive value
 _SIGNED_UNIT = 0.2  # of a signed value's size, or of a pixel for positions

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from unrolled.history import History
 from unrolled.storage import PathLike, read, write_tensors
+from unrolled.training.history import History
 
 
 def save_checkpoint(

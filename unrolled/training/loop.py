@@ -19,12 +19,12 @@ from torch.utils.data import DataLoader
 
 from torchtv._tensors import whole
 from torchtv.metrics import psnr
-from unrolled.checkpoints import load_checkpoint, save_checkpoint
-from unrolled.examples import Example, Examples, collate
-from unrolled.history import History
-from unrolled.muon import Muon
 from unrolled.prior import FilterBank
 from unrolled.storage import PathLike
+from unrolled.training.checkpoints import load_checkpoint, save_checkpoint
+from unrolled.training.examples import Example, Examples, collate
+from unrolled.training.history import History
+from unrolled.training.muon import Muon
 
 _WARM_UP = 20
 _VALIDATION_BATCHES = 8

@@ -1,0 +1,1 @@
+"""Training a network on examples that are made from clean images."""

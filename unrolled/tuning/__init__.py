@@ -1,0 +1,1 @@
+"""Tuning a function's parameters by backpropagation."""
