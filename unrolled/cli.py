@@ -6,12 +6,19 @@ from typing import Annotated, Literal
 
 import typer
 
-from torchtv.cli.batch import for_each, plan, refuse_overwrite
-from torchtv.cli.options import Force, Inputs, Output, Run
-from torchtv.cli.psfs import PSF_OPTION
-from torchtv.cli.task_options import finite
+from torchtv.cli.plugin import (
+    Force,
+    Inputs,
+    Output,
+    Psf,
+    Run,
+    finite,
+    for_each,
+    plan,
+    plan_samples,
+    refuse_overwrite,
+)
 
-Psf = Annotated[str | None, PSF_OPTION]
 Pattern = Annotated[
     str | None, typer.Option(metavar="LETTERS", help="A mosaic's filters, such as RGGB.")
 ]
@@ -160,12 +167,8 @@ def apply(
     _check_options(actions.name, psf, pattern)
     if shape is not None and actions.name != "resample":
         raise typer.BadParameter("it belongs to resample", param_hint="--shape")
-    if actions.name == "resample":
-        suffixes = (".csv", ".tsv", ".txt", ".npz")
-        jobs = plan(inputs, output, run, wanted=lambda p: p.suffix in suffixes, fallback=".tif")
-    else:
-        jobs = plan(inputs, output, run)
-    for_each(jobs, run, actions.work(psf, pattern, shape))
+    planned = (plan_samples if actions.name == "resample" else plan)(inputs, output, run)
+    for_each(planned, run, actions.work(psf, pattern, shape))
 
 
 def _check_options(task: str, psf: str | None, pattern: str | None) -> None:

@@ -196,10 +196,10 @@ def test_decompose(cli, clean):
 
 
 def test_demo_improves_every_picture(cli, monkeypatch):
-    from torchtv.cli import scenes
+    from torchtv.cli import exhibits
 
-    face = scenes.photograph()[:, 64:128, 96:160]
-    monkeypatch.setattr(scenes, "photograph", lambda: face)
+    face = exhibits.photograph()[:, 64:128, 96:160]
+    monkeypatch.setattr(exhibits, "photograph", lambda: face)
     status, out, errors = cli("demo -o figures")
     figures = re.findall(r"([\d.]+) dB +([\d.]+) dB", out)
     assert (status, errors, len(figures)) == (0, [], 8)

@@ -12,10 +12,10 @@ from torch import Tensor
 import torchtv
 from torchtv import io, streaming
 from torchtv.cli import pictures
-from torchtv.cli.batch import Job, Report, refuse_overwrite
+from torchtv.cli.batch import Files, Report, refuse_overwrite
 from torchtv.cli.options import Run
-from torchtv.cli.pictures import Frames
-from torchtv.cli.task_options import Model, Solving, Tiling, decomposition
+from torchtv.cli.pictures import Stack
+from torchtv.cli.task_options import ModelOptions, SolverOptions, TileOptions, decomposition
 from torchtv.io.codecs.development import balance_gains
 from torchtv.io.formats import PICTURE_DEPTHS, format_for
 from torchtv.io.metadata import Sensor
@@ -28,69 +28,71 @@ class Actions:
     """The commands' work, under the options that they share."""
 
     run: Run
-    solving: Solving
-    model: Model = field(default_factory=Model)
-    tiling: Tiling = field(default_factory=Tiling)
+    solving: SolverOptions
+    modelling: ModelOptions = field(default_factory=ModelOptions)
+    tiling: TileOptions = field(default_factory=TileOptions)
 
     def __post_init__(self) -> None:
         self._keywords()  # a wrong call stops before the first file
 
-    def denoise(self, job: Job, ndim: int | None) -> Report:
-        if self._is_streamed(job):
-            return self._stream(job, "denoise", ndim)
-        image = self._load_picture(job)
-        return self._restore(job, "denoise", Frames(image, ndim or _natural_ndim(image.metadata)))
+    def denoise(self, files: Files, ndim: int | None) -> Report:
+        if self._is_streamed(files):
+            return self._stream(files, "denoise", ndim)
+        image = self._load_picture(files)
+        return self._restore(files, "denoise", Stack(image, ndim or _natural_ndim(image.metadata)))
 
-    def deblur(self, job: Job, psf: Tensor, boundary: str) -> Report:
+    def deblur(self, files: Files, psf: Tensor, boundary: str) -> Report:
         ndim = 3 if psf.ndim == 4 else 2
-        if self._is_streamed(job):
-            return self._stream(job, "deblur", ndim, psf=psf, boundary=boundary)
-        frames = Frames(self._load_picture(job), ndim)
-        return self._restore(job, "deblur", frames, psf=psf, boundary=boundary)
+        if self._is_streamed(files):
+            return self._stream(files, "deblur", ndim, psf=psf, boundary=boundary)
+        stack = Stack(self._load_picture(files), ndim)
+        return self._restore(files, "deblur", stack, psf=psf, boundary=boundary)
 
-    def zoom(self, job: Job, factor: float, psf: Tensor | None) -> Report:
-        image = self._load_picture(job)
+    def zoom(self, files: Files, factor: float, psf: Tensor | None) -> Report:
+        image = self._load_picture(files)
         *depth, height, width = image.data.shape[1:]
         self.run.limits.check_shape(*depth, round(factor * height), round(factor * width))
-        return self._restore(job, "zoom", Frames(image), factor=factor, psf=psf)
+        return self._restore(files, "zoom", Stack(image), factor=factor, psf=psf)
 
-    def inpaint(self, job: Job, mask: str | None, ndim: int | None) -> Report:
-        if self._is_streamed(job):
-            return self._stream(job, "inpaint", ndim, mask=mask)
-        image = self._load_picture(job)
+    def inpaint(self, files: Files, mask: str | None, ndim: int | None) -> Report:
+        if self._is_streamed(files):
+            return self._stream(files, "inpaint", ndim, mask=mask)
+        image = self._load_picture(files)
         marked = None if mask is None else io.read_mask(mask, limits=self.run.limits)
-        frames = Frames(image, ndim or _natural_ndim(image.metadata))
-        task = self._task("inpaint", image, mask=frames.split(_missing(image, marked)))
-        batch, info = task(frames.split(image.data), **frames.options)
-        pictures.save(job, self.run, frames.join(batch), image, info)
+        stack = Stack(image, ndim or _natural_ndim(image.metadata))
+        task = self._task("inpaint", image, mask=stack.split(_missing(image, marked)))
+        batch, info = task(stack.split(image.data), **stack.options)
+        pictures.save(files, self.run, stack.join(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
 
     def demosaic(
         self,
-        job: Job,
+        files: Files,
         pattern: str | None,
         psf: Tensor | None,
         linear: bool,
         exposure: float | None,
     ) -> Report:
-        if pattern is not None and self._is_streamed(job):
-            return self._stream(job, "demosaic", 2, pattern=pattern, psf=psf)
-        image = pictures.load(job, self.run)
+        if pattern is not None and self._is_streamed(files):
+            return self._stream(files, "demosaic", 2, pattern=pattern, psf=psf)
+        image = pictures.load(files, self.run)
         if (sensor := image.metadata.sensor) is not None:
             if pattern is not None:
                 warnings.warn("a raw file has its own pattern; --pattern is not used", stacklevel=1)
-            return self._develop(job, image, sensor, psf, linear, exposure)
+            return self._develop(files, image, sensor, psf, linear, exposure)
         if pattern is None:
             raise ValueError("this is no camera raw file, so give its --pattern, such as RGGB")
         if len(image.data) > 1 and not (image.data == image.data[:1]).all():
             raise ValueError("a mosaic is grey, but this image already has colours")
         if exposure is not None:
             warnings.warn("this is no camera raw file; --exposure is not used", stacklevel=1)
-        frames = Frames(replace(image, data=image.data[:1]))
-        return self._restore(job, "demosaic", frames, pattern=pattern, psf=psf)
+        stack = Stack(replace(image, data=image.data[:1]))
+        return self._restore(files, "demosaic", stack, pattern=pattern, psf=psf)
 
-    def resample(self, job: Job, shape: tuple[int, int] | None, zoom: float, **own: Any) -> Report:
-        samples = io.read_samples(job.source, limits=self.run.limits)
+    def resample(
+        self, files: Files, shape: tuple[int, int] | None, zoom: float, **own: Any
+    ) -> Report:
+        samples = io.read_samples(files.source, limits=self.run.limits)
         positions = samples.positions
         height, width = shape or samples.shape or _extent(positions)
         self.run.limits.check_shape(round(zoom * height), round(zoom * width))
@@ -102,39 +104,39 @@ class Actions:
             **own,
             **self._keywords(samples.full_scale),
         )
-        run, format = self.run, format_for(job.target)
+        run, format = self.run, format_for(files.target)
         if format in PICTURE_DEPTHS and (bits := _bits_of_levels(samples.values)):
             warnings.warn(f"values are taken as {bits}-bit levels; TIFF keeps them", stacklevel=1)
             result = result / (2**bits - 1)
             if bits == 16 and run.bits is None and format == "png":
                 run = replace(run, bits="16")
-        pictures.save(job, run, result.reshape(-1, *result.shape[-2:]), None, info)
+        pictures.save(files, run, result.reshape(-1, *result.shape[-2:]), None, info)
         return pictures.report(info, samples.full_scale)
 
-    def dejpeg(self, job: Job, model: str) -> Report:
-        image = pictures.load(job, self.run)
+    def dejpeg(self, files: Files, model: str) -> Report:
+        image = pictures.load(files, self.run)
         result, info = torchtv.dejpeg(
-            job.source, model=model, limits=self.run.limits, **self._keywords()
+            files.source, model=model, limits=self.run.limits, **self._keywords()
         )
-        pictures.save(job, self.run, result, image, info)
+        pictures.save(files, self.run, result, image, info)
         return pictures.report(info, image.metadata.full_scale)
 
-    def decompose(self, job: Job, model: str, psf: Tensor | None) -> Report:
-        refuse_overwrite(texture_path := job.beside("texture"), self.run.force)
-        image = self._load_picture(job)
-        frames = Frames(image)
+    def decompose(self, files: Files, model: str, psf: Tensor | None) -> Report:
+        refuse_overwrite(texture_path := files.beside("texture"), self.run.force)
+        image = self._load_picture(files)
+        stack = Stack(image)
         chosen = decomposition(model, image.metadata.full_scale)
         task = self._task("decompose", image, model=chosen, psf=psf)
-        (cartoon, texture), info = task(frames.filled())
-        grey = 0.5 if pictures.is_unsigned(job.target, self.run, image) else 0
-        pictures.save(job, self.run, frames.unfilled(cartoon), image, info)
-        pictures.write(texture_path, self.run, frames.unfilled(grey + texture), image)
+        (cartoon, texture), info = task(stack.filled())
+        grey = 0.5 if pictures.is_unsigned(files.target, self.run, image) else 0
+        pictures.save(files, self.run, stack.unfilled(cartoon), image, info)
+        pictures.write(texture_path, self.run, stack.unfilled(grey + texture), image)
         report = pictures.report(info, image.metadata.full_scale)
         return report | {"texture": str(texture_path), "weight": None}
 
     def _develop(
         self,
-        job: Job,
+        files: Files,
         image: io.Image,
         sensor: Sensor,
         psf: Tensor | None,
@@ -153,40 +155,40 @@ class Actions:
             rgb = batch[0] / balance_gains(sensor, batch[0])
             report = {"pattern": "/".join(sensor.pattern), **pictures.report(info, scale)}
         result = rgb if linear else io.develop(rgb, sensor, exposure)
-        pictures.save(job, self.run, result, image, info)
+        pictures.save(files, self.run, result, image, info)
         return report
 
-    def _load_picture(self, job: Job) -> io.Image:
-        image = pictures.load(job, self.run)
+    def _load_picture(self, files: Files) -> io.Image:
+        image = pictures.load(files, self.run)
         if image.metadata.sensor is not None:
             raise ValueError("this is a raw file: use torchtv demosaic, with --sigma or --psf")
         return image
 
-    def _restore(self, job: Job, name: str, frames: Frames, **own: Any) -> Report:
-        image = frames.image
-        batch, info = self._task(name, image, **own)(frames.filled(), **frames.options)
-        pictures.save(job, self.run, frames.unfilled(batch), image, info)
+    def _restore(self, files: Files, name: str, stack: Stack, **own: Any) -> Report:
+        image = stack.image
+        batch, info = self._task(name, image, **own)(stack.filled(), **stack.options)
+        pictures.save(files, self.run, stack.unfilled(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
 
-    def _is_streamed(self, job: Job) -> bool:
+    def _is_streamed(self, files: Files) -> bool:
         is_remote = self.tiling.scheduler is not None
         can_stream = not self.run.plot and find_spec("dask") is not None
         always = is_remote or (self.tiling.tile is not None and can_stream)
-        if sources.suits(job.source, job.target, limits=self.run.limits, always=always):
+        if sources.suits(files.source, files.target, limits=self.run.limits, always=always):
             return True
         if is_remote:
             raise ValueError("--scheduler needs a TIFF or Zarr file at both ends")
         return False
 
-    def _stream(self, job: Job, name: str, ndim: int | None, **own: Any) -> Report:
+    def _stream(self, files: Files, name: str, ndim: int | None, **own: Any) -> Report:
         run = self.run
         if run.plot:
             warnings.warn("an image that is streamed from disk gets no --plot", stacklevel=1)
-        metadata = sources.describe(job.source, limits=run.limits)
+        metadata = sources.describe(files.source, limits=run.limits)
         info = streaming.stream(
             getattr(torchtv, name),
-            job.source,
-            job.target,
+            files.source,
+            files.target,
             tile=self.tiling.tile,
             scheduler=self.tiling.scheduler,
             device=run.device,
@@ -194,14 +196,14 @@ class Actions:
             limits=run.limits,
             ndim=ndim or _natural_ndim(metadata),
             **own,
-            **(_defaults(metadata, self.model) | self._keywords(metadata.full_scale)),
+            **(_defaults(metadata, self.modelling) | self._keywords(metadata.full_scale)),
         )
         return pictures.report(info, metadata.full_scale)
 
     def _task(
         self, name: str, image: io.Image, full_scale: float | None = None, **own: Any
     ) -> pictures.Task:
-        keywords = _defaults(image.metadata, self.model)
+        keywords = _defaults(image.metadata, self.modelling)
         keywords |= self._keywords(full_scale or image.metadata.full_scale)
         if self.tiling.tile is not None:
             keywords["tile"] = self.tiling.tile
@@ -212,7 +214,7 @@ class Actions:
 
     def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
         shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
-        return self.model.keywords(full_scale) | self.solving.keywords() | shown
+        return self.modelling.keywords(full_scale) | self.solving.keywords() | shown
 
 
 def _names_axes(metadata: io.Metadata) -> bool:
@@ -224,10 +226,10 @@ def _natural_ndim(metadata: io.Metadata) -> int:
     return 3 if _names_axes(metadata) and metadata.size("Z") > 1 else 2
 
 
-def _defaults(metadata: io.Metadata, model: Model) -> dict[str, Any]:
+def _defaults(metadata: io.Metadata, modelling: ModelOptions) -> dict[str, Any]:
     """A microscope's channels are separate dyes, which must leave no trace in one another."""
     has_dyes = _names_axes(metadata) and metadata.size("C") > 1 and "S" not in metadata.axes
-    return {"regularizer": "channelwise"} if has_dyes and model.mu is None else {}
+    return {"regularizer": "channelwise"} if has_dyes and modelling.mu is None else {}
 
 
 def _missing(image: io.Image, mask: Tensor | None) -> Tensor:

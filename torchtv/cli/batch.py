@@ -26,7 +26,7 @@ _SUFFIXES = (*formats.WRITTEN_FORMATS, ".zarr")
 
 
 @dataclass(frozen=True)
-class Job:
+class Files:
     """One input, and where its result goes."""
 
     source: Path
@@ -85,7 +85,7 @@ def plan(
     *,
     wanted: Callable[[Path], bool] | None = None,
     fallback: str = ".png",
-) -> list[Job]:
+) -> list[Files]:
     """Pair each input with its output.
 
     ``wanted`` picks from a folder's files, by default the images. In a folder of results, an
@@ -100,7 +100,16 @@ def plan(
         targets = [Path(output, name) for name in _names(sources, run, fallback)]
     for target in targets:
         _check_format(target, run)
-    return list(map(Job, sources, targets))
+    return list(map(Files, sources, targets))
+
+
+def plan_samples(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
+    """`plan`, for tables of samples."""
+    return plan(inputs, output, run, wanted=_is_table, fallback=".tif")
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".npz")
 
 
 def _names_a_file(output: str, count: int, is_literal: bool) -> bool:
@@ -151,47 +160,49 @@ def _suffix(source: Path, run: Run, fallback: str) -> str:
     return source.suffix if is_apt else f".{format[:3]}"
 
 
-def for_each(jobs: Sequence[Job], run: Run, work: Callable[[Job], Report]) -> None:
-    """Do each job and print its report. If any failed, exit with status 1 at the end."""
+def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]) -> None:
+    """Work on each input and print its report. If any failed, exit with status 1 at the end."""
     run.start_torch()
     written: dict[Path, Path] = {}
-    for job in jobs:
-        report: Report = {"input": str(job.source), "output": str(job.target)}
+    for files in planned:
+        report: Report = {"input": str(files.source), "output": str(files.target)}
         start = time.perf_counter()
         try:
-            _check(job, run, written)
-            with warnings_as_lines(job.source):
-                report |= work(job)
+            _check(files, run, written)
+            with warnings_as_lines(files.source):
+                report |= work(files)
         except typer.TyperException:
             raise  # the call is wrong, for every file alike
         except Exception as error:
             if os.environ.get("TORCHTV_DEBUG"):
                 raise
-            report |= {"output": None, "error": explain(error, job.source)}
+            report |= {"output": None, "error": explain(error, files.source)}
             say("error", report["error"])
         else:
-            written[job.target] = job.source
+            written[files.target] = files.source
             report["seconds"] = round(time.perf_counter() - start, 3)
         if run.json:
             fields = {name: _finite(value) for name, value in report.items()}
             print(json.dumps(fields, ensure_ascii=False), flush=True)
         elif not run.quiet and "error" not in report:
             print(_summary(report), flush=True)
-    if len(written) < len(jobs):
+    if len(written) < len(planned):
         raise typer.Exit(1)
 
 
-def _check(job: Job, run: Run, written: dict[Path, Path]) -> None:
-    if not job.source.exists():
-        raise FileNotFoundError(errno.ENOENT, "no such file", str(job.source))
-    if job.source.is_dir() and not is_zarr(job.source):
+def _check(files: Files, run: Run, written: dict[Path, Path]) -> None:
+    if not files.source.exists():
+        raise FileNotFoundError(errno.ENOENT, "no such file", str(files.source))
+    if files.source.is_dir() and not is_zarr(files.source):
         raise ValueError("the folder holds no file to work on")
-    if job.target in written:
-        raise FileExistsError(f"{job.target} is the result of {written[job.target]}; rename one")
-    refuse_overwrite(job.target, run.force)
-    check_writable(job.target)
+    if files.target in written:
+        raise FileExistsError(
+            f"{files.target} is the result of {written[files.target]}; rename one"
+        )
+    refuse_overwrite(files.target, run.force)
+    check_writable(files.target)
     if run.plot:
-        refuse_overwrite(job.beside("plot", ".png"), run.force)
+        refuse_overwrite(files.beside("plot", ".png"), run.force)
 
 
 def _finite(value: Any) -> Any:

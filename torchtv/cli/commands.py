@@ -5,12 +5,11 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from torchtv.cli.batch import for_each, plan
+from torchtv.cli.batch import for_each, plan, plan_samples
 from torchtv.cli.options import Inputs, Output, Run
-from torchtv.cli.psfs import PSF_OPTION, load_psf
-from torchtv.cli.task_options import Model, Ndim, Solving, Tiling, finite
+from torchtv.cli.psfs import PSF_OPTION, Psf, load_psf
+from torchtv.cli.task_options import ModelOptions, Ndim, SolverOptions, TileOptions, finite
 
-Psf = Annotated[str | None, PSF_OPTION]
 Boundary = Annotated[
     Literal["unknown", "periodic", "reflect", "replicate", "zero"],
     typer.Option(help="What lay outside the frame. Unknown suits any real photograph."),
@@ -20,9 +19,9 @@ Boundary = Annotated[
 def denoise(
     inputs: Inputs,
     output: Output,
-    model: Model,
-    solving: Solving,
-    tiling: Tiling,
+    modelling: ModelOptions,
+    solving: SolverOptions,
+    tiling: TileOptions,
     run: Run,
     ndim: Ndim = None,
 ) -> None:
@@ -37,19 +36,19 @@ def denoise(
     torchtv denoise scene.tif -o clean.zarr --tile 1024
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(jobs, run, partial(Actions(run, solving, model, tiling).denoise, ndim=ndim))
+    for_each(planned, run, partial(Actions(run, solving, modelling, tiling).denoise, ndim=ndim))
 
 
 def deblur(
     inputs: Inputs,
     output: Output,
     psf: Annotated[str, PSF_OPTION],
-    model: Model,
-    solving: Solving,
-    tiling: Tiling,
+    modelling: ModelOptions,
+    solving: SolverOptions,
+    tiling: TileOptions,
     run: Run,
     boundary: Boundary = "unknown",
 ) -> None:
@@ -63,19 +62,19 @@ def deblur(
     torchtv deblur car.jpg -o car.png --psf motion:15,30 --plot
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, model, tiling).deblur
-    for_each(jobs, run, partial(work, psf=load_psf(psf, run.limits), boundary=boundary))
+    work = Actions(run, solving, modelling, tiling).deblur
+    for_each(planned, run, partial(work, psf=load_psf(psf, run.limits), boundary=boundary))
 
 
 def inpaint(
     inputs: Inputs,
     output: Output,
-    model: Model,
-    solving: Solving,
-    tiling: Tiling,
+    modelling: ModelOptions,
+    solving: SolverOptions,
+    tiling: TileOptions,
     run: Run,
     mask: Annotated[
         str | None,
@@ -98,19 +97,19 @@ def inpaint(
     torchtv inpaint elevation.tif -o filled.tif
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, model, tiling).inpaint
-    for_each(jobs, run, partial(work, mask=mask, ndim=ndim))
+    work = Actions(run, solving, modelling, tiling).inpaint
+    for_each(planned, run, partial(work, mask=mask, ndim=ndim))
 
 
 def demosaic(
     inputs: Inputs,
     output: Output,
-    model: Model,
-    solving: Solving,
-    tiling: Tiling,
+    modelling: ModelOptions,
+    solving: SolverOptions,
+    tiling: TileOptions,
     run: Run,
     pattern: Annotated[
         str | None,
@@ -152,20 +151,22 @@ def demosaic(
     """
     if linear and exposure is not None:
         raise typer.BadParameter("--linear keeps the sensor's values", param_hint="--exposure")
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
     if pattern is not None:
         _check_pattern(pattern)
-    work = partial(Actions(run, solving, model, tiling).demosaic, linear=linear, exposure=exposure)
-    for_each(jobs, run, partial(work, pattern=pattern, psf=_kernel(psf, run)))
+    work = partial(
+        Actions(run, solving, modelling, tiling).demosaic, linear=linear, exposure=exposure
+    )
+    for_each(planned, run, partial(work, pattern=pattern, psf=_kernel(psf, run)))
 
 
 def resample(
     inputs: Inputs,
     output: Output,
-    model: Model,
-    solving: Solving,
+    modelling: ModelOptions,
+    solving: SolverOptions,
     run: Run,
     shape: Annotated[
         tuple[int, int] | None,
@@ -194,21 +195,18 @@ def resample(
     torchtv resample frames.npz -o scene.png --zoom 2 --psf gaussian:1
     ```
     """
-    suffixes = (".csv", ".tsv", ".txt", ".npz")
-    jobs = plan(
-        inputs, output, run, wanted=lambda path: path.suffix.lower() in suffixes, fallback=".tif"
-    )
+    planned = plan_samples(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    work = partial(Actions(run, solving, model).resample, basis=basis, boundary=boundary)
-    for_each(jobs, run, partial(work, shape=shape, zoom=zoom, psf=_kernel(psf, run)))
+    work = partial(Actions(run, solving, modelling).resample, basis=basis, boundary=boundary)
+    for_each(planned, run, partial(work, shape=shape, zoom=zoom, psf=_kernel(psf, run)))
 
 
 def zoom(
     inputs: Inputs,
     output: Output,
-    model: Model,
-    solving: Solving,
+    modelling: ModelOptions,
+    solving: SolverOptions,
     run: Run,
     factor: Annotated[
         float,
@@ -225,17 +223,17 @@ def zoom(
     torchtv zoom scene.tif -o fine.tif --psf gaussian:1
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, model).zoom
-    for_each(jobs, run, partial(work, factor=factor, psf=_kernel(psf, run)))
+    work = Actions(run, solving, modelling).zoom
+    for_each(planned, run, partial(work, factor=factor, psf=_kernel(psf, run)))
 
 
 def dejpeg(
     inputs: Inputs,
     output: Output,
-    solving: Solving,
+    solving: SolverOptions,
     run: Run,
     model: Annotated[
         Literal["soft", "hard"],
@@ -256,16 +254,16 @@ def dejpeg(
     torchtv dejpeg downloads/ -o clean/ --bits 16
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(jobs, run, partial(Actions(run, solving, Model(weight)).dejpeg, model=model))
+    for_each(planned, run, partial(Actions(run, solving, ModelOptions(weight)).dejpeg, model=model))
 
 
 def decompose(
     inputs: Inputs,
     output: Output,
-    solving: Solving,
+    solving: SolverOptions,
     run: Run,
     model: Annotated[
         str,
@@ -286,11 +284,11 @@ def decompose(
     torchtv decompose fabric.png -o cartoon.tif --model l1:3 --bits 32
     ```
     """
-    jobs = plan(inputs, output, run)
+    planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving).decompose
-    for_each(jobs, run, partial(work, model=model, psf=_kernel(psf, run)))
+    for_each(planned, run, partial(work, model=model, psf=_kernel(psf, run)))
 
 
 def _check_pattern(pattern: str) -> None:

@@ -29,21 +29,21 @@ def demo(
     names = chain(["torchtv-demo.png"], (f"torchtv-demo-{number}.png" for number in count(2)))
     path = next(output / name for name in names if force or not (output / name).exists())
     from torchtv import metrics, plot
-    from torchtv.cli import scenes
+    from torchtv.cli import exhibits
 
-    photograph, columns = scenes.photograph(), {}
+    photograph, columns = exhibits.photograph(), {}
     print("The first run also compiles the CPU kernels, once; that shows in the times.")
     print(f"{'task':<11}{'degradation':<27}{'before':>8}{'after':>10}{'time':>9}")
-    for make_scene in scenes.ALL:
-        scene, name = make_scene(photograph), make_scene.__name__
+    for make_exhibit in exhibits.ALL:
+        exhibit, name = make_exhibit(photograph), make_exhibit.__name__
         start = time.perf_counter()
-        result = scene.restore()
+        result = exhibit.restore()
         seconds = time.perf_counter() - start
-        before, after = (float(metrics.psnr(x, photograph)) for x in (scene.before, result))
+        before, after = (float(metrics.psnr(x, photograph)) for x in (exhibit.before, result))
         print(
-            f"{name:<11}{scene.description:<27}{before:5.1f} dB{after:7.1f} dB{seconds:7.2f} s",
+            f"{name:<11}{exhibit.description:<27}{before:5.1f} dB{after:7.1f} dB{seconds:7.2f} s",
             flush=True,
         )
-        columns[f"{name}: {before:.1f} → {after:.1f} dB"] = (scene.before, result)
+        columns[f"{name}: {before:.1f} → {after:.1f} dB"] = (exhibit.before, result)
     plot.save(plot.gallery(columns), path)
     print(f"Before and after are PSNR against the original. Saved {path}")

@@ -1,4 +1,4 @@
-"""Between a job's files and a task's tensors. Import this inside a command: it loads torch."""
+"""Between files and a task's tensors. Import this inside a command: it loads torch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchtv import io
-from torchtv.cli.batch import Job, Report
+from torchtv.cli.batch import Files, Report
 from torchtv.cli.options import Run
 from torchtv.io.formats import PICTURE_DEPTHS, format_for, is_zarr
 from torchtv.io.pixels.axes import as_batch, batch_keywords, check_picture
@@ -22,12 +22,12 @@ from torchtv.io.pixels.storage import sample_type
 Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
 
 
-def load(job: Job, run: Run) -> io.Image:
-    """Read a job's input, with its data on the chosen device."""
-    if is_zarr(job.source) or is_zarr(job.target):
+def load(files: Files, run: Run) -> io.Image:
+    """Read an input, with its data on the chosen device."""
+    if is_zarr(files.source) or is_zarr(files.target):
         raise ValueError("Zarr is for denoise, deblur, inpaint, and demosaic with --pattern")
-    image = io.read(job.source, limits=run.limits)
-    if (format := format_for(job.target)) in PICTURE_DEPTHS:
+    image = io.read(files.source, limits=run.limits)
+    if (format := format_for(files.target)) in PICTURE_DEPTHS:
         check_picture(tuple(image.data.shape), format.upper())  # now, not after a long solve
     return replace(image, data=to_device(image.data, run))
 
@@ -39,7 +39,7 @@ def to_device(tensor: Tensor, run: Run) -> Tensor:
 
 
 def save(
-    job: Job,
+    files: Files,
     run: Run,
     result: Tensor,
     like: io.Image | None,
@@ -47,14 +47,14 @@ def save(
     *,
     before: Tensor | None = None,
 ) -> None:
-    """Write a job's result, and with ``--plot`` its figure: by default against ``like``."""
-    write(job.target, run, result, like)
+    """Write a result, and with ``--plot`` its figure: by default against ``like``."""
+    write(files.target, run, result, like)
     if run.plot:
         from torchtv import plot
 
         before = like.data if before is None and like is not None else before
         figure = plot.comparison(before, result, info)
-        plot.save(figure, job.beside("plot", ".png"))
+        plot.save(figure, files.beside("plot", ".png"))
 
 
 def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
@@ -88,7 +88,7 @@ def _plain(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Frames:
+class Stack:
     """An image's data as a task's batch: of pictures, or with ``ndim=3`` of volumes."""
 
     image: io.Image

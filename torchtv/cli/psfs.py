@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,6 +18,7 @@ PSF_OPTION = typer.Option(
     help="The blur: an image, NPY or text file, gaussian:SIGMA, disk:RADIUS or "
     "motion:LENGTH,DEGREES.",
 )
+Psf = Annotated[str | None, PSF_OPTION]
 _SHAPES = {"gaussian": "gaussian:2", "disk": "disk:5", "motion": "motion:15,30"}
 _MAX_SIZE = 500  # pixels; far wider blurs leave nothing to restore
 

@@ -33,7 +33,7 @@ Ndim = Annotated[
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelOptions:
     """What to minimise. Amounts of light are in the file's own levels, the weight is not."""
 
     weight: Annotated[
@@ -115,7 +115,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Solving:
+class SolverOptions:
     """How to minimise it."""
 
     solver: Annotated[
@@ -136,7 +136,7 @@ class Solving:
 
 
 @dataclass(frozen=True)
-class Tiling:
+class TileOptions:
     """How to split an image that is too large to solve at once."""
 
     tile: Annotated[

@@ -10,11 +10,7 @@ from typing import Any
 import torch
 import typer
 
-from torchtv.cli.actions import Actions
-from torchtv.cli.batch import Job, Report
-from torchtv.cli.options import Run
-from torchtv.cli.psfs import load_psf
-from torchtv.cli.task_options import Model, Solving
+from torchtv.cli.plugin import Actions, Files, ModelOptions, Report, Run, SolverOptions, load_psf
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load, read_parameters
 from unrolled.shipped import pretrained
@@ -31,7 +27,7 @@ class Applied(Actions):
 
     def work(
         self, psf: str | None, pattern: str | None, shape: tuple[int, int] | None
-    ) -> Callable[[Job], Report]:
+    ) -> Callable[[Files], Report]:
         kernel = None if psf is None else load_psf(psf, self.run.limits)
         own: dict[str, dict[str, Any]] = {
             "denoise": {"ndim": None if self.net is None else 2},
@@ -47,8 +43,8 @@ class Applied(Actions):
     def _function(self, name: str) -> Callable[..., Any]:
         return super()._function(name) if self.net is None else partial(self._call_net, self.net)
 
-    def _is_streamed(self, job: Job) -> bool:
-        return self.net is None and super()._is_streamed(job)
+    def _is_streamed(self, files: Files) -> bool:
+        return self.net is None and super()._is_streamed(files)
 
     @torch.no_grad()
     def _call_net(self, net: Learned, data: torch.Tensor, *inputs: Any, **keywords: Any) -> Any:
@@ -66,7 +62,7 @@ class Applied(Actions):
 
 def open_model(model: str, run: Run, sigma: float | None) -> Applied:
     """What the MODEL argument names."""
-    applied = partial(Applied, run, Solving(), Model(sigma=sigma))
+    applied = partial(Applied, run, SolverOptions(), ModelOptions(sigma=sigma))
     if model in NETWORKS or not os.path.isfile(model) or kind_of(model) != "parameters":
         net = open_net(model)
         return applied(name=net.task, net=net)

@@ -8,9 +8,7 @@ from torch import Tensor
 
 import torchtv
 from torchtv import io
-from torchtv.cli.batch import find_inputs
-from torchtv.cli.pictures import Frames
-from torchtv.cli.psfs import load_psf
+from torchtv.cli.plugin import Stack, find_inputs, load_psf
 from unrolled.saving import save_parameters
 from unrolled.tuning.search import tune
 
@@ -46,7 +44,7 @@ def tune_files(
 
 
 def _batch(image: io.Image) -> Tensor:
-    return Frames(image).split(image.data)
+    return Stack(image).split(image.data)
 
 
 def _partners(sources: list[Path], target: str) -> list[Path]:

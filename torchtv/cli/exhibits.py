@@ -16,7 +16,7 @@ from torchtv import io, psf, simulate
 from torchtv.operators import Blur, Mosaic, SplineSampling
 
 
-class Scene(NamedTuple):
+class Exhibit(NamedTuple):
     description: str
     before: Tensor  # the data, as it would be shown without restoring
     restore: Callable[[], Tensor]
@@ -32,55 +32,55 @@ def _random(like: Tensor, draw: Callable[..., Tensor] = torch.randn) -> Tensor:
     return draw(like.shape, generator=torch.Generator().manual_seed(0))
 
 
-def denoise(clean: Tensor) -> Scene:
+def denoise(clean: Tensor) -> Exhibit:
     noisy = clean + 25 / 255 * _random(clean)
-    return Scene("noise of 25 levels", noisy, lambda: torchtv.denoise(noisy))
+    return Exhibit("noise of 25 levels", noisy, lambda: torchtv.denoise(noisy))
 
 
-def deblur(clean: Tensor) -> Scene:
+def deblur(clean: Tensor) -> Exhibit:
     kernel = psf.motion(13, 30)
     blurred = Blur(kernel, boundary="reflect")(clean) + 0.005 * _random(clean)
-    return Scene("13 pixels of motion", blurred, lambda: torchtv.deblur(blurred, kernel))
+    return Exhibit("13 pixels of motion", blurred, lambda: torchtv.deblur(blurred, kernel))
 
 
-def inpaint(clean: Tensor) -> Scene:
+def inpaint(clean: Tensor) -> Exhibit:
     missing = _random(clean[0], torch.rand) < 0.7
     holed = clean * ~missing
-    return Scene("70% of pixels lost", holed, lambda: torchtv.inpaint(holed, missing))
+    return Exhibit("70% of pixels lost", holed, lambda: torchtv.inpaint(holed, missing))
 
 
-def demosaic(clean: Tensor) -> Scene:
+def demosaic(clean: Tensor) -> Exhibit:
     sensor = Mosaic("RGGB")
     mosaic = sensor(clean)
-    return Scene("Bayer mosaic", sensor.H(mosaic), lambda: torchtv.demosaic(mosaic, "RGGB"))
+    return Exhibit("Bayer mosaic", sensor.H(mosaic), lambda: torchtv.demosaic(mosaic, "RGGB"))
 
 
-def resample(clean: Tensor) -> Scene:
+def resample(clean: Tensor) -> Exhibit:
     shape = clean.shape[-2:]
     positions = simulate.grid(shape) + simulate.vibration(shape, amplitude=1.0)
     values = SplineSampling(positions, shape, boundary="reflect")(clean) + 0.02 * _random(clean)
-    return Scene(
+    return Exhibit(
         "vibrating sensor, noise", values, lambda: torchtv.resample(values, positions, shape)
     )
 
 
-def zoom(clean: Tensor) -> Scene:
+def zoom(clean: Tensor) -> Exhibit:
     small = functional.avg_pool2d(clean, 2)
     blocky = functional.interpolate(small[None], scale_factor=2)[0]
-    return Scene("half the resolution", blocky, lambda: torchtv.zoom(small, 2))
+    return Exhibit("half the resolution", blocky, lambda: torchtv.zoom(small, 2))
 
 
-def dejpeg(clean: Tensor) -> Scene:
+def dejpeg(clean: Tensor) -> Exhibit:
     levels = (255 * clean).round().byte().movedim(0, -1).numpy()
     PIL.Image.fromarray(levels).save(file := BytesIO(), "JPEG", quality=10)
     decoded = torch.from_numpy(np.array(PIL.Image.open(file))).movedim(-1, 0) / 255
-    return Scene("JPEG of quality 10", decoded, lambda: torchtv.dejpeg(file.getvalue()))
+    return Exhibit("JPEG of quality 10", decoded, lambda: torchtv.dejpeg(file.getvalue()))
 
 
-def decompose(clean: Tensor) -> Scene:
+def decompose(clean: Tensor) -> Exhibit:
     rows, columns = simulate.grid(clean.shape[-2:]).unbind(-1)
     striped = clean + 0.1 * torch.sin(1.2 * rows + 0.9 * columns)
-    return Scene("fine stripes", striped, lambda: torchtv.decompose(striped)[0])
+    return Exhibit("fine stripes", striped, lambda: torchtv.decompose(striped)[0])
 
 
 ALL = (denoise, deblur, inpaint, demosaic, resample, zoom, dejpeg, decompose)
