@@ -44,7 +44,7 @@ def first_weight_factors(clean: Tensor) -> dict[str, float]:
     }
     factors = {}
     for noise, data in noisy.items():
-        trial = Trial.of(Job("denoise", data, models.denoising, Options(noise=noise)))
+        trial = Trial.of(Job(data, models.denoising, Options(noise=noise)))
         first = first_weight(trial, (data - clean).flatten(1).std(1))
         factors[noise] = round(FACTORS[noise] * best_factor(data, clean, first, noise, 1.7), 1)
     return factors

@@ -85,7 +85,7 @@ class Denoiser(Learned):
 
     def forward(self, image: Any, *, sigma: Any = None, channel_axis: int | None = None) -> Any:
         data, layout = take_image(image, "image", 2, channel_axis)
-        return self._run(Job(self.task, data, models.denoising, Options(sigma=sigma)), layout)
+        return self._run(Job(data, models.denoising, Options(sigma=sigma)), layout)
 
 
 class Deblurrer(Learned):
@@ -105,7 +105,7 @@ class Deblurrer(Learned):
     ) -> Any:
         data, layout = take_image(image, "image", 2, channel_axis)
         model = partial(models.deblurring, psf=psf, boundary=boundary)
-        job = Job(self.task, data, model, Options(sigma=sigma))
+        job = Job(data, model, Options(sigma=sigma))
         return self._run(job, layout, mixable=_is_achromatic(psf))
 
 
@@ -123,7 +123,7 @@ class Demosaicker(Learned):
         # With blocks that begin on red, the prior sees the four Bayer phases as one.
         red = sensor.sensitivities[0]
         origin = divmod(int(red.argmax()), red.shape[1])
-        job = Job(self.task, data, model, Options(sigma=0.0 if sigma is None else sigma))
+        job = Job(data, model, Options(sigma=0.0 if sigma is None else sigma))
         return self._run(job, layout, origin=origin)
 
 
@@ -157,7 +157,7 @@ class Resampler(Learned):
 
             return estimate_scattered_sigma(data.flatten(2), groups.flatten(1, -2))
 
-        job = Job(self.task, data, model, Options(sigma=sigma), estimate_sigma=estimate)
+        job = Job(data, model, Options(sigma=sigma), estimate_sigma=estimate)
         return self._run(job, layout, mixable=_is_achromatic(psf))
 
 

@@ -165,7 +165,7 @@ def test_the_window_is_typical_and_takes_maps_with_it():
     image = noisy(torch.zeros(2, 1, 600, 600), 1)
     image[0, :, :250, :250] *= 0.01
     image[1, :, 250:], image[1, :, :, 250:] = 0.01 * image[1, :, 250:], 0.01 * image[1, :, :, 250:]
-    job = Job("denoise", image, models.denoising, Options(confidence=image.abs()))
+    job = Job(image, models.denoising, Options(confidence=image.abs()), period=(1, 1))
     window = typical_window(job)
     assert window.data.shape == (2, 1, 160, 160)
     assert window.data.abs().flatten(1).median(1).values.tolist() == [
@@ -178,7 +178,7 @@ def test_the_window_is_typical_and_takes_maps_with_it():
 def test_a_window_keeps_the_phase_of_a_mosaic():
     colour = torch.tensor([0.9, 0.5, 0.1]).reshape(3, 1, 1).expand(3, 301, 305)
     mosaic = noisy(Mosaic("xtrans")(colour)[None], 0.01)
-    job = Job("demosaic", mosaic, partial(models.demosaicing, pattern="xtrans"), Options())
+    job = Job(mosaic, partial(models.demosaicing, pattern="xtrans"), Options(), period=(6, 6))
     expected = Mosaic("xtrans")(colour[:, :160, :160])
     assert (typical_window(job).data - expected).abs().max() < 0.1
 

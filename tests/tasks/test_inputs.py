@@ -179,7 +179,7 @@ ONES, NAN = torch.ones(6, 6), torch.full((6, 6), torch.nan)
     [
         ("image contains NaN", lambda: torchtv.denoise(NAN)),
         ("image contains infinity", lambda: torchtv.inpaint(ONES / 0)),
-        ("image has masked", lambda: torchtv.denoise(np.ma.masked_equal(np.eye(6), 1))),
+        ("image contains NaN, or is masked", lambda: torchtv.denoise(np.ma.masked_all((6, 6)))),
         ("image must be", lambda: torchtv.denoise("photo.png")),
         ("ndim=1", lambda: torchtv.denoise(ONES[0])),
         ("no pixels", lambda: torchtv.denoise(ONES[:0])),

@@ -1,6 +1,6 @@
 """From the user's array to a `(B, C, *size)` float tensor, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class Layout:
         leading: How many axes the image had besides its `ndim` spatial ones.
         channel_axis: Where its channels were, if not just before the spatial axes.
         dtype: The type of the result.
+        mask: For a masked array, True where it was masked, with the axes of the models.
     """
 
     ndim: int
@@ -28,6 +29,7 @@ class Layout:
     channel_axis: int | None
     dtype: torch.dtype
     is_numpy: bool
+    mask: Tensor | None = field(default=None, kw_only=True)
 
     def give(self, batch: Tensor) -> Any:
         """A `(B, C, *size)` result, in the input's container, layout and float type."""
@@ -36,15 +38,32 @@ class Layout:
             wide = torch.promote_types(dtype, torch.float32)
             dtype = wide.to_complex() if batch.is_complex() else wide.to_real()
         result = batch.to(dtype)
+        if dtype.itemsize < batch.dtype.itemsize and readable(batch) and not all_finite(result):
+            _refuse_overflow(batch, dtype)
+        if self.mask is None:
+            return self.give_map(result)
+        return np.ma.masked_array(self.give_map(result), self.give_map(self._mask_like(result)))
+
+    def give_map(self, batch: Tensor, name: str = "") -> Any:
+        """The inverse of `take_map`: any `(B, C, *size)` tensor, held as the input was."""
         if self.leading < 2:
-            result = result[0, 0] if self.leading == 0 and result.shape[1] == 1 else result[0]
+            batch = batch[0, 0] if self.leading == 0 and batch.shape[1] == 1 else batch[0]
         if self.channel_axis is not None:
-            result = result.movedim(-self.ndim - 1, self.channel_axis)
-        elif self.is_numpy and self.leading == 0 and result.ndim > self.ndim:
-            result = result.movedim(0, -1)  # channels that the task made
+            batch = batch.movedim(-self.ndim - 1, self.channel_axis)
+        elif self.is_numpy and self.leading == 0 and batch.ndim > self.ndim:
+            batch = batch.movedim(0, -1)  # channels that the task made
         if not self.is_numpy:
-            return result
-        return np.ascontiguousarray(result.detach().resolve_conj().cpu().numpy())
+            return batch
+        return np.ascontiguousarray(batch.detach().resolve_conj().cpu().numpy())
+
+    def _mask_like(self, result: Tensor) -> Tensor:
+        """The mask, over the channels that the task made and the pixels of a zoom."""
+        assert self.mask is not None
+        mask = self.mask
+        for axis, length in enumerate(result.shape[2:], start=2):
+            centres = torch.arange(1, 2 * length, 2)
+            mask = mask.index_select(axis, centres * mask.shape[axis] // (2 * length))
+        return mask.expand(result.shape).clone()
 
     def take_map(self, value: Any, name: str) -> Any:
         """A mask, weight or confidence: one with the image's axes has them in the image's order."""
@@ -54,6 +73,14 @@ class Layout:
         if self.channel_axis is not None and tensor.ndim == self.leading + self.ndim:
             return tensor.movedim(self.channel_axis, -self.ndim - 1)
         return tensor
+
+
+def _refuse_overflow(batch: Tensor, dtype: torch.dtype) -> None:
+    if all_finite(batch):
+        raise ValueError(
+            f"the result reaches {batch.detach().abs().max().item():.3g}, which the input's type "
+            f"{str(dtype).removeprefix('torch.')} cannot hold; convert the input to a wider float"
+        )
 
 
 def take_image(
@@ -86,16 +113,31 @@ def take_image(
                 f"{name} of shape {tuple(tensor.shape)} looks channels-last, but tensors are "
                 f"(C, H, W): pass channel_axis=-1, or channel_axis={-ndim - 1} if it is as meant"
             )
-    if channel_axis is not None:
-        tensor = tensor.movedim(channel_axis, -ndim - 1)
-    batch = tensor.reshape(*[1] * (2 - leading), *tensor.shape).contiguous()
-    if 0 in batch.shape[1:]:
+    if 0 in tensor.shape[leading > 1 :]:
         raise ValueError(f"{name} of shape {tuple(tensor.shape)} has no pixels")
-    return batch, Layout(ndim, leading, channel_axis, dtype, is_numpy)
+
+    def arranged(array: Tensor) -> Tensor:
+        if channel_axis is not None:
+            array = array.movedim(channel_axis, -ndim - 1)
+        return array.reshape(*[1] * (2 - leading), *array.shape).contiguous()
+
+    mask = take_mask(value)
+    mask = None if mask is None else arranged(mask)
+    return arranged(tensor), Layout(ndim, leading, channel_axis, dtype, is_numpy, mask=mask)
+
+
+def take_mask(value: object) -> Tensor | None:
+    """True where a masked array is masked; None for any other container."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return None
+    return as_tensor(np.ma.getmaskarray(value), "mask")
 
 
 def take_values(value: Any, name: str, *, allow_nan: bool = False) -> tuple[Tensor, torch.dtype]:
-    """The values as finite floats to compute with, and the type that the result should have."""
+    """The values as floats to compute with, and the type that the result should have.
+
+    With `allow_nan`, masked values become NaN, and it is left to `mark_missing` to judge them.
+    """
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         tensor, dtype = take_values(value.filled(0), name, allow_nan=allow_nan)
         if not allow_nan:
@@ -108,7 +150,6 @@ def take_values(value: Any, name: str, *, allow_nan: bool = False) -> tuple[Tens
         return tensor.to(torch.float32), torch.float32
     dtype = tensor.dtype
     tensor = tensor.to(torch.promote_types(dtype, torch.float32)).resolve_conj()
-    if readable(tensor) and not all_finite(tensor) and (not allow_nan or tensor.isinf().any()):
-        hint = "" if allow_nan else "; `inpaint` fills NaN"
-        raise ValueError(f"{name} contains {'' if allow_nan else 'NaN or '}infinity{hint}")
+    if not allow_nan and readable(tensor) and not all_finite(tensor):
+        raise ValueError(f"{name} contains NaN or infinity; `inpaint` fills NaN")
     return tensor, dtype

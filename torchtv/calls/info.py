@@ -1,6 +1,7 @@
 """What `return_info=True` reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -18,6 +19,8 @@ class Info:
         weight: The weight used; None for a constraint.
         sigma: The noise level, given or estimated; None if it was neither given nor needed.
         history: The iteration and the estimated error at each check.
+        settings: The keywords that were chosen: `task(data, **settings)` gives the same result, to
+            `tol`, with no search. Maps are held as the data was.
         weight_map: For automatic Poisson denoising, the weight at each pixel. `weight` is then its
             value at the mean brightness.
         bending: The bending of `resample` or `zoom`, if it was chosen automatically.
@@ -34,6 +37,7 @@ class Info:
     weight: Tensor | None
     sigma: Tensor | None
     history: list[list[Check]]
+    settings: dict[str, Any] = field(default_factory=dict)
     weight_map: Tensor | None = None
     bending: Tensor | None = None
     radius: Tensor | None = None

@@ -17,24 +17,37 @@ from torchtv.solvers.core import driver
 
 @dataclass(frozen=True)
 class Job:
-    """What a weight rule works with.
+    """What a weight rule works with. Rules ask for these traits, and never for the task's name.
 
     Attributes:
-        name: The task's name.
-        data: The measurements, `(B, C, ...)`.
+        data: The measurements, `(B, C, ...)`. Missing ones hold finite stand-ins.
         model: `model(data, weight=..., **keywords)` gives the problem.
-        estimate_sigma: The noise level of data that is not an image on a grid.
+        is_image: Whether the data is itself an image on a grid.
+        period: The shifts under which the model acts alike, so that a window can stand for the
+            whole; None if there are none.
+        psf: The blur that the model undoes, as the caller gave it.
         exact_without_sigma: Whether automatic weights take `sigma=None` to mean no noise.
+        estimate_sigma: The noise level of data that is not an image.
         locate: Takes a map on the result's grid to the samples, where they lie on no grid.
+        fill: `fill(data, known)` makes the stand-ins; by default from the pixels around.
+        known: False at the missing samples, whose confidence is 0; None if there are none.
     """
 
-    name: str
     data: Tensor
     model: Callable[..., Problem]
     options: Options
-    estimate_sigma: Callable[[], Tensor] | None = None
+    _: dataclasses.KW_ONLY
+    is_image: bool = True
+    period: tuple[int, ...] | None = None
+    psf: object = None
     exact_without_sigma: bool = False
+    estimate_sigma: Callable[[], Tensor] | None = None
     locate: Callable[[Tensor], Tensor] | None = None
+    fill: Callable[[Tensor, Tensor], Tensor] | None = None
+    known: Tensor | None = None
+
+    def with_options(self, **changes: object) -> "Job":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
 
     def problem(self, weight: Any, **keywords: Any) -> Problem:
         """The model at this weight, with the call's keywords unless others are given."""
@@ -70,9 +83,7 @@ class Job:
             return given
         if self.estimate_sigma:
             return self.estimate_sigma()
-        missing = self.data.isnan()
-        valid = ~missing if missing.any() else None
-        return estimate_sigma(self.data.nan_to_num(), self.data.ndim - 2, valid)
+        return estimate_sigma(self.data, self.data.ndim - 2, self.known)
 
 
 @dataclass(frozen=True)
@@ -84,3 +95,7 @@ class Outcome:
     sigma: Tensor | None = None
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)
     """Further fields of `Info`."""
+
+    settings: dict[str, object] = dataclasses.field(default_factory=dict)
+    """The task's keywords that repeat the solution with no search. A tensor is `(B,)` or a map
+    with the axes of the models."""

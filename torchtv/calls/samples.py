@@ -24,8 +24,13 @@ class SampleLayout(Layout):
     axes: int
     only_batch: bool
 
-    def give(self, batch: Tensor) -> Any:
-        return super().give(batch.transpose(0, 1) if self.only_batch else batch)
+    def give_map(self, batch: Tensor, name: str = "") -> Any:
+        if name != "confidence":
+            return super().give_map(batch.transpose(0, 1) if self.only_batch else batch)
+        samples = batch[:, 0] if self.only_batch else batch[(0,) * (2 - self.leading)]
+        if self.channel_axis is not None:
+            samples = samples.movedim(self.leading - 1, self.channel_axis)
+        return samples.numpy(force=True) if self.is_numpy else samples
 
     def take_map(self, value: Any, name: str) -> Any:
         if value is None or isinstance(value, int | float):

@@ -54,7 +54,7 @@ def in_tiles(
     if not batch.keywords:
         return task(np.asarray(image) if tiling.is_lazy(image) else image, **keywords)
     pattern, ndim = keywords.get("pattern"), len(batch.size)
-    period = [1] * ndim if pattern is None else window.pattern_period(pattern)
+    period = [1] * ndim if pattern is None else list(window.pattern_period(pattern))
     plans = [make_plan(task, batch, i, period, tiles.device) for i in range(len(batch.keywords))]
 
     side = tiles.size or tiling.SIDES[ndim]

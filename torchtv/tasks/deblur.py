@@ -9,7 +9,8 @@ from torchtv.calls.job import Job
 from torchtv.calls.options import Options, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
-from torchtv.tasks.pipeline import run
+from torchtv.operators import Operator
+from torchtv.tasks.pipeline import prepared, run
 
 
 @task
@@ -31,6 +32,8 @@ def deblur(
     options = Options(**keywords)
     if wants_tiles(image, tile):
         return in_tiles(deblur, image, tile, psf=psf, weight=weight, boundary=boundary, **keywords)
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis)
+    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     model = partial(models.deblurring, psf=psf, boundary=boundary)
-    return run(Job("deblur", data, model, options), weight, layout)
+    period = None if isinstance(psf, Operator) else (1,) * options.ndim
+    job = Job(data, model, options, period=period, psf=psf)
+    return run(prepared(job, layout, "image"), weight, layout)

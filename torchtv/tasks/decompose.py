@@ -13,7 +13,7 @@ from torchtv.calls.options import Options, task_with
 from torchtv.models.decomposing import G1, Decomposition, Meyer, resolve_decomposition
 from torchtv.problem import Problem
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock, State
-from torchtv.tasks.pipeline import run
+from torchtv.tasks.pipeline import prepared, run
 from torchtv.weights.iterative.jung import Jung
 
 
@@ -33,10 +33,10 @@ def decompose(
     left out. The model is then `Jung()`, whose texture is that of "osv".
     """
     options = Options(**keywords)
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis)
+    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     if data.is_complex():
         raise TypeError("image must be real; decompose its two parts as channels")
-    inner = dataclasses.replace(options, mu=layout.take_map(options.mu, "mu"), return_info=True)
+    inner = dataclasses.replace(options, return_info=True)
     as_batch = Layout(options.ndim, 2, None, data.dtype, is_numpy=False)
     if psf is None:
         if isinstance(model, Jung) or options.sigma is not None:
@@ -44,14 +44,16 @@ def decompose(
         model = resolve_decomposition(model)
         if options.solver is None and isinstance(model, Meyer | G1):
             inner = dataclasses.replace(inner, solver=_FieldSteps())
-        job = Job("decompose", data, partial(_problem, model), inner)
+        job = prepared(Job(data, partial(_problem, model), inner), layout, "image")
         cartoon, info = run(job, 1.0, as_batch)
-        texture = data - cartoon
+        texture = job.data - cartoon
     else:
-        job = Job("deblur", data, partial(models.deblurring, psf=psf, boundary=boundary), inner)
+        job = Job(data, partial(models.deblurring, psf=psf, boundary=boundary), inner, psf=psf)
+        job = prepared(job, layout, "image")
         both, info = run(job, _deblurring_rule(model), as_batch)
         cartoon, texture = both[:, : data.shape[1]], both[:, -data.shape[1] :]
     parts = layout.give(cartoon), layout.give(texture)
+    info = dataclasses.replace(info, settings={})
     return (parts, info) if options.return_info else parts
 
 

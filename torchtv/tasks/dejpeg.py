@@ -64,7 +64,7 @@ def dejpeg(
         return dequantising(channels, size, weight, hard=hard, regularizer=regularizer)
 
     first = torch.from_numpy(jpeg.components[0].coefficients).float()[None]
-    job = Job("dejpeg", first, problem, options)
+    job = Job(first, problem, options, is_image=False)
     answer = run(job, weight, Layout(2, 1, None, torch.float32, is_numpy=False))
     planes, info = answer if options.return_info else (answer, None)
     image = upright(_colours(planes, jpeg), jpeg.orientation).contiguous()

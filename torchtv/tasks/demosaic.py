@@ -6,10 +6,13 @@ from typing import Any
 from torchtv import models
 from torchtv.calls.arrays import take_image
 from torchtv.calls.job import Job
+from torchtv.calls.missing import fill_by_phase
 from torchtv.calls.options import Options, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
-from torchtv.tasks.pipeline import run
+from torchtv.operators import Operator
+from torchtv.tasks.pipeline import prepared, run
+from torchtv.weights.auto.window import pattern_period
 
 
 @task
@@ -35,6 +38,16 @@ def demosaic(
     if wants_tiles(mosaic, tile):
         own = {"pattern": pattern, "weight": weight, "psf": psf, "boundary": boundary}
         return in_tiles(demosaic, mosaic, tile, **own, **keywords)
-    data, layout = take_image(mosaic, "mosaic", 2, options.channel_axis)
+    data, layout = take_image(mosaic, "mosaic", 2, options.channel_axis, allow_nan=True)
     model = partial(models.demosaicing, pattern=pattern, psf=psf, boundary=boundary)
-    return run(Job("demosaic", data, model, options, exact_without_sigma=True), weight, layout)
+    period = pattern_period(pattern)
+    job = Job(
+        data,
+        model,
+        options,
+        period=None if isinstance(psf, Operator) else period,
+        psf=psf,
+        exact_without_sigma=True,
+        fill=partial(fill_by_phase, period),
+    )
+    return run(prepared(job, layout, "mosaic"), weight, layout)

@@ -8,7 +8,7 @@ from torchtv.calls.job import Job
 from torchtv.calls.options import Options, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
-from torchtv.tasks.pipeline import run
+from torchtv.tasks.pipeline import prepared, run
 
 
 @task
@@ -26,5 +26,6 @@ def denoise(
     options = Options(**keywords)
     if wants_tiles(image, tile):
         return in_tiles(denoise, image, tile, weight=weight, **keywords)
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis)
-    return run(Job("denoise", data, models.denoising, options), weight, layout)
+    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
+    job = Job(data, models.denoising, options, period=(1,) * options.ndim)
+    return run(prepared(job, layout, "image"), weight, layout)

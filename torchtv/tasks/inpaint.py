@@ -1,5 +1,6 @@
 """The task that fills holes."""
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torchtv.calls.options import Options, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
 from torchtv.models.denoising import known_samples
-from torchtv.tasks.pipeline import run
+from torchtv.tasks.pipeline import prepared, run
 
 
 @task
@@ -32,7 +33,13 @@ def inpaint(
     if wants_tiles(image, tile):
         return in_tiles(inpaint, image, tile, mask=mask, weight=weight, **keywords)
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
-    data = torch.where(known_samples(data, layout.take_map(mask, "mask")), data, torch.nan)
-    return run(
-        Job("inpaint", data, models.inpainting, options, exact_without_sigma=True), weight, layout
+    holes = ~known_samples(data, layout.take_map(mask, "mask"))
+    job = Job(
+        torch.where(holes, torch.nan, data),
+        models.inpainting,
+        options,
+        period=(1,) * options.ndim,
+        exact_without_sigma=True,
     )
+    job = prepared(job, layout, "image", holes, expects_nan=True)
+    return run(job, weight, dataclasses.replace(layout, mask=None))

@@ -10,16 +10,31 @@ from torchtv._tensors import extremes, readable
 from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, Outcome
+from torchtv.calls.missing import mark_missing
+from torchtv.weights.base import WeightRule
 from torchtv.weights.registry import resolve_weight
 
 
-def run(job: Job, weight: Any, layout: Layout) -> Any:
-    """Choose the weight, solve, and give the result back as the user's array."""
+def prepared(
+    job: Job, layout: Layout, name: str, marked: Tensor | None = None, *, expects_nan: bool = False
+) -> Job:
+    """The job with the caller's maps on the models' axes, and its missing samples ignored.
+
+    The arguments are those of `mark_missing`; by default a masked array's own mask marks.
+    """
+    maps = {key: layout.take_map(getattr(job.options, key), key) for key in ("confidence", "mu")}
+    marked = layout.mask if marked is None else marked
+    return mark_missing(job.with_options(**maps), name, marked, expects_nan=expects_nan)
+
+
+def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = None) -> Any:
+    """Choose the settings, solve, and give the result back as the user's array.
+
+    `automatic` is the task's own rule for `weight="auto"`, if not `Auto`.
+    """
     options = job.options
-    maps = {name: layout.take_map(getattr(options, name), name) for name in ("confidence", "mu")}
-    job = dataclasses.replace(job, options=dataclasses.replace(options, **maps))
     job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
-    rule = resolve_weight(weight, job, layout)
+    rule = resolve_weight(weight, job, layout, automatic)
     count = len(job.data)
     if count == 0:  # one blank image tells the shape of the result
         blank = dataclasses.replace(job, data=job.data.new_zeros(1, *job.data.shape[1:]))
@@ -39,8 +54,22 @@ def run(job: Job, weight: Any, layout: Layout) -> Any:
         weight=outcome.weight,
         sigma=job.given("sigma") if outcome.sigma is None else outcome.sigma,
         history=solution.history[:count],
+        settings={"weight": weight} | _as_keywords(outcome.settings, layout),
         **outcome.extras,
     )
+
+
+def _as_keywords(settings: dict[str, object], layout: Layout) -> dict[str, object]:
+    """Chosen settings as the caller would write them: numbers, or maps held as the data was."""
+
+    def written(name: str, value: object) -> object:
+        if not isinstance(value, Tensor):
+            return value
+        if value.numel() == 1:
+            return value.item()
+        return value.detach() if value.ndim == 1 else layout.give_map(value.detach(), name)
+
+    return {name: written(name, value) for name, value in settings.items()}
 
 
 def _precise_enough(data: Tensor, tol: float) -> Tensor:
@@ -49,8 +78,6 @@ def _precise_enough(data: Tensor, tol: float) -> Tensor:
         return data
     values = (torch.view_as_real(data) if data.is_complex() else data).detach().flatten(1)
     ends = torch.stack(extremes(values), 1)
-    if ends.isnan().any():  # the holes of `inpaint`
-        ends = torch.stack(extremes(values.where(~values.isnan(), values.nanmean(1, True))), 1)
     for low, high in ends.tolist():
         magnitude, spread = max(abs(low), abs(high)), high - low
         coarse = 0 < tol * spread < _RESOLUTION * magnitude

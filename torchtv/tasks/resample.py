@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchtv import models
 from torchtv.calls.job import Job
+from torchtv.calls.missing import fill_with_mean
 from torchtv.calls.options import Options, task
 from torchtv.calls.samples import take_samples
 from torchtv.operators.samplers.sampling import as_shape
-from torchtv.tasks.pipeline import run
-from torchtv.weights.auto.sampled import sampled_if_auto
+from torchtv.tasks.pipeline import prepared, run
+from torchtv.weights.auto.sampled import sampled_rule
 
 
 @task
@@ -75,14 +76,16 @@ def resample(
         bending=bending,
     )
     job = Job(
-        "resample",
         data,
         model,
         options,
+        is_image=False,
+        psf=psf,
+        fill=fill_with_mean,
         estimate_sigma=partial(_estimate_sigma, data, groups),
         locate=partial(_pixels_under, groups, zoom, boundary == "periodic"),
     )
-    return run(job, sampled_if_auto(weight, options), layout)
+    return run(prepared(job, layout, "values"), weight, layout, sampled_rule(options, bending))
 
 
 def _estimate_sigma(data: Tensor, positions: Tensor) -> Tensor:

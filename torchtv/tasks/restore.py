@@ -9,11 +9,12 @@ from torch import Tensor
 from torchtv import models
 from torchtv.calls.arrays import Layout, take_values
 from torchtv.calls.job import Job
+from torchtv.calls.missing import fill_with_zero
 from torchtv.calls.options import Options, task
 from torchtv.operators import Operator
 from torchtv.operators.foreign import as_operator
 from torchtv.operators.linear import check_adjoint, on_batches
-from torchtv.tasks.pipeline import run
+from torchtv.tasks.pipeline import prepared, run
 
 
 @task
@@ -43,4 +44,5 @@ def restore(data: Any, operator: Operator, weight: Any = "auto", **keywords: Any
     if leading < 2:
         operator, values = on_batches(operator, 2 - leading), values[(None,) * (2 - leading)]
     model = partial(models.restoring, operator=operator)
-    return run(Job("restore", values, model, options), weight, layout)
+    job = Job(values, model, options, is_image=False, fill=fill_with_zero)
+    return run(prepared(job, layout, "data"), weight, layout)

@@ -8,8 +8,8 @@ from torchtv import models
 from torchtv.calls.arrays import take_image
 from torchtv.calls.job import Job
 from torchtv.calls.options import Options, task
-from torchtv.tasks.pipeline import run
-from torchtv.weights.auto.sampled import sampled_if_auto
+from torchtv.tasks.pipeline import prepared, run
+from torchtv.weights.auto.sampled import sampled_rule
 
 
 @task
@@ -36,11 +36,11 @@ def zoom(
     options = Options(**keywords)
     if options.ndim != 2:
         raise ValueError(f"zoom takes images, so ndim must be 2, not {options.ndim}")
-    data, layout = take_image(image, "image", 2, options.channel_axis)
+    data, layout = take_image(image, "image", 2, options.channel_axis, allow_nan=True)
     model = partial(
         models.zooming, factor=factor, psf=psf, boundary=boundary, window=window, bending=bending
     )
-    job = Job("zoom", data, model, options)
+    job = prepared(Job(data, model, options, psf=psf), layout, "image")
     if psf is None and (sigma := job.given("sigma")) is not None and not sigma.any():
         return run(dataclasses.replace(job, exact_without_sigma=True), weight, layout)
-    return run(job, sampled_if_auto(weight, options), layout)
+    return run(job, weight, layout, sampled_rule(options, bending))

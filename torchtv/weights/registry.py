@@ -20,7 +20,9 @@ RULES: dict[str, type[WeightRule]] = {
 }
 
 
-def resolve_weight(weight: Any, job: Job, layout: Layout) -> WeightRule:
+def resolve_weight(
+    weight: Any, job: Job, layout: Layout, automatic: WeightRule | None = None
+) -> WeightRule:
     if job.options.radius is not None:
         if not (isinstance(weight, str) and weight == "auto"):
             raise ValueError("give weight or radius, not both")
@@ -31,4 +33,6 @@ def resolve_weight(weight: Any, job: Job, layout: Layout) -> WeightRule:
         return Fixed(layout.take_map(weight, "weight"))
     if weight == "auto" and job.options.noise == "uniform":  # it has only a constrained form
         weight = "discrepancy"
+    if weight == "auto" and automatic is not None:
+        return automatic
     return RULES[one_of(weight, RULES, "weight (if not a number)")]()

@@ -30,9 +30,9 @@ class Auto(WeightRule):
     """Try a few weights on a typical window, and take the one of least estimated error."""
 
     def solve(self, job: Job) -> Outcome:
-        if _is_noise_free(job) and not _has_psf(job):
+        if _is_noise_free(job) and job.psf is None:
             return _keep_samples(job)
-        varies = job.name == "denoise" and job.options.noise == "poisson"
+        varies = _is_denoising(job) and job.options.noise == "poisson"
         job = following_brightness(job) if varies else job
         with torch.no_grad():
             trial = Trial.of(typical_window(job))
@@ -41,11 +41,17 @@ class Auto(WeightRule):
         problem = job.problem(weight)
         penalty: Any = problem.penalties[0].functional
         extras = {"weight_map": penalty.weight} if varies else {}
-        return Outcome(job.solve(problem), weight, sigma, extras)
+        settings = {"weight": penalty.weight if varies else weight}
+        return Outcome(job.solve(problem), weight, sigma, extras, settings)
 
 
-def _has_psf(job: Job) -> bool:
-    return getattr(job.model, "keywords", {}).get("psf") is not None
+def _is_denoising(job: Job) -> bool:
+    """Whether each pixel of the result is measured, and by itself."""
+    return job.period is not None and job.psf is None and not job.exact_without_sigma
+
+
+def _is_foreign(job: Job) -> bool:
+    return not job.is_image and job.estimate_sigma is None
 
 
 def _is_noise_free(job: Job) -> bool:
@@ -69,16 +75,16 @@ def _keep_samples(job: Job) -> Outcome:
 def _for_noise(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
     """Each image's weight, and the noise level that it was chosen for."""
     data, contrast = trial.data, trial.contrast()
-    model = _noise_model(job, trial.known > 0 if job.name == "restore" else None)
+    model = _noise_model(job, trial.known > 0 if _is_foreign(job) else None)
     level = sigma = model.sigma.to(real_dtype(data))
     guessed = job.options.sigma is None and job.options.gain is None
-    if job.name != "denoise":
+    if not _is_denoising(job):
         level = level.maximum(LEAST_NOISE * contrast)
     lowest = torch.zeros_like(level)
-    if guessed and _has_psf(job):
+    if guessed and job.psf is not None:
         level, lowest = _model_error(trial, level)
     # Measurements such as random projections look like noise throughout, which says nothing.
-    opaque = (sigma > contrast / 2) & (guessed and job.name == "restore")
+    opaque = (sigma > contrast / 2) & (guessed and _is_foreign(job))
     level = torch.where(opaque, contrast / 20, level)
 
     if job.options.noise == "laplace":
@@ -145,7 +151,7 @@ def _for_impulses(job: Job, trial: Trial) -> tuple[Tensor, Tensor]:
 
 def _opening(job: Job) -> tuple[float, ...]:
     """The first factors to try. An operator makes the optimum broader, and less certain."""
-    if job.name != "denoise":
+    if not _is_denoising(job):
         return (1.0, 0.5)
     # Below some weight an ℓ1 fit leaves outliers in place, so its error has a cliff.
     return (0.9, 1.1, 1.35) if job.options.noise == "impulse" else (0.9, 1.2, 1.6, 2.15)
@@ -160,10 +166,9 @@ def _noise_model(job: Job, known: Tensor | None = None) -> NoiseModel:
         and gain is None
         and not (job.estimate_sigma or _is_noise_free(job))
     ):
-        valid = ~data.isnan() if known is None else _as_images(known)
-        return fit_noise(
-            data, ndim, None if valid.all() else valid, photons=photons, white=_has_psf(job)
-        )
+        known = job.known if known is None else known
+        valid = None if known is None or known.all() else _as_images(known)
+        return fit_noise(data, ndim, valid, photons=photons, white=job.psf is not None)
     zeros = data.new_zeros(len(data), dtype=torch.float64)
     mean = data.real.flatten(1).nanmean(1).double() if photons else zeros
     if gain is not None:

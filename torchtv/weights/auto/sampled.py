@@ -5,6 +5,7 @@ weight and the bending follow power laws, fitted to the error itself on training
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -29,25 +30,25 @@ _NOISE_RANGE = (0.02, 8.0)  # over the mean slope; a model's own error acts as t
 _DENSITY_RANGE = (0.05, 16.0)
 
 
+@dataclass(frozen=True)
 class Sampled(WeightRule):
-    """Predict the weight and the bending, then solve once."""
+    """Predict the weight and, unless the caller gave one, the bending. Then solve once."""
+
+    chooses_bending: bool
 
     def solve(self, job: Job) -> Outcome:
         with torch.no_grad():
             sigma = job.sigma()
             weight, bending = predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
-        given = job.model.keywords["bending"]  # type: ignore[attr-defined]
-        if given is not None:
-            return Outcome(job.solve(job.problem(weight)), weight, sigma)
-        solution = job.solve(job.problem(weight, bending=bending))
-        return Outcome(solution, weight, sigma, {"bending": bending})
+        chosen = {"bending": bending} if self.chooses_bending else {}
+        solution = job.solve(job.problem(weight, **chosen))
+        return Outcome(solution, weight, sigma, chosen, {"weight": weight, **chosen})
 
 
-def sampled_if_auto(weight: Any, options: Options) -> Any:
-    """This rule where it was calibrated, and otherwise `weight` as it is."""
+def sampled_rule(options: Options, bending: object) -> Sampled | None:
+    """This rule, where it was calibrated."""
     plain = options.regularizer is options.radius is options.spacing is None
-    automatic = isinstance(weight, str) and weight == "auto"
-    return Sampled() if automatic and plain and options.noise == "gaussian" else weight
+    return Sampled(bending is None) if plain and options.noise == "gaussian" else None
 
 
 def predict(problem: Problem, sigma: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:

@@ -48,7 +48,7 @@ class Trial:
         known = torch.ones_like(fit.target.real)
         if fit.confidence is not None:
             known = known * (fit.confidence > 0)
-        if job.name == "restore":  # an operator such as a mask measures nothing at some samples
+        if not job.is_image:  # an operator such as a mask measures nothing at some samples
             known = known * (echo != 0)
         gain = (image_sum(abs2(echo) * known) / image_sum(known).clamp_min(1)).sqrt()
         return cls(job, problem, known, image, gain)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, all_finite, tiny
+from torchtv._tensors import abs2, all_finite, as_tensor, tiny
 from torchtv._tree import map_tensors
 from torchtv.calls.job import Job
 from torchtv.operators import Mosaic
@@ -24,16 +24,15 @@ def typical_window(job: Job) -> Job:
 
     A job is kept whole if it is small, or if its operator may not act alike everywhere.
     """
-    size, keywords = job.data.shape[2:], getattr(job.model, "keywords", {})
-    psf, pattern = keywords.get("psf"), keywords.get("pattern")
-    if job.name not in ("denoise", "inpaint", "deblur", "demosaic"):
+    size, period = job.data.shape[2:], job.period
+    if period is None:
         return job
-    if psf is not None and not 0 < len(getattr(psf, "shape", ())) <= job.data.ndim:
+    kernel = [1] * len(size) if job.psf is None else as_tensor(job.psf, "psf").shape[-len(size) :]
+    if len(kernel) < len(size):  # for the model to refuse
         return job
-    shape = window_shape(size, psf.shape[-len(size) :] if psf is not None else [1] * len(size))
+    shape = window_shape(size, kernel)
     if 3 * math.prod(shape) > 2 * math.prod(size):
         return job
-    period = pattern_period(pattern) if pattern is not None else [1] * len(size)
     corners = _corners(_known_data(job), shape, period)
 
     def cut(tensor: Tensor) -> Tensor:
@@ -49,8 +48,9 @@ def typical_window(job: Job) -> Job:
 
     maps = {name: getattr(job.options, name) for name in ("confidence", "mu", "regularizer")}
     options = dataclasses.replace(job.options, **{k: map_tensors(cut, v) for k, v in maps.items()})
-    model = job.model if psf is None else partial(job.model, boundary="unknown")
-    window = dataclasses.replace(job, data=cut(job.data), model=model, options=options)
+    model = job.model if job.psf is None else partial(job.model, boundary="unknown")
+    known = None if job.known is None else cut(job.known)
+    window = dataclasses.replace(job, data=cut(job.data), model=model, options=options, known=known)
     return job if _known_data(window).isnan().flatten(1).all(1).any() else window
 
 
@@ -60,15 +60,12 @@ def _slices(corner: list[int], shape: list[int]) -> list[slice]:
 
 def _known_data(job: Job) -> Tensor:
     """The data, with NaN where it is missing or ignored."""
-    confidence = job.options.confidence
-    if not isinstance(confidence, Tensor) or confidence.shape[-1:] != job.data.shape[-1:]:
-        return job.data
-    return torch.where(confidence.to(job.data.device) > 0, job.data, torch.nan)
+    return job.data if job.known is None else torch.where(job.known, job.data, torch.nan)
 
 
-def pattern_period(pattern: Any) -> list[int]:
+def pattern_period(pattern: Any) -> tuple[int, ...]:
     sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
-    return list(sensor.sensitivities.shape[-2:])
+    return tuple(sensor.sensitivities.shape[-2:])
 
 
 def window_shape(size: torch.Size, kernel: Any) -> list[int]:
@@ -81,7 +78,7 @@ def window_shape(size: torch.Size, kernel: Any) -> list[int]:
     return shape
 
 
-def _corners(data: Tensor, shape: list[int], period: list[int]) -> list[list[int]]:
+def _corners(data: Tensor, shape: list[int], period: tuple[int, ...]) -> list[list[int]]:
     """Where each image's most typical window starts."""
     size, ndim = list(data.shape[2:]), len(shape)
     count = round(CANDIDATES ** (1 / ndim))

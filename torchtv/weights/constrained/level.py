@@ -66,7 +66,7 @@ def _level(job: Job) -> tuple[Tensor, Tensor | None]:
         return LEVEL_PER_SIGMA[noise] * sigma, sigma
     if noise == "poisson" and (gain := job.given("gain")) is not None:
         return gain, None
-    data, valid = job.data.nan_to_num(), ~job.data.isnan()
+    data, valid = job.data, job.known
     on_grid = job.estimate_sigma is None and 1 <= ndim <= 3
     if noise == "impulse":
         if not on_grid:
@@ -74,7 +74,7 @@ def _level(job: Job) -> tuple[Tensor, Tensor | None]:
         return estimate_level(data, noise, ndim, valid), None
     if on_grid and job.options.sigma is None:
         return estimate_gain(data, ndim, valid), None
-    sigma, mean = job.sigma(), job.data.flatten(1).nanmean(1)
+    sigma, mean = job.sigma(), job.data.flatten(1).mean(1)
     return quotient(sigma.square(), mean), sigma
 
 

@@ -1,0 +1,85 @@
+"""Samples that hold no measurement: NaN, masked, or of zero confidence. All are one concept."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import all_finite, readable
+from torchtv._warnings import DataWarning, warn
+from torchtv.calls.job import Job
+from torchtv.models.fidelity import checked_confidence
+from torchtv.models.starts import fill_holes
+
+
+def mark_missing(job: Job, name: str, marked: Tensor | None, *, expects_nan: bool = False) -> Job:
+    """The job with every missing sample ignored, so that what is stored there has no effect.
+
+    Args:
+        name: What the caller calls the data.
+        marked: True where a mask says that a sample is missing.
+        expects_nan: Whether NaN is the task's own way to mark a sample.
+    """
+    data = job.data
+    if not readable(data) or data.numel() == 0:
+        return job
+    confidence = checked_confidence(job.options.confidence, data)
+    if confidence is not None and not confidence.all():
+        marked = confidence == 0 if marked is None else marked | (confidence == 0)
+    if not all_finite(data):
+        stray = data.detach() if marked is None else data.detach().masked_fill(marked, 0)
+        if stray.isinf().any():
+            raise ValueError(
+                f"{name} contains infinity; if those samples are missing, mask them or give them "
+                "confidence=0"
+            )
+        unmarked = stray.isnan()
+        marked = unmarked if marked is None else marked | unmarked
+        if marked.flatten(1).all(1).any():
+            raise ValueError(f"{name} contains NaN, or is masked, at every sample of an image")
+        if not expects_nan and (count := int(unmarked.sum())):
+            warn(
+                f"{name} contains NaN at {count} samples, which are taken as missing and filled; "
+                "to say so, pass a masked array or give them confidence=0",
+                DataWarning,
+            )
+    if marked is None or not marked.any():
+        return job
+    if marked.flatten(1).all(1).any():
+        raise ValueError(f"{name} is masked at every sample of an image, so nothing is left to fit")
+    return ignoring(job, marked)
+
+
+def ignoring(job: Job, samples: Tensor) -> Job:
+    """The job with no confidence in these samples, whose values are made up from the others."""
+    known = ~samples if job.known is None else job.known & ~samples
+    if known.shape[1] > 1 and (known == known[:, :1]).all():
+        known = known[:, :1]
+    known = known.expand(len(job.data), -1, *job.data.shape[2:])
+    confidence = checked_confidence(job.options.confidence, job.data, known)
+    filled = (job.fill or fill_holes)(job.data, known)
+    options = dataclasses.replace(job.options, confidence=confidence)
+    return dataclasses.replace(job, data=filled, options=options, known=known)
+
+
+def fill_with_zero(data: Tensor, known: Tensor) -> Tensor:
+    return torch.where(known, data, 0)
+
+
+def fill_with_mean(data: Tensor, known: Tensor) -> Tensor:
+    """Each channel's mean, for samples that have no neighbours on a grid."""
+    axes = tuple(range(2, data.ndim))
+    count = known.sum(axes, keepdim=True).clamp_min(1)
+    return torch.where(known, data, fill_with_zero(data, known).sum(axes, keepdim=True) / count)
+
+
+def fill_by_phase(period: Sequence[int], data: Tensor, known: Tensor) -> Tensor:
+    """Fill each place of a repeating pattern, such as a mosaic's, from its like alone."""
+    filled = data.clone()
+    for phase in itertools.product(*map(range, period)):
+        part = (..., *(slice(start, None, step) for start, step in zip(phase, period, strict=True)))
+        if data[part].numel():
+            filled[part] = fill_holes(data[part], known[part])
+    return filled
