@@ -16,6 +16,7 @@ from . import typing as typing
 from ._warnings import ConvergenceWarning as ConvergenceWarning
 from ._warnings import DataWarning as DataWarning
 from .calls.info import Info as Info
+from .calls.options import TaskOptions as TaskOptions
 from .large.tiling import Tiles as Tiles
 from .models.decomposing import G1 as G1
 from .models.decomposing import L1 as L1

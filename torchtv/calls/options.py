@@ -1,11 +1,13 @@
 """The keywords that all tasks share, declared once."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypedDict, TypeVar
 
 import torch
 
@@ -15,53 +17,90 @@ from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
 from torchtv.solvers.core.base import Solver
 from torchtv.solvers.core.driver import Settings
+from torchtv.typing import ArrayLike, GradientMode, Noise, RegularizerName, SolverName
 
 P = ParamSpec("P")
+R = TypeVar("R")
+Bounds = tuple[float | torch.Tensor | None, float | torch.Tensor | None]
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords that steer the solver; `TaskOptions` describes them."""
+
+    tol: float
+    max_iter: int | None
+    solver: Solver | SolverName | None
+    gradient: GradientMode | None
+    progress: bool
+    callback: Callable[..., object] | None
+
+
+class TaskOptions(SolveOptions, total=False):
+    """The keywords that the tasks share. Annotate your own with `Unpack[TaskOptions]`.
+
+    Keyword Args:
+        sigma: The noise's standard deviation, which informs the weight; estimated if None.
+        noise: The kind of noise, which sets the data term: "gaussian", "laplace", "impulse",
+            "poisson" or "uniform".
+        gain: For Poisson noise, the image value of one photon; estimated if None.
+        regularizer: A `Regularizer`, or a name in `torchtv.typing.RegularizerName`, such as "tgv".
+            By default "lumachroma" for three channels and "tv" otherwise.
+        mu: The weight of chrominance against luminance in "lumachroma".
+        radius: In place of a weight, the largest residual allowed, in the norm of `noise`.
+        confidence: A factor on each sample's residual, from 0 (ignored) to infinity (kept exactly).
+        bounds: (lower, upper) for the result; either may be None.
+        ndim: 1 for signals, 2 for images, 3 for volumes.
+        spacing: The distance between samples on each axis.
+        channel_axis: Where the channels are, if the shape should not decide.
+        tol: The RMS distance to an exact minimiser that is good enough, as a share of the starting
+            image's range. 0 runs exactly `max_iter` steps.
+        max_iter: The most steps; a solve that ends there warns with `ConvergenceWarning`.
+        solver: A solver or its name.
+        gradient: "implicit" (the default), "unrolled" (the default with `tol=0`) or "checkpoint".
+        progress: Whether to show a progress bar.
+        callback: A function called with the solver's state after each step.
+    """
+
+    sigma: ArrayLike | None
+    noise: Noise
+    gain: ArrayLike | None
+    regularizer: Regularizer | RegularizerName | None
+    mu: ArrayLike | None
+    radius: ArrayLike | None
+    confidence: ArrayLike | None
+    bounds: Bounds | None
+    ndim: int
+    spacing: Spacing
+    channel_axis: int | None
+
+
+class AllOptions(TaskOptions, total=False):
+    """What a task's body receives. Its overloads name `return_info`, which sets their result."""
+
+    return_info: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Keywords of every task:
+    """The keywords of one call, checked and with their defaults; `TaskOptions` describes them."""
 
-    sigma: The noise's standard deviation, which informs the choice of weight; estimated if None.
-    noise: "gaussian", "laplace", "impulse", "uniform" or "poisson": the data term.
-    gain: For Poisson noise, the image value of one photon; estimated if None.
-    regularizer: "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1",
-        or an object. By default "lumachroma" for three channels and "tv" otherwise.
-    mu: The weight of chrominance against luminance in "lumachroma".
-    radius: In place of a weight, the largest residual allowed, in the norm of `noise`.
-    confidence: A factor on each sample's residual, from 0 (ignored) to infinity (kept exactly).
-    bounds: (lower, upper) for the result; either may be None.
-    ndim: 1 for signals, 2 for images, 3 for volumes.
-    spacing: The distance between samples on each axis.
-    channel_axis: Where the channels are, if the shape should not decide.
-    tol: The RMS distance to an exact minimiser that is good enough, as a share of the starting
-        image's range. 0 runs exactly `max_iter` steps.
-    max_iter: The most steps; a solve that ends there warns with `ConvergenceWarning`.
-    solver: A solver or its name.
-    gradient: "implicit" (the default), "unrolled" (the default with `tol=0`) or "checkpoint".
-    progress: Whether to show a progress bar.
-    callback: A function called with the solver's state after each step.
-    return_info: Whether to return `(result, info)`.
-    """
-
-    sigma: Any = None
-    noise: str = "gaussian"
-    gain: Any = None
-    regularizer: Regularizer | str | None = None
-    mu: Any = None
-    radius: Any = None
-    confidence: Any = None
-    bounds: tuple[float | None, float | None] | None = None
+    sigma: ArrayLike | None = None
+    noise: Noise = "gaussian"
+    gain: ArrayLike | None = None
+    regularizer: Regularizer | RegularizerName | None = None
+    mu: ArrayLike | None = None
+    radius: ArrayLike | None = None
+    confidence: ArrayLike | None = None
+    bounds: Bounds | None = None
     ndim: int = 2
     spacing: Spacing = None
     channel_axis: int | None = None
     tol: float = 1e-3
     max_iter: int | None = None
-    solver: Solver | str | None = None
-    gradient: str | None = None
+    solver: Solver | SolverName | None = None
+    gradient: GradientMode | None = None
     progress: bool = False
-    callback: Callable[[Any], Any] | None = None
+    callback: Callable[..., object] | None = None
     return_info: bool = False
 
     def __post_init__(self) -> None:
@@ -82,25 +121,28 @@ class Options:
         return {name: getattr(self, name) for name in names}
 
 
-def task_with(*names: str) -> Callable[[Callable[P, Any]], Callable[P, Any]]:
+def task_with(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`task`, for one that takes only these of the keywords that shape a model."""
-    solving = ("tol", "max_iter", "solver", "gradient", "progress", "callback", "return_info")
-    return lambda function: task(function, (*names, *solving))
+    return lambda function: task(function, (*names, *SolveOptions.__annotations__, "return_info"))
 
 
-def task(function: Callable[P, Any], only: tuple[str, ...] | None = None) -> Callable[P, Any]:
-    """Make `function(..., **options)` a task: it shows the shared keywords and ignores autocast."""
-    own = list(inspect.signature(function).parameters.values())[:-1]
-    shared = [
-        p
-        for p in inspect.signature(Options).parameters.values()
-        if p.name not in {q.name for q in own} and (only is None or p.name in only)
-    ]
-    signature = inspect.Signature([*own, *shared], return_annotation=Any)
+def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Callable[P, R]:
+    """Make `function(..., **keywords)` a task, which refuses unknown keywords and ignores autocast.
+
+    `inspect.signature` and `help` then list the shared keywords, as they would its own.
+    """
+    written = inspect.signature(function)
+    shared = {
+        name: parameter
+        for name, parameter in inspect.signature(Options).parameters.items()
+        if name not in written.parameters and (only is None or name in only)
+    }
+    signature = written.replace(parameters=[*[*written.parameters.values()][:-1], *shared.values()])
+    names = frozenset(signature.parameters)
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> Any:
-        if unknown := kwargs.keys() - signature.parameters.keys():
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if unknown := [name for name in kwargs if name not in names]:
             raise TypeError(f"{function.__name__}() has no keyword {', '.join(sorted(unknown))}")
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
@@ -108,8 +150,15 @@ def task(function: Callable[P, Any], only: tuple[str, ...] | None = None) -> Cal
                     return call(*args, **kwargs)
         return function(*args, **kwargs)
 
-    call.__signature__ = signature  # type: ignore[attr-defined]
-    entries = re.split(r"\n(?=\w+: )", inspect.getdoc(Options) or "")
-    shown = [entries[0], *[e for e in entries[1:] if e.partition(":")[0] in signature.parameters]]
-    call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *shown])
+    vars(call).update(__signature__=signature, is_task=True)
+    entries = re.split(r"\n(?= {4}\w+: )", inspect.getdoc(TaskOptions) or "")
+    shown = [entry for entry in entries if entry.partition(":")[0].strip() in shared]
+    call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *shown])
     return call
+
+
+def is_task(function: object) -> bool:
+    """Whether `task` made this function, or the one that it binds or wraps."""
+    if isinstance(function, functools.partial):
+        return is_task(function.func)
+    return getattr(function, "is_task", False)

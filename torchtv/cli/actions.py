@@ -21,6 +21,7 @@ from torchtv.io.formats import PICTURE_DEPTHS, format_for
 from torchtv.io.metadata import Sensor
 from torchtv.io.pixels.nodata import find_voids
 from torchtv.large.disk import sources
+from torchtv.typing import JpegModel
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Actions:
         pictures.save(files, run, result.reshape(-1, *result.shape[-2:]), None, info)
         return pictures.report(info, samples.full_scale)
 
-    def dejpeg(self, files: Files, model: str) -> Report:
+    def dejpeg(self, files: Files, model: JpegModel) -> Report:
         image = pictures.load(files, self.run)
         result, info = torchtv.dejpeg(
             files.source, model=model, limits=self.run.limits, **self._keywords()

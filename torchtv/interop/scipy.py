@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
@@ -31,9 +30,9 @@ def to_scipy(
     example = operator(torch.from_numpy(np.zeros(shape, precision)).to(device))
     kind = example.numpy(force=True).dtype
 
-    def flat(apply: Callable[[Tensor], Tensor], size: Sequence[int]) -> Callable[[Any], Any]:
+    def flat(apply: Callable[[Tensor], Tensor], size: Sequence[int]) -> Callable[..., np.ndarray]:
         @torch.no_grad()
-        def on_vector(vector: NDArray[Any]) -> NDArray[Any]:
+        def on_vector(vector: np.ndarray) -> np.ndarray:
             if np.iscomplexobj(vector) and kind.kind != "c":
                 return on_vector(vector.real) + 1j * on_vector(vector.imag)
             tensor = as_tensor(np.asarray(vector, kind).reshape(size), "vector")

@@ -1,6 +1,6 @@
 """Denoising as a torchvision v2 transform."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import PIL.Image
@@ -9,10 +9,12 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchtv.calls.options import Options
+from torchtv.calls.options import Options, TaskOptions
 from torchtv.io.pixels.levels import to_stored
 from torchtv.tasks.denoise import denoise
+from torchtv.weights.base import Weight
 
+_Picture = Tensor | PIL.Image.Image
 _PLAIN_MODES = ("L", "RGB", "I", "I;16", "F")
 
 
@@ -24,13 +26,13 @@ class Denoise(v2.Transform):
     unsigned integers as scaled to [0, 1].
     """
 
-    def __init__(self, weight: Any = "auto", **keywords: Any) -> None:
+    def __init__(self, weight: Weight = "auto", **keywords: Unpack[TaskOptions]) -> None:
         super().__init__()
         if Options(**keywords).return_info or keywords.keys() & {"ndim", "channel_axis"}:
             raise ValueError("a transform takes no return_info, ndim or channel_axis")
         self.weight, self.keywords = weight, keywords
 
-    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+    def transform(self, inpt: _Picture, params: dict[str, object]) -> _Picture:
         if isinstance(inpt, PIL.Image.Image):
             return self._on_picture(inpt)
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
@@ -39,7 +41,8 @@ class Denoise(v2.Transform):
 
     def _on_tensor(self, image: Tensor) -> Tensor:
         batch = image[None, None].flatten(0, -4)
-        result = denoise(batch, self.weight, channel_axis=1, **self.keywords).reshape(image.shape)
+        keywords = self.keywords | {"channel_axis": 1}
+        result = denoise(batch, self.weight, **keywords).reshape(image.shape)
         if result.dtype == image.dtype:
             return result
         levels = to_stored(result.numpy(force=True), image.new_empty(0).numpy(force=True).dtype)

@@ -1,12 +1,21 @@
 """Other libraries' linear maps as operators, known by their methods so that none is imported."""
 
-from typing import Any
+from typing import Protocol
+
+from torch import Tensor
 
 from torchtv.operators.base import Operator
 from torchtv.operators.linear import Linear
 
 
-def as_operator(operator: Any) -> Operator:
+class Physics(Protocol):
+    """What is used of a deepinv `LinearPhysics`."""
+
+    def A(self, x: Tensor, /) -> Tensor: ...
+    def A_adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+def as_operator(operator: Operator | Physics) -> Operator:
     """Take an operator, or a deepinv `LinearPhysics` without its noise and sensor models."""
     if isinstance(operator, Operator):
         return operator

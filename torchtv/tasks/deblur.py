@@ -1,33 +1,109 @@
 """The task that undoes a blur."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from torchtv import models
 from torchtv.calls.arrays import take_image
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import Options, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
 from torchtv.operators import Operator
 from torchtv.tasks.pipeline import prepared, run
+from torchtv.typing import (
+    Array,
+    ArrayLike,
+    ArrayT,
+    Boundary,
+    Psf,
+)
+from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.base import Weight
 
 
+class _Keywords(TaskOptions, total=False):
+    boundary: Boundary
+    tile: Tiles | int | None
+
+
+@overload
+def deblur(
+    image: ArrayT,
+    psf: Psf,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[_Keywords],
+) -> ArrayT: ...
+@overload
+def deblur(
+    image: ArrayT,
+    psf: Psf,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[_Keywords],
+) -> tuple[ArrayT, Info]: ...
+@overload
+def deblur(
+    image: NotNumpy,
+    psf: Psf,
+    weight: Weight = ...,
+    *,
+    return_info: bool = ...,
+    **keywords: Unpack[_Keywords],
+) -> Any: ...
 @task
 def deblur(
-    image: Any,
-    psf: Any,
-    weight: Any = "auto",
+    image: ArrayLike,
+    psf: Psf,
+    weight: Weight = "auto",
     *,
-    boundary: str = "unknown",
+    boundary: Boundary = "unknown",
     tile: Tiles | int | None = None,
-    **keywords: Any,
-) -> Any:
-    """Undo a known blur: minimise D(psf ∗ u, image) + weight · R(u). The size is kept.
+    **keywords: Unpack[AllOptions],
+) -> Array | tuple[Array, Info]:
+    """Undo a blur: find the u that minimises D(psf ∗ u, image) + weight · R(u).
 
-    `psf` is `(h, w)`, `(C, h, w)` or `(B, C, h, w)`, centred at `size // 2`, and is normalised.
-    `boundary` says what lay outside the image: "unknown" suits any real photograph; the others are
-    "periodic", "reflect", "replicate" and "zero". `tile` is as for `denoise`.
+    D is the data term of `noise`, by default half the squared distance. R is the `regularizer`, by
+    default total variation: the sum over pixels of the gradient's length.
+
+    Args:
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
+            integers are scaled to [0, 1].
+        psf: The point spread function, which is the image of one bright pixel: `(h, w)`,
+            `(C, h, w)`, `(B, C, h, w)` or a `VaryingBlur`. It is centred at `size // 2`, and is
+            scaled to sum to one.
+        weight: Larger smooths more: a number, one for each image, a map, or a rule. "auto" takes
+            the one of least expected error.
+        boundary: What lay outside the image. "unknown" solves for it, which suits any real
+            photograph; "periodic" is the quickest.
+        tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
+            gives a Dask array.
+        **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
+            `torchtv.TaskOptions`.
+
+    Returns:
+        The sharp image, with the input's shape, container, layout and float type.
+        With `return_info=True`, the pair of that and an `Info`.
+
+    Examples:
+        >>> import torch, torchtv
+        >>> square = torch.zeros(16, 16)
+        >>> square[4:12, 4:12] = 1
+        >>> psf = torchtv.psf.gaussian(1.0)
+        >>> blurred = torchtv.operators.Blur(psf, "reflect")(square)
+        >>> sharp = torchtv.deblur(blurred, psf, 1e-3)
+        >>> round(blurred[8, 4].item(), 1), round(sharp[8, 4].item(), 1)
+        (0.7, 1.0)
+
+    References:
+        A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with
+        applications to imaging", J. Math. Imaging Vis. 40, 2011.
     """
     options = Options(**keywords)
     if wants_tiles(image, tile):

@@ -1,7 +1,8 @@
 """The task that decodes JPEG."""
 
-import os
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import torch
@@ -9,37 +10,98 @@ from torch import Tensor
 
 from torchtv._tensors import as_tensor, one_of
 from torchtv.calls.arrays import Layout
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import Options, task_with
+from torchtv.calls.options import AllOptions, Options, SolveOptions, task_with
 from torchtv.io.codecs.jpeg_coefficients import JpegCoefficients, read_coefficients
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.pixels.colour import cmyk_to_rgb
 from torchtv.io.pixels.levels import to_float, to_stored
 from torchtv.io.pixels.orientation import upright
 from torchtv.models.dejpegging import CHROMA_GAIN, WEIGHT, Channel, dequantising
+from torchtv.models.regularizers import Regularizer
+from torchtv.problem import Problem
 from torchtv.tasks.pipeline import run
+from torchtv.typing import (
+    ArrayLike,
+    JpegModel,
+    PathLike,
+    RegularizerName,
+)
 
 _YCBCR_TO_RGB = ((1.0, 0.0, 1.402), (1.0, -0.344136, -0.714136), (1.0, 1.772, 0.0))
 
 
+class _Keywords(SolveOptions, total=False):
+    model: JpegModel
+    limits: Limits
+    regularizer: Regularizer | RegularizerName | None
+
+
+@overload
+def dejpeg(
+    path_or_bytes: PathLike | bytes,
+    weight: ArrayLike | Literal["auto"] = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[_Keywords],
+) -> Tensor: ...
+@overload
+def dejpeg(
+    path_or_bytes: PathLike | bytes,
+    weight: ArrayLike | Literal["auto"] = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[_Keywords],
+) -> tuple[Tensor, Info]: ...
+@overload
+def dejpeg(
+    path_or_bytes: PathLike | bytes,
+    weight: ArrayLike | Literal["auto"] = ...,
+    *,
+    return_info: bool = ...,
+    **keywords: Unpack[_Keywords],
+) -> Any: ...
 @task_with("regularizer")
 def dejpeg(
-    path_or_bytes: str | os.PathLike[str] | bytes,
-    weight: Any = "auto",
+    path_or_bytes: PathLike | bytes,
+    weight: ArrayLike | Literal["auto"] = "auto",
     *,
-    model: str = "soft",
+    model: JpegModel = "soft",
     limits: Limits = DEFAULT_LIMITS,
-    **keywords: Any,
-) -> Any:
+    **keywords: Unpack[AllOptions],
+) -> Tensor | tuple[Tensor, Info]:
     """Decode a JPEG file with less blocking and ringing than a plain decoder leaves.
 
-    The result is an upright float32 `(C, H, W)` tensor in [0, 1], grey or RGB. Both models choose
-    among the images that give the file's coefficients. "soft" is drawn to the middle of each
-    quantisation interval, and smooths more as `weight` grows from its default of 0.11. "hard"
-    takes the least TV, so its weight has no effect; it flattens texture.
+    Among the images whose block DCT rounds to the file's coefficients, it finds the u that
+    minimises D(u) + weight · R(u). D draws each coefficient to the middle of its quantisation
+    interval, and R is the `regularizer`.
+
+    Args:
+        path_or_bytes: The file, or its content.
+        weight: One number; larger smooths more. "auto" is 0.11.
+        model: "soft" is as above. "hard" has no D, so its weight has no effect; it flattens
+            texture.
+        limits: The largest file to accept.
+        **keywords: `regularizer`, and those of `torchtv.TaskOptions` that steer the solver.
+
+    Returns:
+        An upright float32 `(C, H, W)` tensor in [0, 1], grey or RGB.
+        With `return_info=True`, the pair of that and an `Info`.
 
     Raises:
         ValueError: The file is not JPEG, is damaged or cut off, or is past `limits`.
+
+    Examples:
+        >>> import io, PIL.Image, torchtv
+        >>> PIL.Image.new("L", (24, 16), 128).save(file := io.BytesIO(), "JPEG", quality=20)
+        >>> image = torchtv.dejpeg(file.getvalue())
+        >>> image.shape, round(image.mean().item(), 2)
+        (torch.Size([1, 16, 24]), 0.5)
+
+    References:
+        F. Alter, S. Durand and J. Froment, "Adapted total variation for artifact free decompression
+        of JPEG images", J. Math. Imaging Vis. 23, 2005.
     """
     options, hard = Options(**keywords), one_of(model, ("soft", "hard"), "model") == "hard"
     if isinstance(weight, str):
@@ -50,7 +112,7 @@ def dejpeg(
     jpeg = read_coefficients(path_or_bytes, limits=limits)
     has_chroma = jpeg.colour_space in ("ycbcr", "ycck")
 
-    def problem(first: Tensor, weight: Any, regularizer: Any, **_: Any) -> Any:
+    def problem(first: Tensor, weight: float, regularizer: Regularizer, **_: object) -> Problem:
         channels = [
             Channel(
                 torch.from_numpy(part.coefficients).to(first.dtype)[None],
@@ -68,7 +130,7 @@ def dejpeg(
     answer = run(job, weight, Layout(2, 1, None, torch.float32, is_numpy=False))
     planes, info = answer if options.return_info else (answer, None)
     image = upright(_colours(planes, jpeg), jpeg.orientation).contiguous()
-    return (image, info) if options.return_info else image
+    return image if info is None else (image, info)
 
 
 def _colours(planes: Tensor, jpeg: JpegCoefficients) -> Tensor:

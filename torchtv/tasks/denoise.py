@@ -1,27 +1,88 @@
 """The task that removes noise."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, Literal, Unpack, overload
 
 from torchtv import models
 from torchtv.calls.arrays import take_image
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import Options, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
 from torchtv.tasks.pipeline import prepared, run
+from torchtv.typing import (
+    Array,
+    ArrayLike,
+    ArrayT,
+)
+from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.base import Weight
 
 
+class _Keywords(TaskOptions, total=False):
+    tile: Tiles | int | None
+
+
+@overload
+def denoise(
+    image: ArrayT,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[_Keywords],
+) -> ArrayT: ...
+@overload
+def denoise(
+    image: ArrayT,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[_Keywords],
+) -> tuple[ArrayT, Info]: ...
+@overload
+def denoise(
+    image: NotNumpy, weight: Weight = ..., *, return_info: bool = ..., **keywords: Unpack[_Keywords]
+) -> Any: ...
 @task
 def denoise(
-    image: Any, weight: Any = "auto", *, tile: Tiles | int | None = None, **keywords: Any
-) -> Any:
-    """Remove noise: minimise D(u, image) + weight · R(u).
+    image: ArrayLike,
+    weight: Weight = "auto",
+    *,
+    tile: Tiles | int | None = None,
+    **keywords: Unpack[AllOptions],
+) -> Array | tuple[Array, Info]:
+    """Remove noise: find the u that minimises D(u, image) + weight · R(u).
 
-    `image` is `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-    integers are scaled to [0, 1]. The result has the input's container, layout and float type.
-    `weight` is a number, one for each image, a map, or the name of a rule; larger smooths more.
-    `tile` solves a large image in overlapping tiles of that side. A Dask array is always tiled,
-    and gives a Dask array.
+    D is the data term of `noise`, by default half the squared distance. R is the `regularizer`, by
+    default total variation: the sum over pixels of the gradient's length.
+
+    Args:
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
+            integers are scaled to [0, 1].
+        weight: Larger smooths more: a number, one for each image, a map, or a rule. "auto" takes
+            the one of least expected error.
+        tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
+            gives a Dask array.
+        **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
+            `torchtv.TaskOptions`.
+
+    Returns:
+        The clean image, with the input's shape, container, layout and float type.
+        With `return_info=True`, the pair of that and an `Info`.
+
+    Examples:
+        A step stays sharp, and its two sides move together by the weight over their width:
+
+        >>> import torch, torchtv
+        >>> step = torch.tensor([[0.0, 0.0, 1.0, 1.0]])
+        >>> torchtv.denoise(step, 0.2, tol=1e-4).round(decimals=2)
+        tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
+
+    References:
+        L. Rudin, S. Osher and E. Fatemi, "Nonlinear total variation based noise removal
+        algorithms", Physica D 60, 1992.
     """
     options = Options(**keywords)
     if wants_tiles(image, tile):

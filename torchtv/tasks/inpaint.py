@@ -1,33 +1,101 @@
 """The task that fills holes."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import torch
 
 from torchtv import models
 from torchtv.calls.arrays import take_image
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import Options, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
 from torchtv.models.denoising import known_samples
 from torchtv.tasks.pipeline import prepared, run
+from torchtv.typing import (
+    Array,
+    ArrayLike,
+    ArrayT,
+)
+from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.base import Weight
 
 
+class _Keywords(TaskOptions, total=False):
+    tile: Tiles | int | None
+
+
+@overload
+def inpaint(
+    image: ArrayT,
+    mask: ArrayLike | None = ...,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[_Keywords],
+) -> ArrayT: ...
+@overload
+def inpaint(
+    image: ArrayT,
+    mask: ArrayLike | None = ...,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[_Keywords],
+) -> tuple[ArrayT, Info]: ...
+@overload
+def inpaint(
+    image: NotNumpy,
+    mask: ArrayLike | None = ...,
+    weight: Weight = ...,
+    *,
+    return_info: bool = ...,
+    **keywords: Unpack[_Keywords],
+) -> Any: ...
 @task
 def inpaint(
-    image: Any,
-    mask: Any = None,
-    weight: Any = "auto",
+    image: ArrayLike,
+    mask: ArrayLike | None = None,
+    weight: Weight = "auto",
     *,
     tile: Tiles | int | None = None,
-    **keywords: Any,
-) -> Any:
-    """Fill the pixels where `mask` is True or `image` is NaN.
+    **keywords: Unpack[AllOptions],
+) -> Array | tuple[Array, Info]:
+    """Fill holes: find the u that minimises D(u, image) on the known pixels + weight · R(u).
 
-    With the default weight and no `sigma`, the other pixels are kept exactly. `tile` is as for
-    `denoise`.
+    D is the data term of `noise`, by default half the squared distance. R is the `regularizer`, by
+    default total variation: the sum over pixels of the gradient's length.
+
+    Args:
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
+            integers are scaled to [0, 1]. NaN and a masked array's mask mark holes too.
+        mask: True at the pixels to fill.
+        weight: Larger smooths more: a number, one for each image, a map, or a rule. With "auto"
+            and no `sigma`, the known pixels are kept exactly.
+        tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
+            gives a Dask array.
+        **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
+            `torchtv.TaskOptions`.
+
+    Returns:
+        The filled image, with the input's shape, container, layout and float type.
+        With `return_info=True`, the pair of that and an `Info`.
+
+    Examples:
+        >>> import torch, torchtv
+        >>> square = torch.zeros(16, 16)
+        >>> square[4:12, 4:12] = 1
+        >>> square[7:9, 7:9] = torch.nan
+        >>> round(torchtv.inpaint(square)[8, 8].item(), 1)
+        1.0
+
+    References:
+        J. Shen and T. F. Chan, "Mathematical models for local nontexture inpaintings",
+        SIAM J. Appl. Math. 62, 2002.
     """
     options = Options(**keywords)
     if wants_tiles(image, tile):

@@ -1,28 +1,95 @@
 """The task that inverts any linear operator."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import torch
 from torch import Tensor
 
 from torchtv import models
 from torchtv.calls.arrays import Layout, take_values
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.missing import fill_with_zero
-from torchtv.calls.options import Options, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.operators import Operator
-from torchtv.operators.foreign import as_operator
+from torchtv.operators.foreign import Physics, as_operator
 from torchtv.operators.linear import check_adjoint, on_batches
 from torchtv.tasks.pipeline import prepared, run
+from torchtv.typing import (
+    Array,
+    ArrayLike,
+    ArrayT,
+)
+from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.base import Weight
 
 
+@overload
+def restore(
+    data: ArrayT,
+    operator: Operator | Physics,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[TaskOptions],
+) -> ArrayT: ...
+@overload
+def restore(
+    data: ArrayT,
+    operator: Operator | Physics,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[TaskOptions],
+) -> tuple[ArrayT, Info]: ...
+@overload
+def restore(
+    data: NotNumpy,
+    operator: Operator | Physics,
+    weight: Weight = ...,
+    *,
+    return_info: bool = ...,
+    **keywords: Unpack[TaskOptions],
+) -> Any: ...
 @task
-def restore(data: Any, operator: Operator, weight: Any = "auto", **keywords: Any) -> Any:
-    """Invert any linear operator: minimise D(operator(u), data) + weight · R(u).
+def restore(
+    data: ArrayLike,
+    operator: Operator | Physics,
+    weight: Weight = "auto",
+    **keywords: Unpack[AllOptions],
+) -> Array | tuple[Array, Info]:
+    """Invert any linear map: find the u that minimises D(operator(u), data) + weight · R(u).
 
-    The result has the shape of `operator.H(data)`. The adjoint is checked first. A deepinv
-    `LinearPhysics` is taken as an operator.
+    D is the data term of `noise`, by default half the squared distance. R is the `regularizer`, by
+    default total variation: the sum over pixels of the gradient's length.
+
+    Args:
+        data: The measurements, real or complex, of any shape.
+        operator: An `Operator`, such as `operators.Linear` makes of your function, or a deepinv
+            `LinearPhysics`. Its adjoint is checked first.
+        weight: Larger smooths more: a number, one for each image, a map, or a rule. "auto" takes
+            the one of least expected error.
+        **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
+            `torchtv.TaskOptions`.
+
+    Returns:
+        An image of the shape of `operator.H(data)`, in the data's container and float type.
+        With `return_info=True`, the pair of that and an `Info`.
+
+    Examples:
+        >>> import torch, torchtv
+        >>> square = torch.zeros(16, 16)
+        >>> square[4:12, 4:12] = 1
+        >>> double = torchtv.operators.Linear(lambda u: 2 * u, lambda y: 2 * y)
+        >>> round(torchtv.restore(double(square), double, 0.01)[8, 8].item(), 1)
+        1.0
+
+    References:
+        A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with
+        applications to imaging", J. Math. Imaging Vis. 40, 2011.
     """
     options = Options(**keywords)
     operator = as_operator(operator)

@@ -1,37 +1,114 @@
 """The task of enlarging an image."""
 
+from __future__ import annotations
+
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from torchtv import models
 from torchtv.calls.arrays import take_image
+from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import Options, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.tasks.pipeline import prepared, run
+from torchtv.typing import (
+    Array,
+    ArrayLike,
+    ArrayT,
+    Psf,
+    SamplingBoundary,
+    Window,
+)
+from torchtv.typing.arrays import NotNumpy
 from torchtv.weights.auto.sampled import sampled_rule
+from torchtv.weights.base import Weight
 
 
+class _Keywords(TaskOptions, total=False):
+    psf: Psf | None
+    boundary: SamplingBoundary
+    window: Window | Literal["auto"] | None
+    bending: ArrayLike | None
+
+
+@overload
+def zoom(
+    image: ArrayT,
+    factor: float,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[False] = ...,
+    **keywords: Unpack[_Keywords],
+) -> ArrayT: ...
+@overload
+def zoom(
+    image: ArrayT,
+    factor: float,
+    weight: Weight = ...,
+    *,
+    return_info: Literal[True],
+    **keywords: Unpack[_Keywords],
+) -> tuple[ArrayT, Info]: ...
+@overload
+def zoom(
+    image: NotNumpy,
+    factor: float,
+    weight: Weight = ...,
+    *,
+    return_info: bool = ...,
+    **keywords: Unpack[_Keywords],
+) -> Any: ...
 @task
 def zoom(
-    image: Any,
+    image: ArrayLike,
     factor: float,
-    weight: Any = "auto",
+    weight: Weight = "auto",
     *,
-    psf: Any = None,
-    boundary: str = "unknown",
-    window: str | None = "auto",
-    bending: Any = None,
-    **keywords: Any,
-) -> Any:
-    """Enlarge an image by `factor`; output pixel j lies at (j + 0.5) / factor − 0.5.
+    psf: Psf | None = None,
+    boundary: SamplingBoundary = "unknown",
+    window: Window | Literal["auto"] | None = "auto",
+    bending: ArrayLike | None = None,
+    **keywords: Unpack[AllOptions],
+) -> Array | tuple[Array, Info]:
+    """Enlarge an image, taking it as noisy samples of the result.
 
-    The image is taken as noisy samples of the result, filtered by `psf` (a kernel or a transfer
-    function, in output pixels) and by `window`: "ideal", "prolate" or None, and by default "ideal"
-    unless there is a psf. `boundary` is "unknown" or "periodic"; `bending` is as in `resample`.
+    It finds the u that minimises D(S (window ∗ psf ∗ u), image) + weight · R(u) + ½ bending ‖Δu‖²,
+    where S samples u at the image's pixels. D is the data term of `noise`, and R the `regularizer`.
+    With `sigma=0` and no psf, it finds the least R among the images that have exactly the given low
+    frequencies.
 
-    With `sigma=0` and no psf this is Weiss's zoom: the least R among the images that have exactly
-    the given low frequencies.
+    Args:
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
+            integers are scaled to [0, 1].
+        factor: The ratio of the sides. Output pixel j lies at (j + 0.5) / factor − 0.5.
+        weight: Larger smooths more: a number, one for each image, a map, or a rule.
+        psf: The camera's blur: a kernel or a transfer function, in output pixels.
+        boundary: What lay outside the image.
+        window: The filter that kept the image free of aliasing, or None if it is not. "auto" is
+            "ideal" unless there is a psf.
+        bending: The weight on curvature, as for `resample`.
+        **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
+            `torchtv.TaskOptions`.
+
+    Returns:
+        The larger image, in the input's container, layout and float type.
+        With `return_info=True`, the pair of that and an `Info`.
+
+    Examples:
+        >>> import torch, torchtv
+        >>> square = torch.zeros(16, 16)
+        >>> square[4:12, 4:12] = 1
+        >>> large = torchtv.zoom(square, 2, 0.01)
+        >>> large.shape, round(large[16, 16].item(), 1)
+        (torch.Size([32, 32]), 1.0)
+
+    References:
+        A. Almansa, V. Caselles, G. Haro and B. Rougé, "Restoration and zoom of irregularly sampled,
+        blurred and noisy images by accurate total variation minimization with local
+        constraints", IMA preprint 2088, 2006.
+        P. Weiss, G. Aubert and L. Blanc-Féraud, "Efficient schemes for total variation minimization
+        under constraints in image processing", INRIA report 6260, 2007.
     """
     options = Options(**keywords)
     if options.ndim != 2:

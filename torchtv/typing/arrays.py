@@ -17,14 +17,18 @@ class _Convertible(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+class _Lazy(_Convertible, Protocol):
+    def compute(self) -> object: ...
+
+
+_Lists: TypeAlias = Sequence[complex | _Convertible | Sequence[complex | Sequence[complex]]]
+
 # NumPy's own alias admits any string, which would let a misspelt name through.
-ArrayLike: TypeAlias = (
-    Array
-    | _Convertible
-    | complex
-    | Sequence[complex | _Convertible | Sequence[complex | Sequence[complex]]]
-)
+ArrayLike: TypeAlias = Array | _Convertible | complex | _Lists
 """A number, nested lists, a tensor or any library's array: data, a map or a parameter."""
+
+NotNumpy: TypeAlias = Tensor | _Lazy | _Lists
+"""For a task's last overload. mypy would find a NumPy array that matched two ambiguous."""
 
 Psf: TypeAlias = ArrayLike | Callable[..., Tensor]
 """A kernel; where the task allows, a transfer function or a `VaryingBlur`."""

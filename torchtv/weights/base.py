@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from torchtv import solvers
 from torchtv.calls.job import Job, Outcome
 from torchtv.problem import Problem
 from torchtv.solvers import Solution
+from torchtv.typing import ArrayLike, RuleName
 
 
 class WeightRule:
@@ -17,6 +18,10 @@ class WeightRule:
 
     def solve(self, job: Job) -> Outcome:
         raise NotImplementedError
+
+
+Weight: TypeAlias = ArrayLike | RuleName | WeightRule
+"""What a task's `weight` takes."""
 
 
 @dataclass(frozen=True)
