@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
 
 from torch import Tensor
 
@@ -15,9 +14,15 @@ from torchtv.cli import pictures
 from torchtv.cli.batch import Files, Report, refuse_overwrite
 from torchtv.cli.options import Run
 from torchtv.cli.pictures import Stack
-from torchtv.cli.task_options import ModelOptions, SolverOptions, TileOptions, decomposition
+from torchtv.cli.task_options import (
+    Keywords,
+    ModelOptions,
+    SolverOptions,
+    TileOptions,
+    decomposition,
+)
 from torchtv.io.codecs.development import balance_gains
-from torchtv.io.formats import PICTURE_DEPTHS, format_for
+from torchtv.io.formats import format_for
 from torchtv.io.metadata import Sensor
 from torchtv.io.pixels.nodata import find_voids
 from torchtv.large.disk import sources
@@ -91,7 +96,7 @@ class Actions:
         return self._restore(files, "demosaic", stack, pattern=pattern, psf=psf)
 
     def resample(
-        self, files: Files, shape: tuple[int, int] | None, zoom: float, **own: Any
+        self, files: Files, shape: tuple[int, int] | None, zoom: float, **own: object
     ) -> Report:
         samples = io.read_samples(files.source, limits=self.run.limits)
         positions = samples.positions
@@ -106,10 +111,10 @@ class Actions:
             **self._keywords(samples.full_scale),
         )
         run, format = self.run, format_for(files.target)
-        if format in PICTURE_DEPTHS and (bits := _bits_of_levels(samples.values)):
+        if format.depths and (bits := _bits_of_levels(samples.values)):
             warnings.warn(f"values are taken as {bits}-bit levels; TIFF keeps them", stacklevel=1)
             result = result / (2**bits - 1)
-            if bits == 16 and run.bits is None and format == "png":
+            if bits == 16 and run.bits is None and 16 in format.depths:
                 run = replace(run, bits="16")
         pictures.save(files, run, result.reshape(-1, *result.shape[-2:]), None, info)
         return pictures.report(info, samples.full_scale)
@@ -165,7 +170,7 @@ class Actions:
             raise ValueError("this is a raw file: use torchtv demosaic, with --sigma or --psf")
         return image
 
-    def _restore(self, files: Files, name: str, stack: Stack, **own: Any) -> Report:
+    def _restore(self, files: Files, name: str, stack: Stack, **own: object) -> Report:
         image = stack.image
         batch, info = self._task(name, image, **own)(stack.filled(), **stack.options)
         pictures.save(files, self.run, stack.unfilled(batch), image, info)
@@ -181,7 +186,7 @@ class Actions:
             raise ValueError("--scheduler needs a TIFF or Zarr file at both ends")
         return False
 
-    def _stream(self, files: Files, name: str, ndim: int | None, **own: Any) -> Report:
+    def _stream(self, files: Files, name: str, ndim: int | None, **own: object) -> Report:
         run = self.run
         if run.plot:
             warnings.warn("an image that is streamed from disk gets no --plot", stacklevel=1)
@@ -202,7 +207,7 @@ class Actions:
         return pictures.report(info, metadata.full_scale)
 
     def _task(
-        self, name: str, image: io.Image, full_scale: float | None = None, **own: Any
+        self, name: str, image: io.Image, full_scale: float | None = None, **own: object
     ) -> pictures.Task:
         keywords = _defaults(image.metadata, self.modelling)
         keywords |= self._keywords(full_scale or image.metadata.full_scale)
@@ -213,7 +218,7 @@ class Actions:
     def _function(self, name: str) -> pictures.Task:
         return getattr(torchtv, name)
 
-    def _keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
+    def _keywords(self, full_scale: float = 1.0) -> Keywords:
         shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
         return self.modelling.keywords(full_scale) | self.solving.keywords() | shown
 
@@ -227,7 +232,7 @@ def _natural_ndim(metadata: io.Metadata) -> int:
     return 3 if _names_axes(metadata) and metadata.size("Z") > 1 else 2
 
 
-def _defaults(metadata: io.Metadata, modelling: ModelOptions) -> dict[str, Any]:
+def _defaults(metadata: io.Metadata, modelling: ModelOptions) -> Keywords:
     """A microscope's channels are separate dyes, which must leave no trace in one another."""
     has_dyes = _names_axes(metadata) and metadata.size("C") > 1 and "S" not in metadata.axes
     return {"regularizer": "channelwise"} if has_dyes and modelling.mu is None else {}

@@ -22,7 +22,7 @@ from torchtv.io.formats import is_zarr, is_zarr_store
 
 Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
 
-_SUFFIXES = (*formats.WRITTEN_FORMATS, ".zarr")
+_SUFFIXES = (*formats.WRITTEN, ".zarr")
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def find_inputs(inputs: Sequence[str], wanted: Callable[[Path], bool] | None = N
 def _is_image(path: Path) -> bool:
     if path.is_dir():
         return is_zarr(path)
-    return bool(formats.IMAGE_NAME.search(path.name)) or _format_of(path) not in (None, "zip")
+    return formats.has_image_name(path) or _format_of(path) not in (None, "zip")
 
 
 def _format_of(path: Path) -> str | None:
@@ -140,10 +140,10 @@ def _names(sources: Sequence[Path], run: Run, fallback: str) -> list[str]:
 
 
 def _check_format(target: Path, run: Run) -> None:
-    format = formats.WRITTEN_FORMATS.get(target.suffix.lower(), "zarr")
-    if run.format and formats.WRITTEN_FORMATS.get(f".{run.format}", "zarr") != format:
+    format = formats.named_by(target)
+    if run.format and formats.named_by(f".{run.format}") is not format:
         raise typer.BadParameter(f"{target} names another format", param_hint="--format")
-    if run.bit_depth and run.bit_depth not in formats.PICTURE_DEPTHS.get(format, [run.bit_depth]):
+    if run.bit_depth and format and format.depths and run.bit_depth not in format.depths:
         problem = f"{target} cannot hold {run.bits} bits; write TIFF instead"
         raise typer.BadParameter(problem, param_hint="--bits")
 
@@ -153,11 +153,10 @@ def _suffix(source: Path, run: Run, fallback: str) -> str:
         return f".{run.format}"
     if is_zarr(source):
         return ".zarr"
-    format = _format_of(source)
-    if format not in ("png", "tiff", "npy"):
+    format = formats.FORMATS[_format_of(source) or "raw"]
+    if format.encoder is None or format.is_lossy:
         return fallback
-    is_apt = formats.WRITTEN_FORMATS.get(source.suffix.lower()) == format
-    return source.suffix if is_apt else f".{format[:3]}"
+    return source.suffix if formats.named_by(source) is format else format.suffix
 
 
 def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]) -> None:
@@ -205,7 +204,7 @@ def _check(files: Files, run: Run, written: dict[Path, Path]) -> None:
         refuse_overwrite(files.beside("plot", ".png"), run.force)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no infinity or NaN."""
     if isinstance(value, list):
         return [_finite(entry) for entry in value]
@@ -213,7 +212,7 @@ def _finite(value: Any) -> Any:
 
 
 def _summary(report: Report) -> str:
-    def show(value: Any) -> str:
+    def show(value: object) -> str:
         if isinstance(value, list):
             return " to ".join(dict.fromkeys(map(show, (min(value), max(value)))))
         return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,19 +1,15 @@
 """The commands' signatures and help. The work is in `actions`, which loads torch."""
 
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 import typer
 
 from torchtv.cli.batch import for_each, plan, plan_samples
 from torchtv.cli.options import Inputs, Output, Run
 from torchtv.cli.psfs import PSF_OPTION, Psf, load_psf
-from torchtv.cli.task_options import ModelOptions, Ndim, SolverOptions, TileOptions, finite
-
-Boundary = Annotated[
-    Literal["unknown", "periodic", "reflect", "replicate", "zero"],
-    typer.Option(help="What lay outside the frame. Unknown suits any real photograph."),
-]
+from torchtv.cli.task_options import ModelOptions, Ndim, SolverOptions, TileOptions, finite, listed
+from torchtv.typing import Basis, Boundary, DecompositionName, JpegModel, SamplingBoundary
 
 
 def denoise(
@@ -50,7 +46,10 @@ def deblur(
     solving: SolverOptions,
     tiling: TileOptions,
     run: Run,
-    boundary: Boundary = "unknown",
+    boundary: Annotated[
+        Boundary,
+        typer.Option(help="What lay outside the frame. Unknown suits any real photograph."),
+    ] = "unknown",
 ) -> None:
     """Undo a known blur.
 
@@ -159,7 +158,7 @@ def demosaic(
     work = partial(
         Actions(run, solving, modelling, tiling).demosaic, linear=linear, exposure=exposure
     )
-    for_each(planned, run, partial(work, pattern=pattern, psf=_kernel(psf, run)))
+    for_each(planned, run, partial(work, pattern=pattern, psf=psf and load_psf(psf, run.limits)))
 
 
 def resample(
@@ -178,11 +177,9 @@ def resample(
             min=1, metavar="X", callback=finite, help="Output pixels for each pixel of the grid."
         ),
     ] = 1,
-    basis: Annotated[
-        Literal["spline", "fourier"], typer.Option(help="How the image varies between pixels.")
-    ] = "spline",
+    basis: Annotated[Basis, typer.Option(help="How the image varies between pixels.")] = "spline",
     boundary: Annotated[
-        Literal["unknown", "periodic"], typer.Option(help="What lies outside the grid.")
+        SamplingBoundary, typer.Option(help="What lies outside the grid.")
     ] = "unknown",
     psf: Psf = None,
 ) -> None:
@@ -199,7 +196,9 @@ def resample(
     from torchtv.cli.actions import Actions
 
     work = partial(Actions(run, solving, modelling).resample, basis=basis, boundary=boundary)
-    for_each(planned, run, partial(work, shape=shape, zoom=zoom, psf=_kernel(psf, run)))
+    for_each(
+        planned, run, partial(work, shape=shape, zoom=zoom, psf=psf and load_psf(psf, run.limits))
+    )
 
 
 def zoom(
@@ -227,7 +226,7 @@ def zoom(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving, modelling).zoom
-    for_each(planned, run, partial(work, factor=factor, psf=_kernel(psf, run)))
+    for_each(planned, run, partial(work, factor=factor, psf=psf and load_psf(psf, run.limits)))
 
 
 def dejpeg(
@@ -236,7 +235,7 @@ def dejpeg(
     solving: SolverOptions,
     run: Run,
     model: Annotated[
-        Literal["soft", "hard"],
+        JpegModel,
         typer.Option(
             help="Soft stays near the plain decoding; hard is as smooth as the file allows."
         ),
@@ -268,7 +267,8 @@ def decompose(
     model: Annotated[
         str,
         typer.Option(
-            metavar="NAME[:X]", help="meyer, osv, l1 or g1. A larger X moves more into the texture."
+            metavar="NAME[:X]",
+            help=f"{listed(DecompositionName)}. A larger X moves more into the texture.",
         ),
     ] = "meyer",
     psf: Psf = None,
@@ -288,7 +288,7 @@ def decompose(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving).decompose
-    for_each(planned, run, partial(work, model=model, psf=_kernel(psf, run)))
+    for_each(planned, run, partial(work, model=model, psf=psf and load_psf(psf, run.limits)))
 
 
 def _check_pattern(pattern: str) -> None:
@@ -298,10 +298,6 @@ def _check_pattern(pattern: str) -> None:
         Mosaic(pattern)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint="--pattern") from None
-
-
-def _kernel(psf: str | None, run: Run) -> Any:
-    return None if psf is None else load_psf(psf, run.limits)
 
 
 ALL = (denoise, deblur, inpaint, demosaic, resample, zoom, dejpeg, decompose)

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each dataclass parameter of ``command`` as its fields, and gather them again."""
     parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
+    groups: dict[str, type] = {}
     for parameter in inspect.signature(command, eval_str=True).parameters.values():
         members = [parameter]
         if dataclasses.is_dataclass(parameter.annotation):
@@ -19,7 +18,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(command)
-    def flat(**values: Any) -> None:
+    def flat(**values: object) -> None:
         for name, group in groups.items():
             fields = dataclasses.fields(group)
             values[name] = group(**{field.name: values.pop(field.name) for field in fields})

@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from torchtv.io.formats import WRITTEN
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
+
+if TYPE_CHECKING:
+    Suffix = str
+else:
+    Suffix = Literal[*(suffix[1:] for suffix in WRITTEN), "zarr"]
 
 _output = partial(typer.Option, rich_help_panel="Output")
 _machine = partial(typer.Option, metavar="N", rich_help_panel="Machine and limits")
@@ -27,7 +33,7 @@ class Run:
 
     force: Force = False
     format: Annotated[
-        Literal["png", "tif", "jpg", "npy", "zarr"] | None,
+        Suffix | None,
         _output(help="The format within a folder. By default the input's, but PNG for JPEG."),
     ] = None
     bits: Annotated[

@@ -12,14 +12,15 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchtv import io
+from torchtv.calls.info import Info
 from torchtv.cli.batch import Files, Report
 from torchtv.cli.options import Run
-from torchtv.io.formats import PICTURE_DEPTHS, format_for, is_zarr
+from torchtv.io.formats import format_for, is_zarr
 from torchtv.io.pixels.axes import as_batch, batch_keywords, check_picture
 from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
 from torchtv.io.pixels.storage import sample_type
 
-Task = Callable[..., tuple[Any, Any]]  # with its options bound, and `return_info=True`
+Task = Callable[..., tuple[Any, Info]]  # with its options bound, and `return_info=True`
 
 
 def load(files: Files, run: Run) -> io.Image:
@@ -27,8 +28,8 @@ def load(files: Files, run: Run) -> io.Image:
     if is_zarr(files.source) or is_zarr(files.target):
         raise ValueError("Zarr is for denoise, deblur, inpaint, and demosaic with --pattern")
     image = io.read(files.source, limits=run.limits)
-    if (format := format_for(files.target)) in PICTURE_DEPTHS:
-        check_picture(tuple(image.data.shape), format.upper())  # now, not after a long solve
+    if (format := format_for(files.target)).depths:
+        check_picture(tuple(image.data.shape), format.title)  # now, not after a long solve
     return replace(image, data=to_device(image.data, run))
 
 
@@ -43,7 +44,7 @@ def save(
     run: Run,
     result: Tensor,
     like: io.Image | None,
-    info: Any = None,
+    info: Info | None = None,
     *,
     before: Tensor | None = None,
 ) -> None:
@@ -64,11 +65,13 @@ def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
 
 def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
     """Whether `write` would store this file in integers that cannot be negative."""
-    dtype, _ = sample_type(like.metadata, format_for(path), run.bit_depth, np.dtype(float), False)
+    dtype, _ = sample_type(
+        like.metadata, format_for(path).name, run.bit_depth, np.dtype(float), False
+    )
     return dtype.kind in "bu"
 
 
-def report(info: Any, full_scale: float) -> Report:
+def report(info: Info, full_scale: float) -> Report:
     """What a task chose and did, with sigma in the file's own levels; a list for a stack."""
     facts = {
         "sigma": None if info.sigma is None else torch.as_tensor(info.sigma) * full_scale,
@@ -79,7 +82,7 @@ def report(info: Any, full_scale: float) -> Report:
     return {name: None if value is None else _plain(value) for name, value in facts.items()}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Tensor) -> float | list[float]:
     values = torch.as_tensor(value)
     if values.ndim > 1:  # a map of weights: the mean of each image's
         values = values.flatten(1).mean(dim=1)
@@ -99,7 +102,7 @@ class Stack:
             raise ValueError("--ndim 3 needs a stack, but this file holds one picture")
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         """The task's keywords that describe the batch."""
         return batch_keywords(self.image.metadata, self.ndim)
 

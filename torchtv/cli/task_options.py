@@ -1,15 +1,25 @@
 """The options that become a task's keywords. One that is not given keeps the task's default."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, TypeVar, get_args
 
 import typer
 
+from torchtv.typing import Noise, RegularizerName, RuleName, SolverName
 
-def finite(value: Any) -> Any:
+T = TypeVar("T")
+Keywords = dict[str, object]
+
+
+def listed(choices: object) -> str:
+    """The names of a `Literal`, for a help or an error text."""
+    return ", ".join(get_args(choices))
+
+
+def finite(value: T) -> T:
     """Refuse NaN and infinity, which are floats to the parser."""
     if isinstance(value, float) and not math.isfinite(value):
         raise typer.BadParameter(f"{value} is not a finite number")
@@ -42,8 +52,8 @@ class ModelOptions:
             "--weight",
             "-w",
             metavar="W",
-            help="A number (larger smooths more; for levels scaled to 0..1), or a rule: auto, "
-            "discrepancy, local, bregman, dual-norm.",
+            help="A number (larger smooths more; for levels scaled to 0..1), or a rule: "
+            f"{listed(RuleName)}.",
         ),
     ] = "auto"
     sigma: Annotated[
@@ -52,7 +62,7 @@ class ModelOptions:
     ] = None
     noise: Annotated[
         str | None,
-        _model(metavar="KIND", help="gaussian (default), poisson, laplace, impulse or uniform."),
+        _model(metavar="KIND", help=f"{listed(Noise)}. By default the first."),
     ] = None
     gain: Annotated[
         float | None, _model(min=0, help="For Poisson noise, the file's levels for one photon.")
@@ -61,8 +71,8 @@ class ModelOptions:
         str | None,
         _model(
             metavar="NAME",
-            help="tv, lumachroma, channelwise, anisotropic, nuclear, h1, huber[:DELTA] or "
-            "tgv[:RATIO]. By default lumachroma for RGB.",
+            help=f"{listed(RegularizerName)}. NAME:X sets a parameter, as in huber:2. "
+            "By default lumachroma for RGB.",
         ),
     ] = None
     mu: Annotated[
@@ -77,19 +87,17 @@ class ModelOptions:
         _model(metavar="LOW HIGH", help="Keep the result between these levels; inf is allowed."),
     ] = None
 
-    def keywords(self, full_scale: float = 1.0) -> dict[str, Any]:
+    def keywords(self, full_scale: float = 1.0) -> Keywords:
         """The keywords for data whose value 1 stands for ``full_scale`` levels."""
-        from torchtv.models.fidelity import NOISES
-
         self._check_together()
         levels = {"sigma": self.sigma, "gain": self.gain, "radius": self.radius}
         return _given(
             weight=None if self.weight == "auto" else self._weight(),
-            noise=self.noise and _choice(self.noise, NOISES, "--noise"),
+            noise=self.noise and _choice(self.noise, get_args(Noise), "--noise"),
             regularizer=self._regularizer(full_scale),
             mu=self.mu,
             bounds=self.bounds and tuple(level / full_scale for level in self.bounds),
-            **{name: level / full_scale for name, level in _given(**levels).items()},
+            **{name: level / full_scale for name, level in levels.items() if level is not None},
         )
 
     def _check_together(self) -> None:
@@ -101,13 +109,11 @@ class ModelOptions:
             raise typer.BadParameter("LOW must not exceed HIGH", param_hint="--bounds")
 
     def _weight(self) -> float | str:
-        from torchtv.weights.registry import RULES
-
-        if self.weight.lower() in RULES:
+        if self.weight.lower() in get_args(RuleName):
             return self.weight.lower()
-        return _amount(self.weight, "--weight", f" or one of {', '.join(RULES)}")
+        return _amount(self.weight, "--weight", f" or one of {listed(RuleName)}")
 
-    def _regularizer(self, full_scale: float) -> Any:
+    def _regularizer(self, full_scale: float) -> object:
         from torchtv.models.regularizers import REGULARIZERS
 
         units = {"huber": full_scale, "tgv": 1.0}
@@ -120,7 +126,7 @@ class SolverOptions:
 
     solver: Annotated[
         str | None,
-        _solver(metavar="NAME", help="chambolle-pock, admm, fista... By default, what suits."),
+        _solver(metavar="NAME", help=f"{listed(SolverName)}. By default, what suits."),
     ] = None
     tol: Annotated[
         float | None,
@@ -128,10 +134,8 @@ class SolverOptions:
     ] = None
     max_iter: Annotated[int | None, _solver(metavar="N", min=1, help="The most steps.")] = None
 
-    def keywords(self) -> dict[str, Any]:
-        from torchtv.solvers.registry import SOLVERS
-
-        solver = self.solver and _choice(self.solver, SOLVERS, "--solver")
+    def keywords(self) -> Keywords:
+        solver = self.solver and _choice(self.solver, get_args(SolverName), "--solver")
         return _given(solver=solver, tol=self.tol, max_iter=self.max_iter)
 
 
@@ -154,7 +158,7 @@ class TileOptions:
     ] = None
 
 
-def decomposition(text: str, full_scale: float = 1.0) -> Any:
+def decomposition(text: str, full_scale: float = 1.0) -> object:
     """What ``decompose --model`` names."""
     from torchtv.models.decomposing import DECOMPOSITIONS
 
@@ -162,7 +166,9 @@ def decomposition(text: str, full_scale: float = 1.0) -> Any:
     return _named(text, DECOMPOSITIONS, units, "--model")
 
 
-def _named(text: str, classes: Mapping[str, Any], units: Mapping[str, float], option: str) -> Any:
+def _named(
+    text: str, classes: Mapping[str, Callable[..., object]], units: Mapping[str, float], option: str
+) -> object:
     """``NAME`` as it is, or ``NAME:NUMBER`` as that class with the number over its unit."""
     name, colon, value = text.partition(":")
     name = _choice(name, classes, option)
@@ -174,7 +180,7 @@ def _named(text: str, classes: Mapping[str, Any], units: Mapping[str, float], op
         raise typer.BadParameter(str(error), param_hint=option) from None
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def _given(**values: object) -> Keywords:
     return {name: value for name, value in values.items() if value is not None}
 
 

@@ -1,4 +1,5 @@
 from .codecs.development import develop as develop
+from .formats import IMAGE_SUFFIXES as IMAGE_SUFFIXES
 from .image import Image as Image
 from .limits import Limits as Limits
 from .metadata import Metadata as Metadata

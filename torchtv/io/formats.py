@@ -1,36 +1,65 @@
-"""Telling formats apart: by content when reading, by suffix when writing."""
+"""The table of formats. They are told apart by content when reading, by suffix when writing.
+
+A new format is a module in `codecs` and a row here. Rows name their modules, and do not import
+them, since the command line's help reads this table and must load no NumPy.
+"""
 
 import os
 import re
 import stat
+from dataclasses import dataclass
 from pathlib import Path
 
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
-WRITTEN_FORMATS = {
-    ".png": "png",
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".npy": "npy",
-}
-PICTURE_DEPTHS = {"png": (8, 16), "jpeg": (8,)}  # the formats of one picture, in unsigned integers
-# Only a folder's listing goes by name, to pass over sidecars and notes.
-IMAGE_NAME = re.compile(
-    r"\.(png|tiff?|btf|jpe?g|jfif|npy|bmp|gif|webp|3fr|arw|cr[23w]|dcr|dng|erf|iiq|kdc|mef|mos|mrw"
-    r"|nef|nrw|orf|pef|ra[fw]|rw[2l]|sr[2fw])$",
-    re.IGNORECASE,
-)
 
-_SIGNATURES = {
-    "png": (b"\x89PNG\r\n\x1a\n",),
-    "jpeg": (b"\xff\xd8\xff",),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "npy": (b"\x93NUMPY",),
-    "zip": (b"PK\x03\x04",),
-    "gif": (b"GIF87a", b"GIF89a"),
-}
+@dataclass(frozen=True)
+class Format:
+    """A kind of file.
+
+    Attributes:
+        name: What `Metadata.format` calls it.
+        suffixes: The usual one first.
+        signature: A pattern for the first bytes.
+        decoder: The module of `codecs` with ``decode(path, limits) -> Pixels``.
+        encoder: The one with ``encode(path, pixels)``.
+        depths: For a format of one picture in unsigned integers, the bits that it can have.
+    """
+
+    name: str
+    title: str
+    suffixes: str
+    signature: bytes | None
+    decoder: str | None = None
+    encoder: str | None = None
+    depths: tuple[int, ...] = ()
+    is_lossy: bool = False
+
+    @property
+    def suffix(self) -> str:
+        return self.suffixes.split()[0]
+
+
+_RAW = (
+    ".dng .3fr .arw .cr2 .cr3 .crw .dcr .erf .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf "
+    ".raw .rw2 .rwl .sr2 .srf .srw"
+)
+_ROWS = (
+    Format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n", "png", "png", (8, 16)),
+    Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]", "tiff.reader", "tiff.writer"),
+    Format("jpeg", "JPEG", ".jpg .jpeg .jfif", rb"\xff\xd8\xff", "pillow", "pillow", (8,), True),
+    Format("npy", "NPY", ".npy", rb"\x93NUMPY", "npy", "npy"),
+    Format("bmp", "BMP", ".bmp", rb"BM.{13}\0", "pillow"),
+    Format("gif", "GIF", ".gif", rb"GIF8[79]a", "pillow"),
+    Format("webp", "WebP", ".webp", rb"RIFF....WEBP", "pillow", is_lossy=True),
+    Format("raw", "camera raw", _RAW, None, "raw"),
+    Format("zarr", "Zarr", ".zarr", None),  # a folder, which `large.disk` reads and writes
+    Format("zip", "ZIP", "", rb"PK\x03\x04"),
+)
+FORMATS = {format.name: format for format in _ROWS}
+WRITTEN = {suffix: row for row in _ROWS if row.encoder for suffix in row.suffixes.split()}
+IMAGE_SUFFIXES = tuple(" ".join(r.suffixes for r in _ROWS if r.decoder and r.signature).split())
+"""How the names of readable images end, those of camera raw files aside."""
 
 
 def detect(path: Path, limits: Limits = DEFAULT_LIMITS) -> str | None:
@@ -45,11 +74,13 @@ def detect(path: Path, limits: Limits = DEFAULT_LIMITS) -> str | None:
 
 def detect_content(head: bytes) -> str | None:
     """Name the format of a file that starts with these bytes."""
-    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
-        return "webp"
-    if head[:2] == b"BM" and head[15:16] == b"\0":
-        return "bmp"
-    return next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None)
+    found = (row for row in _ROWS if row.signature and re.match(row.signature, head, re.DOTALL))
+    return next((row.name for row in found), None)
+
+
+def has_image_name(path: Path) -> bool:
+    """Whether a folder's listing should take this file, and not pass it over as a note."""
+    return path.name.lower().endswith((*IMAGE_SUFFIXES, *_RAW.split()))
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -62,12 +93,17 @@ def is_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr" or is_zarr_store(path)
 
 
-def format_for(path: str | os.PathLike[str]) -> str:
-    """The format that a file of this name is written in."""
-    try:
-        return WRITTEN_FORMATS[Path(path).suffix.lower()]
-    except KeyError:
+def named_by(path: str | os.PathLike[str]) -> Format | None:
+    """The format that a file of this name is written in, if any."""
+    name = Path(path).name.lower()
+    return next((row for suffix, row in WRITTEN.items() if name.endswith(suffix)), None)
+
+
+def format_for(path: str | os.PathLike[str]) -> Format:
+    """`named_by`, for a name that must have a format."""
+    if (format := named_by(path)) is None:
         raise ValueError(
             f"{os.fspath(path)}: cannot tell the format to write; "
-            f"end the name in one of {', '.join(WRITTEN_FORMATS)}"
-        ) from None
+            f"end the name in one of {', '.join(WRITTEN)}"
+        )
+    return format

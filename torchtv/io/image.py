@@ -1,11 +1,9 @@
 """An image as it is read from a file, or handed over to be written or drawn."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtv.io.metadata import Metadata
@@ -26,7 +24,7 @@ class Image:
     metadata: Metadata
 
 
-def as_planes(data: Tensor | NDArray[Any]) -> NDArray[Any]:
+def as_planes(data: Tensor | np.ndarray) -> np.ndarray:
     """A user's image as ``(C, [D,] H, W)``. A NumPy ``(H, W, 3 or 4)`` is channels-last."""
     if isinstance(data, Tensor):
         array = (data.float() if data.dtype == torch.bfloat16 else data).numpy(force=True)

@@ -56,7 +56,7 @@ class Metadata:
     """
 
     format: str
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     bit_depth: int
     axes: str
     shape: tuple[int, ...]
@@ -87,6 +87,6 @@ class Metadata:
 class Pixels(NamedTuple):
     """What a format's decoder returns: upright samples, still in the stored type."""
 
-    colour: NDArray[Any]  # (C, H, W) or (C, D, H, W)
-    alpha: NDArray[Any] | None  # the same without C
+    colour: np.ndarray  # (C, H, W) or (C, D, H, W)
+    alpha: np.ndarray | None  # the same without C
     metadata: Metadata

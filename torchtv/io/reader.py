@@ -1,12 +1,12 @@
 """Reading an image file of any supported format."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 import torch
 
 from torchtv.io import formats
-from torchtv.io.codecs import npy, pillow, png
 from torchtv.io.codecs.tiff import reader as tiff
 from torchtv.io.errors import reading
 from torchtv.io.image import Image
@@ -35,15 +35,7 @@ def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Im
 
 
 def decode(path: Path, limits: Limits) -> Pixels:
-    match format := formats.detect(path, limits):
-        case "png":
-            return png.decode(path, limits)
-        case "npy":
-            return npy.decode(path, limits)
-        case "tiff" if not tiff.is_camera_raw(path):
-            return tiff.decode(path, limits)
-        case "jpeg" | "bmp" | "gif" | "webp":
-            return pillow.decode(path, limits, format)
-    from torchtv.io.codecs import raw
-
-    return raw.decode(path, limits)
+    name = formats.detect(path, limits)
+    is_raw = name is None or (name == "tiff" and tiff.is_camera_raw(path))
+    decoder = formats.FORMATS[name].decoder if name and not is_raw else None
+    return import_module(f"torchtv.io.codecs.{decoder or 'raw'}").decode(path, limits)

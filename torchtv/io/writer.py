@@ -1,33 +1,23 @@
 """Writing an image in the manner of the file that it came from."""
 
 import os
-from typing import Any
+from importlib import import_module
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtv.io.atomic import atomic_path
-from torchtv.io.codecs import npy, pillow, png
-from torchtv.io.codecs.tiff import writer as tiff_writer
-from torchtv.io.formats import format_for
+from torchtv.io.formats import FORMATS, format_for
 from torchtv.io.image import Image, as_planes
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels import storage
 from torchtv.io.pixels.levels import to_float, to_stored
 
-_ENCODERS = {
-    "png": png.encode,
-    "jpeg": pillow.encode_jpeg,
-    "tiff": tiff_writer.encode,
-    "npy": npy.encode,
-}
-
 
 def write(
     path: str | os.PathLike[str],
-    data: Tensor | NDArray[Any],
+    data: Tensor | np.ndarray,
     like: Image | None = None,
     *,
     bit_depth: int | None = None,
@@ -47,7 +37,7 @@ def write(
     Raises:
         ValueError: The format cannot hold the data. Nothing is written.
     """
-    format = format_for(path)
+    format = format_for(path).name
     if like is not None and not isinstance(like, Image):
         raise TypeError(f"like must be what torchtv.io.read returns, not {type(like).__name__}")
     planes = as_planes(data)
@@ -66,19 +56,19 @@ def write(
     stored_alpha = None if alpha is None else to_stored(alpha, dtype, depth)
     pixels = Pixels(storage.to_samples(values, metadata), stored_alpha, metadata)
     with atomic_path(path) as scratch:
-        _ENCODERS[format](scratch, pixels)
+        import_module(f"torchtv.io.codecs.{FORMATS[format].encoder}").encode(scratch, pixels)
 
 
-def _describe(planes: NDArray[Any], format: str) -> Metadata:
+def _describe(planes: np.ndarray, format: str) -> Metadata:
     """The metadata of data that came from no file."""
     dtype = planes.dtype.newbyteorder("=")
-    if format in ("png", "jpeg") and dtype.kind != "u":
+    if FORMATS[format].depths and dtype.kind != "u":
         dtype = np.dtype(np.uint8)
     bit_depth = 1 if dtype.kind == "b" else 8 * dtype.itemsize
     return Metadata("", dtype, bit_depth, "CYX" if planes.ndim == 3 else "CZYX", planes.shape)
 
 
-def _resize(alpha: Tensor, shape: tuple[int, ...]) -> NDArray[Any]:
+def _resize(alpha: Tensor, shape: tuple[int, ...]) -> np.ndarray:
     if alpha.shape[:-2] != shape[:-2]:
         raise ValueError(
             f"data has channels of shape {shape}, which the alpha of like, "

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchtv.io.reader import read
-
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".npy"}
+from torchtv.io import IMAGE_SUFFIXES, read
 
 
 class Example(NamedTuple):
@@ -92,7 +90,7 @@ def read_folder(folder: str | os.PathLike[str], channels: int = 1) -> list[Tenso
         ValueError: There is no image, or one is a volume or has too few or too many channels.
     """
     found = sorted(Path(folder).rglob("*"))
-    paths = [p for p in found if p.suffix.lower() in _SUFFIXES and not p.name.startswith(".")]
+    paths = [p for p in found if p.name.lower().endswith(IMAGE_SUFFIXES) and p.name[0] != "."]
     if not paths:
         raise ValueError(f"{folder} holds no images: give a folder of PNG, JPEG or TIFF files")
     return [_with_channels(read(path).data.float(), channels, path) for path in paths]

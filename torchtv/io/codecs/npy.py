@@ -2,10 +2,9 @@
 
 import math
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.limits import Limits
@@ -13,7 +12,7 @@ from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first, join_alpha, stored_order, stored_shape
 
 
-def load(file: IO[bytes], size: int, limits: Limits) -> NDArray[Any]:
+def load(file: IO[bytes], size: int, limits: Limits) -> np.ndarray:
     """Read an array of numbers from a file of ``size`` bytes, once its header is checked."""
     try:
         if np.lib.format.read_magic(file) == (1, 0):

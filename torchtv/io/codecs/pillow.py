@@ -3,12 +3,12 @@
 import io
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import PIL.Image
 from PIL import BmpImagePlugin, GifImagePlugin, ImageFile, JpegImagePlugin, WebPImagePlugin
 
+from torchtv.io.formats import detect
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first, channels_last
@@ -37,7 +37,8 @@ def open_header(content: bytes, format: str, limits: Limits) -> ImageFile.ImageF
     return picture
 
 
-def decode(path: Path, limits: Limits, format: str) -> Pixels:
+def decode(path: Path, limits: Limits) -> Pixels:
+    format = str(detect(path, limits))
     source = open_header(path.read_bytes(), format, limits)
     if getattr(source, "is_animated", False):
         warnings.warn(f"{path} is animated; only its first frame is read", stacklevel=2)
@@ -49,6 +50,7 @@ def decode(path: Path, limits: Limits, format: str) -> Pixels:
     planes, profile = channels_first(stored, axes), source.info.get("icc_profile")
     if mode == "CMYK":
         planes, profile = cmyk_to_rgb(planes, profile), None
+    x, y = source.info.get("dpi", (0, 0))
     metadata = Metadata(
         format,
         stored.dtype,
@@ -58,13 +60,13 @@ def decode(path: Path, limits: Limits, format: str) -> Pixels:
         icc_profile=profile,
         exif=source.info.get("exif", b"").removeprefix(b"Exif\0\0") or None,
         xmp=source.info.get("xmp"),
-        resolution=_resolution(source.info),
+        resolution=(float(y), float(x)) if x > 0 and y > 0 else None,
     )
     colour, alpha = (planes[:-1], planes[-1]) if mode.endswith("A") else (planes, None)
     return turn_upright(Pixels(colour, alpha, metadata), exif_orientation(metadata.exif))
 
 
-def encode_jpeg(path: Path, pixels: Pixels) -> None:
+def encode(path: Path, pixels: Pixels) -> None:
     if pixels.alpha is not None and (pixels.alpha < 255).any():
         raise ValueError("JPEG cannot hold this image's transparency; write PNG or TIFF instead")
     if max(pixels.colour.shape) > _MAX_JPEG_SIDE:
@@ -83,8 +85,3 @@ def encode_jpeg(path: Path, pixels: Pixels) -> None:
         subsampling="4:4:4",
         **{name: value for name, value in options.items() if value},
     )
-
-
-def _resolution(info: dict[Any, Any]) -> tuple[float, float] | None:
-    x, y = info.get("dpi", (0, 0))
-    return (float(y), float(x)) if x > 0 and y > 0 else None

@@ -13,7 +13,6 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from numpy.typing import NDArray
 
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.limits import Limits
@@ -63,7 +62,7 @@ def encode(path: Path, pixels: Pixels) -> None:
     path.write_bytes(_assemble([header, *_ancillary_chunks(pixels.metadata), *rest]))
 
 
-def _pack(stored: NDArray[Any], depth: int) -> NDArray[Any]:
+def _pack(stored: np.ndarray, depth: int) -> np.ndarray:
     if depth >= 8:
         return stored
     bits = np.unpackbits(stored[..., None], axis=-1)[..., -depth:]

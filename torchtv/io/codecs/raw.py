@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rawpy
@@ -62,7 +61,7 @@ def _complaints_raised() -> Iterator[None]:
         raise ValueError(f"the file is damaged or cut off ({complaint[1].decode()})")
 
 
-def _calibrate(raw: Any) -> Pixels:
+def _calibrate(raw: rawpy.RawPy) -> Pixels:
     letters = raw.color_desc.decode()
     if raw.num_colors != 1 and (raw.num_colors != 3 or not letters.startswith("RGB")):
         raise ValueError(f"the sensor has {letters} filters; only RGB sensors are supported")
@@ -91,7 +90,7 @@ def _calibrate(raw: Any) -> Pixels:
     return Pixels(values, None, metadata)
 
 
-def _filters(raw: Any) -> NDArray[np.uint8]:
+def _filters(raw: rawpy.RawPy) -> NDArray[np.uint8]:
     """The filter of each visible pixel.
 
     rawpy's own map starts in the margins, where LibRaw reads past its X-Trans table.
@@ -102,7 +101,7 @@ def _filters(raw: Any) -> NDArray[np.uint8]:
     return np.array(tile, np.uint8)[np.arange(height) % period][:, np.arange(width) % period]
 
 
-def _balance(raw: Any) -> tuple[float, ...]:
+def _balance(raw: rawpy.RawPy) -> tuple[float, ...]:
     """The white balance as shot, or else for daylight."""
     for factors in (raw.camera_whitebalance[:3], raw.daylight_whitebalance[:3]):
         if min(factors) > 0:
@@ -110,7 +109,7 @@ def _balance(raw: Any) -> tuple[float, ...]:
     return (1.0, 1.0, 1.0)
 
 
-def _matrix(raw: Any) -> NDArray[Any]:
+def _matrix(raw: rawpy.RawPy) -> np.ndarray:
     """From LibRaw's table of cameras, or else from the file itself, as in a DNG."""
     xyz_to_camera, embedded = raw.rgb_xyz_matrix[:3], raw.color_matrix[:, :3]
     if not xyz_to_camera.any():

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchtv.io.metadata import Metadata, Pixels, channel_axis
 
@@ -15,7 +14,7 @@ def _order(axes: str) -> list[int]:
     return sorted(range(len(axes)), key=lambda index: rank.get(axes[index], 2))
 
 
-def channels_first(stored: NDArray[Any], axes: str) -> NDArray[Any]:
+def channels_first(stored: np.ndarray, axes: str) -> np.ndarray:
     """Fold an array with these axes into ``(C, H, W)``, or ``(C, D, H, W)`` if it is a stack."""
     channels = dict(zip(axes, stored.shape, strict=True)).get(channel_axis(axes), 1)
     ordered = stored.transpose(_order(axes))
@@ -23,7 +22,7 @@ def channels_first(stored: NDArray[Any], axes: str) -> NDArray[Any]:
     return ordered.reshape(channels, *depth, *ordered.shape[-2:])
 
 
-def stored_order(planes: NDArray[Any], axes: str, shape: tuple[int, ...]) -> NDArray[Any]:
+def stored_order(planes: np.ndarray, axes: str, shape: tuple[int, ...]) -> np.ndarray:
     """Invert `channels_first`."""
     order = _order(axes)
     return planes.reshape([shape[index] for index in order]).transpose(np.argsort(order).tolist())
@@ -47,7 +46,7 @@ def as_batch(planes: Any, metadata: Metadata, ndim: int) -> Any:
     return planes.reshape(len(planes), -1, *depth, *planes.shape[-2:]).swapaxes(0, 1)
 
 
-def batch_keywords(metadata: Metadata, ndim: int) -> dict[str, Any]:
+def batch_keywords(metadata: Metadata, ndim: int) -> dict[str, object]:
     """What tells a task that `as_batch` gave volumes, and their spacing in pixel widths."""
     if ndim != 3:
         return {}
@@ -56,7 +55,7 @@ def batch_keywords(metadata: Metadata, ndim: int) -> dict[str, Any]:
     return {"ndim": 3, "spacing": tuple(step / spacing[-1] for step in spacing)}
 
 
-def join_alpha(pixels: Pixels) -> NDArray[Any]:
+def join_alpha(pixels: Pixels) -> np.ndarray:
     """The colour planes, followed by alpha if there is one."""
     if pixels.alpha is None:
         return pixels.colour
@@ -72,7 +71,7 @@ def check_picture(shape: tuple[int, ...], format: str) -> None:
         )
 
 
-def channels_last(pixels: Pixels, format: str) -> NDArray[Any]:
+def channels_last(pixels: Pixels, format: str) -> np.ndarray:
     """A grey ``(H, W)`` or interleaved ``(H, W, S)`` picture, for a format that holds no more."""
     check_picture(pixels.colour.shape, format)
     planes = join_alpha(pixels)

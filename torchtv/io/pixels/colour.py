@@ -1,7 +1,5 @@
 """Colour models that are turned into RGB on reading."""
 
-from typing import Any
-
 import imagecodecs
 import numpy as np
 import PIL.Image
@@ -15,7 +13,7 @@ def profile_channels(icc_profile: bytes | None) -> int | None:
     return {b"GRAY": 1, b"RGB ": 3, b"CMYK": 4}.get((icc_profile or b"")[16:20])
 
 
-def cmyk_to_rgb(inks: NDArray[Any], icc_profile: bytes | None) -> NDArray[Any]:
+def cmyk_to_rgb(inks: np.ndarray, icc_profile: bytes | None) -> np.ndarray:
     """Turn ``(4, ...)`` ink amounts into sRGB of the same type, by their profile if any."""
     if icc_profile is None or profile_channels(icc_profile) != 4:
         paper = 1 - to_float(inks)
@@ -30,7 +28,7 @@ def cmyk_to_rgb(inks: NDArray[Any], icc_profile: bytes | None) -> NDArray[Any]:
     return np.moveaxis(rgb, -1, 0).reshape(3, *inks.shape[1:])
 
 
-def lab_to_rgb(planes: NDArray[Any]) -> NDArray[np.uint8]:
+def lab_to_rgb(planes: np.ndarray) -> NDArray[np.uint8]:
     """Turn TIFF's ``(3, ...)`` 8-bit CIELAB samples into sRGB."""
     samples = np.moveaxis(planes, 0, -1).tobytes()
     rgb = PIL.Image.frombytes("LAB", (planes[0].size, 1), samples).convert("RGB")

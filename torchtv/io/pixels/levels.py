@@ -1,18 +1,16 @@
 """Conversions between stored samples and the floats that tasks work on."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 
-def level_range(dtype: np.dtype[Any], bit_depth: int | None = None) -> tuple[int, int]:
+def level_range(dtype: np.dtype, bit_depth: int | None = None) -> tuple[int, int]:
     """The least and the greatest level of an integer type."""
     count = 2 ** (bit_depth or 8 * dtype.itemsize)
     return (-count // 2, count // 2 - 1) if dtype.kind == "i" else (0, count - 1)
 
 
-def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any]:
+def to_float(samples: np.ndarray, bit_depth: int | None = None) -> np.ndarray:
     """Return a contiguous float copy: unsigned integers on [0, 1], anything else unscaled.
 
     The result is single precision wherever that holds every level.
@@ -24,7 +22,7 @@ def to_float(samples: NDArray[Any], bit_depth: int | None = None) -> NDArray[Any
     return values
 
 
-def to_stored(values: NDArray[Any], dtype: DTypeLike, bit_depth: int | None = None) -> NDArray[Any]:
+def to_stored(values: np.ndarray, dtype: DTypeLike, bit_depth: int | None = None) -> np.ndarray:
     """Invert `to_float`. Integers are rounded and clipped; NaN has no integer and is refused."""
     dtype = np.dtype(dtype)
     if values.dtype.kind == "c" and dtype.kind != "c":

@@ -45,7 +45,7 @@ def mark_voids(result: Any, voids: Any, nodata: float) -> Any:
     return np.where(voids, value, result)
 
 
-def _reflections(void: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _reflections(void: NDArray[np.bool_]) -> tuple[np.ndarray, np.ndarray]:
     """The voids that can be filled now, and their mirror images in the nearest known pixel."""
     from scipy.ndimage import distance_transform_edt
 

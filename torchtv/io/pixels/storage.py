@@ -2,12 +2,10 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchtv.io.formats import PICTURE_DEPTHS
+from torchtv.io.formats import FORMATS
 from torchtv.io.metadata import Metadata
 from torchtv.io.pixels.colour import profile_channels
 from torchtv.io.pixels.levels import level_range, to_stored
@@ -17,16 +15,16 @@ _DISPLAY_RANGE = ("min", "max", "Ranges")  # ImageJ's, in the source's levels
 
 
 def sample_type(
-    source: Metadata, format: str, bit_depth: int | None, computed: np.dtype[Any], is_grey: bool
-) -> tuple[np.dtype[Any], int]:
+    source: Metadata, format: str, bit_depth: int | None, computed: np.dtype, is_grey: bool
+) -> tuple[np.dtype, int]:
     """The type and bit depth to store: as asked, or else the nearest to the source's."""
     if bit_depth is not None:
-        if bit_depth not in (depths := PICTURE_DEPTHS.get(format, tuple(_TYPES))):
+        if bit_depth not in (depths := FORMATS[format].depths or tuple(_TYPES)):
             raise ValueError(
                 f"bit_depth must be one of {depths} for {format.upper()}, not {bit_depth}"
             )
         return np.dtype(_TYPES[bit_depth]), bit_depth
-    if format not in PICTURE_DEPTHS and source.format in (format, ""):
+    if not FORMATS[format].depths and source.format in (format, ""):
         return source.dtype, source.bit_depth
     if format == "npy":
         return computed, 8 * computed.itemsize
@@ -38,7 +36,7 @@ def sample_type(
     return np.dtype(_TYPES[depth]), depth
 
 
-def check_unit_range(values: NDArray[Any], refuse: bool) -> None:
+def check_unit_range(values: np.ndarray, refuse: bool) -> None:
     """Tell an overshoot, which is clipped, from data on another scale, which would be lost."""
     low, high = float(values.real.min()), float(values.real.max())
     if np.isfinite(low + high) and (low < -1 or high > 2):
@@ -51,7 +49,7 @@ def check_unit_range(values: NDArray[Any], refuse: bool) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def to_samples(values: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
+def to_samples(values: np.ndarray, metadata: Metadata) -> np.ndarray:
     """`to_stored`, but a measurement that would round to the no-data value gets the next level."""
     dtype, depth, nodata = metadata.dtype, metadata.bit_depth, metadata.nodata
     samples = to_stored(values, dtype, depth)
@@ -63,7 +61,7 @@ def to_samples(values: NDArray[Any], metadata: Metadata) -> NDArray[Any]:
 
 
 def carry_over(
-    source: Metadata, format: str, shape: tuple[int, ...], dtype: np.dtype[Any], bit_depth: int
+    source: Metadata, format: str, shape: tuple[int, ...], dtype: np.dtype, bit_depth: int
 ) -> Metadata:
     """What remains true of the source for data of this shape and type in this format."""
     is_same_format = format == source.format

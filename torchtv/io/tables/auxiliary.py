@@ -44,7 +44,7 @@ def read_mask(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) 
         return matrix[0] != 0
     image = read(path, limits=limits)
     level = image.data.nan_to_num(1).abs().amax(dim=0)
-    is_lossy = image.metadata.format in ("jpeg", "webp")
+    is_lossy = formats.FORMATS[image.metadata.format].is_lossy
     marked = level > (level.max() / 2 if is_lossy else 0)
     if image.alpha is None or (opaque := image.alpha > 0).all():
         return marked

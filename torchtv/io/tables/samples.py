@@ -7,11 +7,9 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtv.io import formats
@@ -101,7 +99,7 @@ def _read_npz(path: Path, limits: Limits) -> Samples:
             if member.filename.endswith(".npy")
         }
 
-        def load(name: str) -> NDArray[Any]:
+        def load(name: str) -> np.ndarray:
             with archive.open(members[name]) as file:
                 return npy.load(file, members[name].file_size, limits)
 

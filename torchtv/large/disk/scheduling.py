@@ -1,14 +1,19 @@
 """Choosing among Dask's schedulers."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchtv.io.extras import require
 from torchtv.solvers.core.progress import progress_bar
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # A solve spreads over torch's threads by itself; a second tile keeps them busy during reads.
 _TILES_AT_ONCE = 2
@@ -18,7 +23,7 @@ _SETTINGS = {"array.rechunk.method": "tasks", "array.rechunk.threshold": 2**62}
 
 
 @contextmanager
-def scheduled(scheduler: Any) -> Iterator[None]:
+def scheduled(scheduler: Client | str | None) -> Iterator[None]:
     """Compute on a cluster's address or `Client`; by default on Dask's current one, or locally."""
     dask = require("dask", "large")
     with ExitStack() as stack:
@@ -32,14 +37,16 @@ def scheduled(scheduler: Any) -> Iterator[None]:
             yield
 
 
-def compute(*collections: Any, progress: bool) -> tuple[Any, ...]:
+def compute(*collections: object, progress: bool) -> tuple[Any, ...]:
     """`dask.compute`, with a bar if the scheduler is local; a cluster has its dashboard."""
     import dask
     from dask.callbacks import Callback
 
     with progress_bar(progress) as report:
 
-        def after_task(_key: Any, _value: Any, _graph: Any, state: Any, _worker: Any) -> None:
+        def after_task(
+            _key: object, _value: object, _graph: object, state: dict[str, Sized], _worker: object
+        ) -> None:
             left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))
             report(len(state["finished"]) / (len(state["finished"]) + left))
 
@@ -47,7 +54,7 @@ def compute(*collections: Any, progress: bool) -> tuple[Any, ...]:
             return dask.compute(*collections)
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> Client:
     distributed = require("distributed", "large")
     try:
         return distributed.Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)

@@ -1,17 +1,18 @@
 """Files as lazy arrays. Each chunk opens the file for itself, so that any process can read it."""
 
+from __future__ import annotations
+
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from torchtv.io import formats
 from torchtv.io.codecs.tiff import reader as tiff
@@ -24,8 +25,11 @@ from torchtv.io.reader import decode
 from torchtv.io.tables.auxiliary import read_mask
 from torchtv.large.disk import zarr_format
 from torchtv.large.tiling import Grid, spans
+from torchtv.typing import ArrayLike, PathLike
 
-PathLike = str | os.PathLike[str]
+if TYPE_CHECKING:
+    import dask.array as da
+
 
 _LARGE = 8192**2
 """From this many pixels, or twice as many samples, a TIFF file is better streamed than loaded."""
@@ -45,7 +49,7 @@ def suits(
     """
     if formats.is_zarr(Path(source)) or formats.is_zarr(Path(target)):
         return True
-    if formats.WRITTEN_FORMATS.get(Path(target).suffix.lower()) != "tiff":
+    if formats.named_by(target) is not formats.FORMATS["tiff"]:
         return False
     with reading(source):
         found = _open_tiff(Path(source), limits)
@@ -60,7 +64,7 @@ def describe(source: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Metadata:
         return found[1] if found else decode(Path(source), limits).metadata
 
 
-def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Grid], Any]]:
+def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Grid], da.Array]]:
     """A file's samples as Dask arrays. One that cannot be read piece by piece is loaded.
 
     Also returns a function that gives the colour planes for a grid of tiles. Where it can, each
@@ -81,7 +85,7 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
     pixels = _lazy_pixels(samples, metadata, chunks)
     y, x = metadata.axes.index("Y"), metadata.axes.index("X")
 
-    def reread(grid: Grid) -> Any:
+    def reread(grid: Grid) -> da.Array:
         if max(samples.chunks[y], samples.chunks[x]) > _MOST_REREAD:
             return pixels.colour
         windows = [{y: grid[-2], x: grid[-1]}.get(axis, own) for axis, own in enumerate(chunks)]
@@ -90,7 +94,7 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
     return pixels, reread
 
 
-def open_mask(mask: Any, limits: Limits) -> Any:
+def open_mask(mask: ArrayLike | PathLike | None, limits: Limits) -> ArrayLike | None:
     """A mask as an array: lazy, and True wherever it is not black, if it is a large file's path."""
     if not isinstance(mask, str | os.PathLike):
         return mask
@@ -107,14 +111,14 @@ class _Samples:
 
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     chunks: tuple[int, ...]
 
-    def block(self, grid: Grid, block_id: Any = None) -> NDArray[Any]:
+    def block(self, grid: Grid, block_id: Sequence[int] = ()) -> np.ndarray:
         """One block of an array whose chunks are the spans of `grid`."""
         pieces = [axis[index].pieces for axis, index in zip(grid, block_id, strict=True)]
 
-        def nested(*index: slice) -> Any:
+        def nested(*index: slice) -> np.ndarray | list:
             if len(index) == len(pieces):
                 return np.asarray(self._read(index), self.dtype)
             return [nested(*index, piece) for piece in pieces[len(index)]]
@@ -122,7 +126,7 @@ class _Samples:
         with reading(self.path):
             return np.block(nested())
 
-    def _read(self, index: Any) -> Any:
+    def _read(self, index: tuple[slice, ...]) -> np.ndarray:
         return zarr_format.open_array(self.path)[index]
 
 
@@ -131,7 +135,7 @@ class _Uncompressed(_Samples):
     offset: int
     byteorder: str
 
-    def _read(self, index: Any) -> Any:
+    def _read(self, index: tuple[slice, ...]) -> np.ndarray:
         dtype = self.dtype.newbyteorder(self.byteorder)  # type: ignore[arg-type]
         return np.memmap(self.path, dtype, "r", self.offset, self.shape)[index]
 
@@ -140,14 +144,14 @@ class _Uncompressed(_Samples):
 class _Segmented(_Samples):
     kept: tuple[bool, ...]  # which of the series' axes the metadata has
 
-    def _read(self, index: Any) -> Any:
+    def _read(self, index: tuple[slice, ...]) -> np.ndarray:
         zarr = require("zarr", "large")
-        index = iter(index)
+        pieces = iter(index)
         with (
             tiff.open_series(self.path, _UNLIMITED) as (series, _),
             series.aszarr(level=0) as store,
         ):
-            return zarr.open(store, mode="r")[tuple(next(index) if k else 0 for k in self.kept)]
+            return zarr.open(store, mode="r")[tuple(next(pieces) if k else 0 for k in self.kept)]
 
 
 def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:

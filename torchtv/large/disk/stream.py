@@ -1,16 +1,17 @@
 """One task, from one file to another."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtv._warnings import ConvergenceWarning, warn
@@ -23,18 +24,22 @@ from torchtv.io.pixels.axes import as_batch, batch_keywords
 from torchtv.io.pixels.levels import to_float
 from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
 from torchtv.large.disk import scheduling, sources, targets
-from torchtv.large.disk.sources import PathLike
 from torchtv.large.run import in_tiles
 from torchtv.large.tiling import Grid, Tiles, is_lazy
+from torchtv.typing import PathLike
+
+if TYPE_CHECKING:
+    import dask.array as da
+    from distributed import Client
 
 
 def stream(
-    task: Callable[..., Any],
+    task: Callable[..., object],
     source: PathLike,
     target: PathLike,
     *,
     tile: Tiles | int | None = None,
-    scheduler: Any = None,
+    scheduler: Client | str | None = None,
     device: torch.device | str | None = None,
     bit_depth: int | None = None,
     limits: Limits = DEFAULT_LIMITS,
@@ -71,7 +76,7 @@ def stream(
         done: dict[str, Tensor] = {}
         progress = keywords.get("progress", False)
 
-        def compute(store: Any) -> None:
+        def compute(store: object) -> None:
             lazy = {"converged": info.converged, "iterations": info.iterations}
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 report, _ = scheduling.compute(lazy, store, progress=progress)
@@ -91,12 +96,12 @@ def _format_for(target: Path) -> str:
         if target.is_dir() and any(target.iterdir()) and not formats.is_zarr_store(target):
             raise FileExistsError(f"{target} is a folder with other files; choose another name")
         return "zarr"
-    if formats.WRITTEN_FORMATS.get(target.suffix.lower()) != "tiff":
+    if formats.named_by(target) is not formats.FORMATS["tiff"]:
         raise ValueError(f"{target}: a streamed result's name must end in .tif, .tiff or .zarr")
     return "tiff"
 
 
-def _complete(task: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+def _complete(task: Callable[..., object], keywords: dict[str, Any]) -> dict[str, Any]:
     """The keywords, with the defaults that tiling reads."""
     parameters = inspect.signature(task).parameters if callable(task) else {}
     if "tile" not in parameters:
@@ -108,17 +113,17 @@ def _complete(task: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, A
 
 
 def _restore(
-    task: Callable[..., Any],
+    task: Callable[..., object],
     pixels: Pixels,
-    reread: Callable[[Grid], Any],
+    reread: Callable[[Grid], da.Array],
     tiles: Tiles,
     keywords: Any,
-) -> tuple[Any, Info]:
+) -> tuple[da.Array, Info]:
     """The lazy result for ``(C, [D,] H, W)`` samples. Pixels without data stay so."""
     colour, _, metadata = pixels
     dtype = np.promote_types(colour.dtype, np.float32)
 
-    def as_images(planes: Any) -> Any:
+    def as_images(planes: da.Array) -> da.Array:
         convert = partial(_values, metadata.bit_depth, metadata.nodata)
         values = planes.map_blocks(convert, meta=np.empty([0] * planes.ndim, dtype))
         return as_batch(values, metadata, keywords.get("ndim", 2))
@@ -132,14 +137,14 @@ def _restore(
     return result.swapaxes(0, 1).reshape(result.shape[1], *colour.shape[1:]), info
 
 
-def _values(bit_depth: int, nodata: float | None, samples: NDArray[Any]) -> NDArray[Any]:
+def _values(bit_depth: int, nodata: float | None, samples: np.ndarray) -> np.ndarray:
     values = to_float(samples, bit_depth)
     if (voids := find_voids(torch.from_numpy(values), nodata)) is not None:
         values[voids.numpy()] = np.nan
     return values
 
 
-def _filled(task: Callable[..., Any], image: Tensor, **keywords: Any) -> Any:
+def _filled(task: Callable[..., object], image: Tensor, **keywords: Any) -> Any:
     return task(fill_voids(image, image.isnan()), **keywords)
 
 

@@ -1,5 +1,7 @@
 """Lazy results into Zarr stores and tiled TIFF files."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -7,11 +9,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from torchtv.io.codecs.tiff import writer as tiff_writer
 from torchtv.io.codecs.tiff.reader import flip_white_is_zero
@@ -22,14 +23,18 @@ from torchtv.io.pixels.axes import stored_order, stored_shape
 from torchtv.io.pixels.levels import to_float, to_stored
 from torchtv.large.disk import zarr_format
 
-Compute = Callable[[Any], None]
+if TYPE_CHECKING:
+    import dask.array as da
+    import zarr
+
+Compute = Callable[[object], None]
 
 _TIFF_TILE = (256, 256)
 _MOST_PAGE = 4096**2  # ImageJ reads no tiles, so its pages are written whole up to this size
 
 
 def write(
-    path: Path, format: str, result: Any, like: Pixels, bit_depth: int | None, compute: Compute
+    path: Path, format: str, result: da.Array, like: Pixels, bit_depth: int | None, compute: Compute
 ) -> None:
     """Store a lazy float ``(C, [D,] H, W)`` result with the alpha and metadata of ``like``."""
     da, source = require("dask.array", "large"), like.metadata
@@ -46,7 +51,7 @@ def write(
     stored: Any = stored_order(planes, metadata.axes, metadata.shape)
     stored = stored.rechunk(stored.chunksize)  # regular, so that no two tasks share a file
 
-    def fill(array: Any) -> Any:
+    def fill(array: zarr.Array) -> zarr.Array:
         compute(da.store(stored, array, lock=False, compute=False))
         return array
 
@@ -60,7 +65,7 @@ def write(
 
 
 def _layout(
-    source: Metadata, format: str, result: Any, has_alpha: bool, bit_depth: int | None
+    source: Metadata, format: str, result: da.Array, has_alpha: bool, bit_depth: int | None
 ) -> Metadata:
     """The axes, type and metadata with which to store the result."""
     dtype, depth = storage.sample_type(source, format, bit_depth, result.dtype, is_grey=False)
@@ -86,17 +91,17 @@ def _as_stack(metadata: Metadata) -> Metadata:
     return replace(metadata, format="tiff", native={"shaped": {}})
 
 
-def _map(function: Callable[..., Any], array: Any, dtype: Any) -> Any:
+def _map(function: Callable[..., np.ndarray], array: da.Array, dtype: np.dtype) -> da.Array:
     return array.map_blocks(function, meta=np.empty([0] * array.ndim, dtype))
 
 
-def _samples(metadata: Metadata, checked: bool, values: NDArray[Any]) -> NDArray[Any]:
+def _samples(metadata: Metadata, checked: bool, values: np.ndarray) -> np.ndarray:
     if checked:
         storage.check_unit_range(values, refuse=True)
     return storage.to_samples(values, metadata)
 
 
-def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
+def _write_tiff(path: Path, array: zarr.Array, metadata: Metadata) -> None:
     options = tiff_writer.options(metadata)
     if not metadata.axes.removesuffix("S").endswith("YX"):  # such a source was in memory too
         tifffile.imwrite(path, array[...], **options)
@@ -110,7 +115,9 @@ def _write_tiff(path: Path, array: Any, metadata: Metadata) -> None:
     tifffile.imwrite(path, data, shape=array.shape, dtype=array.dtype, buffersize=2**23, **options)
 
 
-def _tiles(array: Any, page: tuple[int, ...], rows: int, columns: int) -> Iterator[NDArray[Any]]:
+def _tiles(
+    array: zarr.Array, page: tuple[int, ...], rows: int, columns: int
+) -> Iterator[np.ndarray]:
     """A page's tiles in reading order, read a few at a time."""
     height, width = array.shape[len(page) :][:2]
     step = columns * math.ceil(array.chunks[len(page) + 1] / columns)

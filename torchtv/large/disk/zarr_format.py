@@ -1,9 +1,12 @@
 """Zarr arrays of format 2 and 3, and the full-size level of OME-Zarr images."""
 
+from __future__ import annotations
+
 import copy
 import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +14,11 @@ from torchtv.io.codecs.npy import guess_axes
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata
+
+if TYPE_CHECKING:
+    import zarr
+
+Attributes = dict[str, Any]  # JSON
 
 _NAMES = {
     "T": ("t", "time"),
@@ -25,7 +33,7 @@ _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 _XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 
-def open_array(path: Path) -> Any:
+def open_array(path: Path) -> zarr.Array:
     return require("zarr", "large").open_array(path, mode="r")
 
 
@@ -69,7 +77,7 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
     return path / level, array.chunks, metadata
 
 
-def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> Any:
+def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> zarr.Array:
     """An empty array like ``metadata``'s, which tasks can fill at once in blocks of ``chunks``."""
     zarr, native = require("zarr", "large"), metadata.native
     options = native.get("options", {"zarr_format": 3})
@@ -91,7 +99,7 @@ def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> Any:
     )
 
 
-def _options(array: Any) -> dict[str, Any]:
+def _options(array: zarr.Array) -> dict[str, object]:
     """The arguments of `zarr.create_array` that store another array in the same manner."""
     options = {"zarr_format": array.metadata.zarr_format, "compressors": array.compressors}
     if array.metadata.zarr_format == 2:  # OME-Zarr 0.4 demands nested chunks
@@ -100,7 +108,7 @@ def _options(array: Any) -> dict[str, Any]:
     return options
 
 
-def _full_size_only(attributes: dict[str, Any], arrays: list[str]) -> tuple[Any, Any]:
+def _full_size_only(attributes: Attributes, arrays: list[str]) -> tuple[Attributes, Attributes]:
     """A group's attributes without its smaller levels, and their entry for the image."""
     attributes = copy.deepcopy(attributes)
     holder = attributes.get("ome", attributes)
@@ -113,7 +121,7 @@ def _full_size_only(attributes: dict[str, Any], arrays: list[str]) -> tuple[Any,
     return attributes, holder["multiscales"][0]
 
 
-def _axes(names: Any, shape: tuple[int, ...]) -> str:
+def _axes(names: Sequence[str | None] | None, shape: tuple[int, ...]) -> str:
     """A letter for each axis: by name if rows and columns are named, and else by the shape."""
     letters = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names or ())
     if len(letters) == len(shape) and letters.count("Y") == letters.count("X") == 1:

@@ -1,6 +1,5 @@
 """OME-XML: read for its spacing, and edited rather than rebuilt so that nothing is dropped."""
 
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -27,7 +26,7 @@ def spacing(xml: str) -> tuple[float, ...] | None:
     return tuple(size if size > 0 else known[-1] for size in sizes) if known else None
 
 
-def rewrite(xml: str, size: tuple[int, int], dtype: np.dtype[Any], bit_depth: int) -> bytes:
+def rewrite(xml: str, size: tuple[int, int], dtype: np.dtype, bit_depth: int) -> bytes:
     """Describe the first image at a new size and type, stored in order in one new file."""
     root = ElementTree.fromstring(xml)
     root.attrib.pop("UUID", None)

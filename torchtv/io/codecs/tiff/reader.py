@@ -8,12 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from torchtv.io.codecs.tiff import tags as tiff_tags
@@ -109,7 +107,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
     return turn_upright(pixels._replace(colour=flip_white_is_zero(pixels)), orientation)
 
 
-def flip_white_is_zero(pixels: Pixels) -> NDArray[Any]:
+def flip_white_is_zero(pixels: Pixels) -> np.ndarray:
     """The colour planes, inverted if the file stores white as zero. This is its own inverse."""
     colour, _, metadata = pixels
     if metadata.native.get("photometric") != PHOTOMETRIC.MINISWHITE:
@@ -167,9 +165,7 @@ def _check_complete(series: tifffile.TiffPageSeries) -> None:
             raise ValueError(CUT_OFF)
 
 
-def _split_alpha(
-    planes: NDArray[Any], metadata: Metadata
-) -> tuple[NDArray[Any], NDArray[Any] | None]:
+def _split_alpha(planes: np.ndarray, metadata: Metadata) -> tuple[np.ndarray, np.ndarray | None]:
     index = metadata.native["alpha_index"]
     return (planes, None) if index is None else (np.delete(planes, index, 0), planes[index])
 
@@ -192,7 +188,7 @@ def _to_rgb(pixels: Pixels, page: tifffile.TiffPage) -> Pixels:
     return Pixels(rgb, alpha, _as_rgb(metadata, rgb.dtype, 3 if alpha is None else 4))
 
 
-def _palette(colours: NDArray[Any]) -> NDArray[Any]:
+def _palette(colours: np.ndarray) -> np.ndarray:
     """A palette in 8 bits if that is all it holds; writers widen those in three ways."""
     for factor in (1, 256, 257):
         if not (colours % factor).any() and colours.max() // factor < 256:
@@ -213,7 +209,7 @@ def _decode_with_libtiff(path: Path, series: tifffile.TiffPageSeries, metadata: 
     return Pixels(planes, None, _as_rgb(replace(metadata, icc_profile=None), rgba.dtype, 3))
 
 
-def _as_rgb(metadata: Metadata, dtype: np.dtype[Any], samples: int) -> Metadata:
+def _as_rgb(metadata: Metadata, dtype: np.dtype, samples: int) -> Metadata:
     kept = [
         (a, n)
         for a, n in zip(metadata.axes, metadata.shape, strict=True)

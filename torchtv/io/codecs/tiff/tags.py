@@ -86,7 +86,7 @@ def _density(page: tifffile.TiffPage) -> tuple[float, float] | None:
     return (y / y_units, x / x_units) if y and y_units and x and x_units else None
 
 
-def _nodata(page: tifffile.TiffPage, dtype: np.dtype[Any], bit_depth: int) -> float | None:
+def _nodata(page: tifffile.TiffPage, dtype: np.dtype, bit_depth: int) -> float | None:
     """The no-data value as a sample reads; ``None`` if no sample can hold it."""
     try:
         value = float(page.tags.valueof(NODATA_TAG, "").replace(",", "."))

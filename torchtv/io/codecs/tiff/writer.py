@@ -20,6 +20,7 @@ from torchtv.io.pixels.orientation import parse_exif
 
 # What `Metadata.native` says about the arrangement of samples, void once that changes.
 _LAYOUT_KEYS = ("photometric", "alpha_index", "colormap", "ome", "imagej", "shaped")
+_Tag = tuple[int, str, int, object, bool]
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _CLASSIC_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise that inflates
 
@@ -83,7 +84,7 @@ def options(metadata: Metadata) -> dict[str, Any]:
     return result
 
 
-def _samples(metadata: Metadata) -> dict[str, Any]:
+def _samples(metadata: Metadata) -> dict[str, object]:
     count, native = metadata.size("S"), metadata.native
     photometric = native.get("photometric", PHOTOMETRIC.RGB if count == 3 else 1)
     if photometric not in (PHOTOMETRIC.RGB, PHOTOMETRIC.MINISWHITE):
@@ -102,7 +103,7 @@ def _samples(metadata: Metadata) -> dict[str, Any]:
     }
 
 
-def _description(metadata: Metadata) -> dict[str, Any]:
+def _description(metadata: Metadata) -> dict[str, object]:
     """The arguments that name the axes, in the original's own dialect."""
     native, axes = metadata.native, metadata.axes
     if native.get("ome"):
@@ -128,7 +129,7 @@ def _description(metadata: Metadata) -> dict[str, Any]:
     }
 
 
-def _escaped(fields: dict[str, Any]) -> dict[str, Any]:
+def _escaped(fields: dict[str, object]) -> dict[str, object]:
     """ImageJ's description is ASCII, with Java's escapes. Info and labels have a tag apart."""
 
     def escape(text: str) -> str:
@@ -140,7 +141,7 @@ def _escaped(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _extra_tags(metadata: Metadata) -> list[tuple[int, str, int, Any, bool]]:
+def _extra_tags(metadata: Metadata) -> list[_Tag]:
     values = dict(parse_exif(metadata.exif)) | metadata.native.get("text", {})
     tags = [(code, "s", values[code]) for code in TEXT_TAGS if isinstance(values.get(code), str)]
     tags += [(code, geotiff.TAGS[code], v) for code, v in metadata.native.get("geo", {}).items()]
@@ -151,7 +152,7 @@ def _extra_tags(metadata: Metadata) -> list[tuple[int, str, int, Any, bool]]:
         is_whole = metadata.dtype.kind in "ui" and np.isfinite(level)
         tags.append((NODATA_TAG, "s", f"{round(level) if is_whole else level:.17g}"))
 
-    def entry(code: int, kind: str, value: Any) -> tuple[int, str, int, Any, bool]:
+    def entry(code: int, kind: str, value: str | bytes | tuple[float, ...]) -> _Tag:
         value = value.encode() if isinstance(value, str) else value
         return code, kind, len(value) if isinstance(value, bytes) else np.size(value), value, True
 
