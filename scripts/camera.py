@@ -1,0 +1,81 @@
+"""A simulated camera, for fitting and training without the real photographs that score them."""
+
+import io
+import math
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+
+from torchtv import psf
+from torchtv.models.starts import interpolate_mosaic
+from torchtv.operators import Blur, Mosaic
+
+GAMMA = 2.2
+SENSOR = Mosaic("RGGB")
+
+
+def uniform(low: float, high: float) -> float:
+    return low + (high - low) * float(torch.rand(()))
+
+
+def log_uniform(low: float, high: float) -> float:
+    return math.exp(uniform(math.log(low), math.log(high)))
+
+
+def framed(image: Tensor, side: int, magnification: float) -> Tensor:
+    """A random square of a `(C, H, W)` image, enlarged as a finer sensor would see it."""
+    seen = min(round(side / magnification), *image.shape[1:])
+    top, left = (int(torch.randint(length - seen + 1, ())) for length in image.shape[1:])
+    crop = image[None, :, top : top + seen, left : left + seen]
+    return functional.interpolate(crop, side, mode="bicubic")[0].clamp(0, 1)
+
+
+def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Tensor]:
+    """A noisy picture of an sRGB `(3, H, W)` scene by a random camera, and the same with no noise.
+
+    Photon and read noise go through demosaicking, a colour matrix, a tone curve, the camera's own
+    smoothing and sharpening, and mostly JPEG. `photons` is the count at white.
+    """
+    photons = photons or log_uniform(300, 6000)
+    balance = torch.tensor([uniform(1.4, 2.4), 1, uniform(1.3, 2.2)]).reshape(3, 1, 1)
+    saturation, read, toe = uniform(1.2, 1.8), uniform(0.5, 3), log_uniform(0.003, 0.05)
+    contrast = uniform(0, 0.9)  # how far the tone curve is bent into an S
+    luma_width, chroma_width, sharpening = uniform(0.3, 0.8), uniform(0.7, 2.5), uniform(0, 0.8)
+
+    def saturated(image: Tensor, factor: float) -> Tensor:
+        return image.mean(0).lerp(image, factor)
+
+    def blurred(image: Tensor, width: float) -> Tensor:
+        return Blur(psf.gaussian(width), "reflect")(image)
+
+    black, white = toe ** (1 / GAMMA), (1 + toe) ** (1 / GAMMA)
+
+    def developed(raw: Tensor) -> Tensor:
+        linear = saturated(interpolate_mosaic(raw * SENSOR(gains)[None], SENSOR)[0], saturation)
+        image = ((linear + toe).clamp_min(0) ** (1 / GAMMA) - black) / (white - black)
+        image = image.lerp((1 - (math.pi * image.clamp(0, 1)).cos()) / 2, contrast)
+        luma = blurred(image.mean(0), luma_width)
+        luma = luma + sharpening * (luma - blurred(luma, 1.2))
+        return (luma + blurred(image - image.mean(0), chroma_width)).clamp(0, 1)
+
+    gains = balance.expand_as(scene)
+    scene = scene.lerp((1 - 2 * scene).acos() / math.pi, contrast)
+    light = (black + (white - black) * scene) ** GAMMA - toe
+    raw = SENSOR(saturated(light, 1 / saturation).clamp_min(0) / balance)[None]
+    counts = torch.poisson(photons * raw) + read * torch.randn_like(raw)
+    quality = None if torch.rand(()) < 0.25 else round(uniform(85, 98))
+    return stored(developed(counts / photons), quality), developed(raw)
+
+
+def stored(image: Tensor, quality: int | None = None) -> Tensor:
+    """A `(C, H, W)` image as it comes back from 8 bits, and from JPEG if it has a `quality`."""
+    levels = (255 * image.clamp(0, 1)).round().byte()
+    if quality is not None:
+        file = io.BytesIO()
+        picture = Image.fromarray(levels.movedim(0, 2).squeeze(2).numpy())
+        picture.save(file, "JPEG", quality=quality, subsampling=int(torch.randint(3, ())))
+        levels = torch.from_numpy(np.atleast_3d(np.array(Image.open(file)))).movedim(2, 0)
+    return levels.contiguous() / 255
