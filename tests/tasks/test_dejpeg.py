@@ -110,7 +110,7 @@ def test_reaches_cvxpys_optimum(hard):
         )
         for c, p in enumerate(parts)
     ]
-    problem = model.dequantising(channels, size, hard=hard)
+    problem = model.dejpegging(channels, size, hard=hard)
     precisions = None if hard else problem.fit.functional.precision[0].split([256, 64, 64])
     u, objective, constraints = oracle.unknown(3, size), 0, []
     for c, part in enumerate(parts):

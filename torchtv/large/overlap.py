@@ -15,7 +15,6 @@ from torchtv._tensors import as_tensor
 from torchtv.calls.arrays import take_values
 from torchtv.large import tiling
 from torchtv.large.batch import Batch
-from torchtv.models.regularizers import H1, TGV, LumaChroma, Regularizer
 from torchtv.operators.padding import pad
 
 MOST_OVERLAP = {1: 2**16, 2: 512, 3: 128}
@@ -23,21 +22,6 @@ MOST_OVERLAP = {1: 2**16, 2: 512, 3: 128}
 
 _LEAST = 12  # what even a constraint with no weight, such as a mosaic's, spreads over
 _BLOCK = 4  # holes are measured in blocks of this side
-
-
-def weight_reach(stiffness: float, tol: float, regularizer: Regularizer, side: int) -> float:
-    """The reach of a regulariser whose weight is `stiffness` times the image's range.
-
-    A cut takes away a flux of at most the weight. That flattens a ramp of slope s over
-    √(2 weight / s) samples, and shifts a plateau of width L by about weight / L.
-    """
-    if isinstance(regularizer, H1):  # linear: the error falls by e in each √weight
-        return math.sqrt(stiffness) * math.log(1 / min(tol, 0.1))
-    if isinstance(regularizer, TGV | LumaChroma):
-        factor = regularizer.ratio if isinstance(regularizer, TGV) else regularizer.mu
-        stiffness *= max(1.0, float(as_tensor(factor, "regularizer").detach().max()))
-    width = stiffness / tol
-    return max(5 * math.sqrt(width), (width - side) / 2)
 
 
 def psf_reach(psf: Tensor | None, ndim: int) -> float:

@@ -15,7 +15,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.options import Options
 from torchtv.large import tiling
 from torchtv.large.batch import Batch
-from torchtv.models.regularizers import H1, Huber, Regularizer, resolve_regularizer
+from torchtv.models.regularizers import Regularizer, resolve_regularizer
 from torchtv.operators import Operator
 from torchtv.weights.auto import window
 from torchtv.weights.base import WeightRule
@@ -82,12 +82,12 @@ def make_plan(
     regularizer = resolve_regularizer(
         keywords.get("regularizer"), maps.get("mu", keywords.get("mu")), start.shape[1]
     )
-    if isinstance(regularizer, Huber) and regularizer.delta is None:
-        keywords["regularizer"] = Huber(0.01 * scale)
+    if (settled := regularizer.for_range(scale)) is not regularizer:
+        keywords["regularizer"] = settled
 
     weight = batch.arrays["weight"][index] if "weight" in maps else info.weight
     stiffness = float(weight.max()) / _hold(start, image, keywords | maps, scale)
-    stiffness *= scale if isinstance(regularizer, H1) else 1
+    stiffness *= scale ** (regularizer.degree - 1)
     if "weight" in maps:
         info = dataclasses.replace(info, weight=None)
     like = start[(..., *[slice(1)] * len(period))].to("cpu", copy=True)

@@ -77,7 +77,7 @@ def _overlap(batch: Batch, plans: list[Plan], side: int) -> int:
         return 0
     keywords = plans[0].keywords
     tol = keywords.get("tol") or Options.tol
-    weights = [reach.weight_reach(plan.stiffness, tol, plan.regularizer, side) for plan in plans]
+    weights = [plan.regularizer.reach(plan.stiffness, tol, side) for plan in plans]
     reaches = {
         "so large a weight at this tol": max(weights),
         "so wide a psf": reach.psf_reach(keywords.get("psf"), len(batch.size)),

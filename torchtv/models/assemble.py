@@ -1,7 +1,7 @@
 """The statement that all models share: D(A u, y) + weight · R(u)."""
 
 import math
-from typing import Any
+from typing import TypedDict
 
 from torch import Tensor
 
@@ -12,21 +12,34 @@ from torchtv.operators import Gradient, Operator
 from torchtv.operators.differences.gradient import Spacing
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike
+
+
+class ModelKeywords(TypedDict, total=False):
+    """The keywords that every model passes on to `assemble`."""
+
+    regularizer: Regularizer | str | None
+    mu: ArrayLike | None
+    noise: str
+    confidence: ArrayLike | None
+    radius: ArrayLike | None
+    bounds: tuple[float | None, float | None] | None
+    spacing: Spacing
 
 
 def assemble(
     data: Tensor,
     operator: Operator | None,
     start: Tensor,
-    weight: Any,
+    weight: ArrayLike,
     output: Operator | None = None,
     known: Tensor | None = None,
     *,
     regularizer: Regularizer | str | None = None,
-    mu: Any = None,
+    mu: ArrayLike | None = None,
     noise: str = "gaussian",
-    confidence: Any = None,
-    radius: Any = None,
+    confidence: ArrayLike | None = None,
+    radius: ArrayLike | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     spacing: Spacing = None,
 ) -> Problem:

@@ -1,32 +1,37 @@
 """The deblurring model."""
 
-from typing import Any, get_args
+from typing import Unpack, get_args
 
 from torch import Tensor
 
 from torchtv._tensors import as_finite, one_of, readable, real_dtype
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.operators import Blur, Crop, Operator, VaryingBlur
 from torchtv.operators.padding import pad
 from torchtv.problem import Problem
-from torchtv.typing import Boundary
+from torchtv.typing import ArrayLike, Boundary, Psf
 
 BOUNDARIES = get_args(Boundary)
 
 
 def deblurring(
-    image: Tensor, psf: Any, weight: Any, *, boundary: str = "unknown", **model: Any
+    image: Tensor,
+    psf: Psf,
+    weight: ArrayLike,
+    *,
+    boundary: str = "unknown",
+    **keywords: Unpack[ModelKeywords],
 ) -> Problem:
     """D(psf ∗ u, image) + weight · R(u), with the psf normalised to sum to one.
 
     With an unknown boundary, u includes every pixel that the psf reaches, and the result is a crop.
     """
     operator, start, output = blurred_scene(image, psf, boundary)
-    return assemble(image, operator, start, weight, output, **model)
+    return assemble(image, operator, start, weight, output, **keywords)
 
 
 def blurred_scene(
-    guess: Tensor, psf: Any, boundary: str
+    guess: Tensor, psf: Psf, boundary: str
 ) -> tuple[Operator, Tensor, Operator | None]:
     """The blur, the unknown's start and the map to the result, from a blurred guess."""
     ndim, unknown = guess.ndim - 2, one_of(boundary, BOUNDARIES, "boundary") == "unknown"
@@ -44,7 +49,7 @@ def blurred_scene(
     return blur, pad(guess, blur.margins, "replicate"), Crop(blur.margins)
 
 
-def normalised_psf(psf: Any, like: Tensor) -> Tensor:
+def normalised_psf(psf: Psf, like: Tensor) -> Tensor:
     """Each kernel of `psf` divided by its sum, in the precision and on the device of `like`."""
     psf, ndim = as_finite(psf, "psf"), like.ndim - 2
     if psf.is_complex():

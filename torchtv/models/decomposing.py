@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -15,10 +15,12 @@ from torchtv.functionals.textures import (
     FieldLength,
     OscillationEnergy,
 )
+from torchtv.models.assemble import ModelKeywords
 from torchtv.models.denoising import denoising
 from torchtv.models.regularizers import checked_parameter, with_unknowns
 from torchtv.operators import Channels
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike
 
 # The field is stored as g / this. No minimiser changes; one step size then suits both u and g.
 _FIELD_SCALE = 4.0
@@ -28,7 +30,7 @@ _FIELD_SCALE = 4.0
 class Decomposition:
     """A meaning of texture. In each model, a larger parameter moves more into the texture."""
 
-    def problem(self, image: Tensor, **model: Any) -> Problem:
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
         """The problem whose result is the cartoon of a `(B, C, *size)` image."""
         raise NotImplementedError
 
@@ -41,10 +43,10 @@ class Meyer(Decomposition):
     image's range.
     """
 
-    radius: Any = None
+    radius: ArrayLike | None = None
 
-    def problem(self, image: Tensor, **model: Any) -> Problem:
-        problem = denoising(image, 1.0, **model)
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
+        problem = denoising(image, 1.0, **keywords)
         radius = _share_of_range(0.1, problem) if self.radius is None else self.radius
         radius = checked_parameter(problem, radius, "radius")
         if radius.shape[1] != 1:
@@ -60,33 +62,33 @@ class OSV(Decomposition):
     the image's range.
     """
 
-    weight: Any = None
+    weight: ArrayLike | None = None
 
-    def problem(self, image: Tensor, **model: Any) -> Problem:
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
         weight = self.weight
         if weight is None:
             weight = _share_of_range(OSV_SHARE, denoising(image, 1.0))
-        return _with_fit(denoising(image, weight, **model), OscillationEnergy(image))
+        return _with_fit(denoising(image, weight, **keywords), OscillationEnergy(image))
 
 
 @dataclass(frozen=True)
 class L1(Decomposition):
     """The least ‖v‖₁ + weight · R(u): texture is what is thinner than about 2 · weight pixels."""
 
-    weight: Any = 2.0
+    weight: ArrayLike = 2.0
 
-    def problem(self, image: Tensor, **model: Any) -> Problem:
-        return _with_fit(denoising(image, self.weight, **model), AbsoluteDistance(image))
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
+        return _with_fit(denoising(image, self.weight, **keywords), AbsoluteDistance(image))
 
 
 @dataclass(frozen=True)
 class G1(Decomposition):
     """The least Σ|g| + weight · R(u) with v = div g: texture has periods under 2π √weight."""
 
-    weight: Any = 4.0
+    weight: ArrayLike = 4.0
 
-    def problem(self, image: Tensor, **model: Any) -> Problem:
-        problem = denoising(image, self.weight, **model)
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
+        problem = denoising(image, self.weight, **keywords)
         return _with_field(problem, image, FieldLength(_FIELD_SCALE))
 
 

@@ -1,7 +1,7 @@
 """The model that decodes JPEG: the most regular image that gives the same file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchtv.operators import Crop, Gradient
 from torchtv.operators.padding import pad
 from torchtv.operators.transforms.dct import JPEG_BLOCK, BlockDCT, JpegTransform
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike
 
 LEVELS = 255
 _LEVEL_SHIFT = 128
@@ -46,10 +47,10 @@ class Channel(NamedTuple):
     is_chroma: bool
 
 
-def dequantising(
+def dejpegging(
     channels: Sequence[Channel],
     size: tuple[int, int],
-    weight: Any = WEIGHT,
+    weight: ArrayLike = WEIGHT,
     *,
     hard: bool = False,
     regularizer: Regularizer | str | None = None,

@@ -1,25 +1,26 @@
 """The demosaicking model."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.deblurring import blurred_scene
 from torchtv.models.starts import interpolate_mosaic
 from torchtv.operators import Mosaic, Operator
 from torchtv.problem import Problem
+from torchtv.typing import ArrayLike, Pattern, Psf
 
 
 def demosaicing(
     mosaic: Tensor,
-    pattern: Any,
-    weight: Any = 1.0,
+    pattern: Pattern,
+    weight: ArrayLike = 1.0,
     *,
-    psf: Any = None,
+    psf: Psf | None = None,
     boundary: str = "unknown",
-    **model: Any,
+    **keywords: Unpack[ModelKeywords],
 ) -> Problem:
     """D(filters · (psf ∗ u), mosaic) + weight · R(u), for a mosaic `(B, 1, H, W)`.
 
@@ -35,7 +36,9 @@ def demosaicing(
     if psf is not None:
         blur, start, output = blurred_scene(start, psf, boundary)
     if not sensor.selects or sensor.sensitivities.requires_grad:
-        return assemble(mosaic, sensor @ blur if blur else sensor, start, weight, output, **model)
+        return assemble(
+            mosaic, sensor @ blur if blur else sensor, start, weight, output, **keywords
+        )
     # Filters that each pass one channel make this inpainting, whose fit is pointwise.
     known = sensor.filters(mosaic)[None] > 0
-    return assemble(torch.where(known, mosaic, 0), blur, start, weight, output, known, **model)
+    return assemble(torch.where(known, mosaic, 0), blur, start, weight, output, known, **keywords)

@@ -1,33 +1,39 @@
 """Models with no operator: denoising and inpainting."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import as_finite, readable
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.starts import fill_holes
 from torchtv.operators.base import check_broadcast
 from torchtv.problem import Problem
+from torchtv.typing import ArrayLike
 
 
-def denoising(image: Tensor, weight: Any, **model: Any) -> Problem:
+def denoising(image: Tensor, weight: ArrayLike, **keywords: Unpack[ModelKeywords]) -> Problem:
     """D(u, image) + weight · R(u), for `(B, C, *size)`. Keywords are those of `assemble`."""
-    return assemble(image, None, image, weight, **model)
+    return assemble(image, None, image, weight, **keywords)
 
 
-def inpainting(image: Tensor, mask: Any = None, weight: Any = 1.0, **model: Any) -> Problem:
+def inpainting(
+    image: Tensor,
+    mask: ArrayLike | None = None,
+    weight: ArrayLike = 1.0,
+    **keywords: Unpack[ModelKeywords],
+) -> Problem:
     """Denoising with no data term where `mask` is True or `image` is NaN.
 
     `confidence=math.inf` keeps the other samples exactly.
     """
     known = known_samples(image, mask)
     data = torch.where(known, image, 0)
-    return assemble(data, None, fill_holes(data, known), weight, known=known, **model)
+    return assemble(data, None, fill_holes(data, known), weight, known=known, **keywords)
 
 
-def known_samples(image: Tensor, mask: Any) -> Tensor:
+def known_samples(image: Tensor, mask: ArrayLike | None) -> Tensor:
     """Where `image` holds a measurement: it is not NaN, and `mask` is False or 0."""
     known = ~image.isnan()
     if mask is not None:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torchtv.functionals.norms import AXIS, CHANNEL
 from torchtv.models.regularizers import checked_parameter
 from torchtv.operators import Gradient, Operator
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike
 
 
 class ValueAndGradient(Operator):
@@ -34,7 +34,7 @@ class ValueAndGradient(Operator):
         return 1 + self.gradient.spectrum(x, grid)
 
 
-def with_dual_norm(problem: Problem, weight: Any, length: float | None = None) -> Problem:
+def with_dual_norm(problem: Problem, weight: ArrayLike, length: float | None = None) -> Problem:
     """The problem with weight · (Σ |u| / length + R(u))² / 2N as its penalty, for N pixels.
 
     R must be a norm of the gradient. `weight` is a number or one for each image. By default

@@ -1,7 +1,5 @@
 """The data term that `noise=`, `confidence=` and `radius=` stand for."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,6 +8,7 @@ from torchtv.functionals import AbsoluteDistance, Functional, KullbackLeibler, S
 from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.distances import Distance
 from torchtv.problem import broadcast_parameter
+from torchtv.typing import ArrayLike
 
 _DISTANCES: dict[str, type[Distance]] = {
     "gaussian": SquaredDistance,
@@ -27,7 +26,9 @@ _BALLS: dict[str, type[Ball]] = {
 NOISES = tuple(_BALLS)
 
 
-def fidelity(data: Tensor, noise: str, confidence: Tensor | None, radius: Any) -> Functional:
+def fidelity(
+    data: Tensor, noise: str, confidence: Tensor | None, radius: ArrayLike | None
+) -> Functional:
     """D(·, data), or with a `radius` the constraint that D's norm stays within it."""
     one_of(noise, NOISES, "noise")
     if noise == "poisson" and (data.is_complex() or (readable(data) and data.amin() < 0)):
@@ -42,7 +43,7 @@ def fidelity(data: Tensor, noise: str, confidence: Tensor | None, radius: Any) -
     return _DISTANCES[noise](data, confidence)
 
 
-def _checked_radius(radius: Any, data: Tensor) -> Tensor:
+def _checked_radius(radius: ArrayLike, data: Tensor) -> Tensor:
     tensor = as_finite(radius, "radius")
     if tensor.is_complex() or tensor.numel() not in (1, len(data)):
         raise ValueError(
@@ -54,7 +55,9 @@ def _checked_radius(radius: Any, data: Tensor) -> Tensor:
     return tensor.to(data.device, real_dtype(data)).flatten()
 
 
-def checked_confidence(confidence: Any, data: Tensor, known: Tensor | None = None) -> Tensor | None:
+def checked_confidence(
+    confidence: ArrayLike | None, data: Tensor, known: Tensor | None = None
+) -> Tensor | None:
     """`confidence`, shaped for `data`, and zero wherever `known` is False."""
     if confidence is None:
         return None if known is None else known.to(data.real.dtype)

@@ -3,25 +3,30 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, one_of, per_image, readable
+from torchtv._tensors import as_finite, as_tensor, one_of, per_image, readable
 from torchtv.functionals import Box, GroupNorm, HalfSquare, LumaChromaNorm, NuclearNorm, Penalty
 from torchtv.functionals.norms import AXIS, ScaledNorm
 from torchtv.operators import Channels, Gradient, LumaChromaTransform
 from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike
 
 # TGV's unknown is w over this. On photographs, half or double takes twice the steps to 1e-4.
 _FIELD_SCALE = 0.3
+_HUBER_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Regularizer:
     """R(u). One that is a function of ∇u writes `penalty`; any other overrides `add_to`."""
+
+    degree: ClassVar[int] = 1
+    """R(c u) is c to this power times R(u)."""
 
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         raise NotImplementedError
@@ -29,10 +34,24 @@ class Regularizer:
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         return _with_terms(problem, Term(self.penalty(problem, weight), gradient))
 
+    def reach(self, stiffness: float, tol: float, side: int) -> float:
+        """How many samples into a tile of this `side` a cut changes the result by `tol`.
+
+        `stiffness` is the weight for an image whose range is 1. A cut takes away a flux of at most
+        the weight. That flattens a ramp of slope s over √(2 weight / s) samples, and shifts a
+        plateau of width L by about weight / L.
+        """
+        width = stiffness / tol
+        return max(5 * math.sqrt(width), (width - side) / 2)
+
+    def for_range(self, scale: float) -> Self:
+        """A copy whose defaults are settled for an image of this range, and so alike in tiles."""
+        return self
+
 
 @dataclass(frozen=True)
 class TV(Regularizer):
-    """Σ over pixels of the Euclidean norm over axes and channels."""
+    """Σ over pixels of the Euclidean norm of ∇u, over axes and channels."""
 
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         return GroupNorm(_shared_by_channels(weight))
@@ -66,8 +85,13 @@ class Nuclear(Regularizer):
 class H1(Regularizer):
     """½‖∇u‖²."""
 
+    degree: ClassVar[int] = 2
+
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         return HalfSquare(weight)
+
+    def reach(self, stiffness: float, tol: float, side: int) -> float:
+        return math.sqrt(stiffness) * math.log(1 / min(tol, 0.1))  # a fall by e in each √weight
 
 
 @dataclass(frozen=True)
@@ -77,22 +101,25 @@ class Huber(Regularizer):
     `delta` is in the image's values; by default it is 1% of the starting image's range.
     """
 
-    delta: Any = None
+    delta: ArrayLike | None = None
 
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         if self.delta is None:
-            delta = per_image(0.01 * problem.scale(), weight)
+            delta = per_image(_HUBER_SHARE * problem.scale(), weight)
         else:
             delta = checked_parameter(problem, self.delta, "delta", positive=True)
         return GroupNorm(_shared_by_channels(weight), delta=_shared_by_channels(delta, "delta"))
+
+    def for_range(self, scale: float) -> Self:
+        return dataclasses.replace(self, delta=_HUBER_SHARE * scale) if self.delta is None else self
 
 
 @dataclass(frozen=True)
 class LumaChroma(Regularizer):
     """TV(Φ) + mu · VTV(u − Φ), with Φ = Σ luminance[c] u[c], by default the channels' mean."""
 
-    mu: Any = 1.0
-    luminance: Any = None
+    mu: ArrayLike = 1.0
+    luminance: ArrayLike | None = None
 
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         weight = _shared_by_channels(weight)
@@ -106,12 +133,15 @@ class LumaChroma(Regularizer):
             problem, Term(GroupNorm(weight), luma), Term(ScaledNorm(weight, mu=mu), chroma)
         )
 
+    def reach(self, stiffness: float, tol: float, side: int) -> float:
+        return super().reach(stiffness * _largest_factor(self.mu), tol, side)
+
 
 @dataclass(frozen=True)
 class TGV(Regularizer):
     """The least Σ‖∇u − w‖ + ratio · Σ‖sym ∇w‖ over fields w: ramps in place of staircases."""
 
-    ratio: Any = 2.0
+    ratio: ArrayLike = 2.0
 
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         weight = _shared_by_channels(weight)
@@ -123,6 +153,9 @@ class TGV(Regularizer):
             Term(GroupNorm(weight), GradientMinusField(gradient, scale)),
             Term(GroupNorm(weight, factor=ratio), SymmetrisedGradient(gradient, scale)),
         )
+
+    def reach(self, stiffness: float, tol: float, side: int) -> float:
+        return super().reach(stiffness * _largest_factor(self.ratio), tol, side)
 
 
 REGULARIZERS: dict[str, type[Regularizer]] = {
@@ -138,7 +171,7 @@ REGULARIZERS: dict[str, type[Regularizer]] = {
 
 
 def resolve_regularizer(
-    regularizer: Regularizer | str | None, mu: Any, channels: int
+    regularizer: Regularizer | str | None, mu: ArrayLike | None, channels: int
 ) -> Regularizer:
     """The object that `regularizer=` and `mu=` stand for."""
     if regularizer is None:
@@ -152,7 +185,9 @@ def resolve_regularizer(
     return dataclasses.replace(regularizer, mu=mu)
 
 
-def checked_parameter(problem: Problem, value: Any, name: str, *, positive: bool = False) -> Tensor:
+def checked_parameter(
+    problem: Problem, value: ArrayLike, name: str, *, positive: bool = False
+) -> Tensor:
     """`problem.parameter`, refusing values that would make the problem meaningless."""
     tensor = as_finite(value, name)
     if tensor.is_complex():
@@ -191,6 +226,10 @@ def with_unknowns(problem: Problem, extra: int) -> Problem:
 
 def _with_terms(problem: Problem, *terms: Term) -> Problem:
     return dataclasses.replace(problem, penalties=(*problem.penalties, *terms))
+
+
+def _largest_factor(factor: ArrayLike) -> float:
+    return max(1.0, float(as_tensor(factor, "regularizer").detach().max()))
 
 
 def _shared_by_channels(value: Tensor, name: str = "weight") -> Tensor:

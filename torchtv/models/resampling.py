@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Unpack, get_args
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import one_of, readable, real_dtype
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
@@ -17,7 +17,7 @@ from torchtv.operators.filters.decimation import WINDOWS, SpectralWindow
 from torchtv.operators.filters.transfer import spline_projection
 from torchtv.operators.samplers.sampling import as_positions, as_shape
 from torchtv.problem import Problem
-from torchtv.typing import Basis
+from torchtv.typing import ArrayLike, Basis, Psf
 
 BASES = get_args(Basis)
 REACH = 3
@@ -30,19 +30,19 @@ _LEAST_MASS = 0.05
 
 def resampling(
     values: Tensor,
-    positions: Any,
+    positions: ArrayLike,
     shape: Sequence[int],
-    weight: Any,
+    weight: ArrayLike,
     *,
-    psf: Any = None,
+    psf: Psf | None = None,
     basis: str = "spline",
     boundary: str = "unknown",
     zoom: float = 1,
     window: str | None = "auto",
     per_image: bool = False,
     voronoi: bool = False,
-    bending: Any = None,
-    **model: Any,
+    bending: ArrayLike | None = None,
+    **keywords: Unpack[ModelKeywords],
 ) -> Problem:
     """D(S (window ∗ psf ∗ u), values) + weight · R(u), where S interpolates at `positions`.
 
@@ -56,7 +56,7 @@ def resampling(
         window = "ideal" if zoom > 1 and psf is None and sparse else None
     scene = Scene.around(shape, zoom, boundary, _MARGINS["fourier" if window else basis], psf)
     known = None if scene.periodic else _near(positions, shape, per_image)
-    confidence = checked_confidence(model.pop("confidence", None), values, known)
+    confidence = checked_confidence(keywords.get("confidence"), values, known)
     points = scene.locate(positions)
     if known is not None:
         points = torch.where(known[:, 0, ..., None], points, _parked(points, scene))
@@ -76,9 +76,8 @@ def resampling(
     if psf is not None:
         projected = callable(psf) and basis == "spline"
         operator @= scene.blur(spline_projection(psf) if projected else psf, start)
-    problem = assemble(
-        values, operator, start, weight, scene.output, confidence=confidence, **model
-    )
+    keywords["confidence"] = confidence
+    problem = assemble(values, operator, start, weight, scene.output, **keywords)
     return scene.stiffened(problem, bending)
 
 

@@ -1,21 +1,24 @@
 """The model for any linear operator."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, per_image, tiny
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.operators import Operator
 from torchtv.problem import Problem
+from torchtv.typing import ArrayLike
 
 _START_STEPS = 4
 
 
-def restoring(data: Tensor, operator: Operator, weight: Any, **model: Any) -> Problem:
+def restoring(
+    data: Tensor, operator: Operator, weight: ArrayLike, **keywords: Unpack[ModelKeywords]
+) -> Problem:
     """D(operator(u), data) + weight · R(u), where `operator.H(data)` is `(B, C, *size)`."""
-    return assemble(data, operator, _least_squares_start(data, operator), weight, **model)
+    return assemble(data, operator, _least_squares_start(data, operator), weight, **keywords)
 
 
 def _least_squares_start(data: Tensor, operator: Operator) -> Tensor:

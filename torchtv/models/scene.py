@@ -5,7 +5,6 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -18,6 +17,7 @@ from torchtv.operators.filters.transfer import transfer_kernel
 from torchtv.operators.grid import fast_size
 from torchtv.operators.samplers.sampling import as_shape
 from torchtv.problem import Problem, Term
+from torchtv.typing import ArrayLike, Psf
 
 _TRANSFER_REACH = 12  # output pixels allowed for the tails of a blur that has no kernel
 
@@ -35,7 +35,13 @@ class Scene:
 
     @classmethod
     def around(
-        cls, shape: Sequence[int], zoom: float, boundary: str, margin: int, psf: Any, unit: int = 1
+        cls,
+        shape: Sequence[int],
+        zoom: float,
+        boundary: str,
+        margin: int,
+        psf: Psf | None,
+        unit: int = 1,
     ) -> "Scene":
         """Leave `margin` unzoomed pixels and the psf's reach around the image, in whole `unit`s."""
         exact = [side * zoom for side in as_shape(shape)]
@@ -68,14 +74,14 @@ class Scene:
         origin = [before + (self.zoom - 1) / 2 for before, _ in self.margins]
         return self.zoom * positions + positions.new_tensor(origin)
 
-    def blur(self, psf: Any, like: Tensor) -> Blur:
+    def blur(self, psf: Psf, like: Tensor) -> Blur:
         """The blur of a kernel or a transfer function, normalised, for `(B, C, ·, ·)` images."""
         kernel = transfer_kernel(psf, self.grid, like) if callable(psf) else psf
         blur = Blur(normalised_psf(kernel, like))
         blur.check(like)
         return blur
 
-    def stiffened(self, problem: Problem, bending: Any) -> Problem:
+    def stiffened(self, problem: Problem, bending: ArrayLike | None) -> Problem:
         """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
         if bending is None or (isinstance(bending, numbers.Real) and bending == 0):
             return problem
@@ -91,7 +97,7 @@ class Scene:
         return dataclasses.replace(problem, smooth=Term(energy, laplacian))
 
 
-def checked_zoom(zoom: Any, name: str) -> float:
+def checked_zoom(zoom: float, name: str) -> float:
     if not isinstance(zoom, numbers.Real) or isinstance(zoom, bool):
         raise TypeError(f"{name} must be a number, such as 2, not {zoom!r}")
     if not 1 <= float(zoom) < math.inf:
@@ -99,7 +105,7 @@ def checked_zoom(zoom: Any, name: str) -> float:
     return float(zoom)
 
 
-def _reach(psf: Any) -> list[int]:
+def _reach(psf: Psf | None) -> list[int]:
     if psf is None or callable(psf):
         return [0 if psf is None else _TRANSFER_REACH] * 2
     return [side // 2 for side in (1, 1, *as_finite(psf, "psf").shape)[-2:]]

@@ -1,12 +1,13 @@
 """The model for enlarging an image."""
 
-from typing import Any
+from functools import partial
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import one_of, real_dtype
-from torchtv.models.assemble import assemble
+from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.resampling import resampling
 from torchtv.models.scene import Scene, checked_zoom
@@ -14,6 +15,7 @@ from torchtv.models.starts import fill_holes
 from torchtv.operators import Crop, Operator
 from torchtv.operators.filters.decimation import WINDOWS, Decimation, SpectralWindow
 from torchtv.problem import Problem
+from torchtv.typing import ArrayLike, Psf
 
 _MARGIN = 8  # input pixels, over which the ringing from the grid's seam fades
 
@@ -21,13 +23,13 @@ _MARGIN = 8  # input pixels, over which the ringing from the grid's seam fades
 def zooming(
     image: Tensor,
     factor: float,
-    weight: Any,
+    weight: ArrayLike,
     *,
-    psf: Any = None,
+    psf: Psf | None = None,
     boundary: str = "unknown",
     window: str | None = "auto",
-    bending: Any = None,
-    **model: Any,
+    bending: ArrayLike | None = None,
+    **keywords: Unpack[ModelKeywords],
 ) -> Problem:
     """D(samples of window ∗ psf ∗ u, image) + weight · R(u), with u `factor` times as fine.
 
@@ -42,14 +44,14 @@ def zooming(
     if window is None or not factor.is_integer():
         axes = [torch.arange(n, dtype=real_dtype(image), device=image.device) for n in shape]
         centres = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
-        model |= {"psf": psf, "boundary": boundary, "zoom": factor, "window": window}
-        return resampling(image, centres, shape, weight, bending=bending, **model)
+        sampled = partial(resampling, psf=psf, boundary=boundary, zoom=factor, window=window)
+        return sampled(image, centres, shape, weight, bending=bending, **keywords)
 
     step = int(factor)
     scene = Scene.around(shape, step, boundary, _MARGIN, psf, unit=step)
     margins = [(before // step, after // step) for before, after in scene.margins]
     decimation = Decimation([side // step for side in scene.grid], step)
-    confidence = checked_confidence(model.get("confidence"), image)
+    confidence = checked_confidence(keywords.get("confidence"), image)
     trusted = image if confidence is None else fill_holes(image, confidence > 0)
     level = trusted[..., :1, :1]  # taken out so that a constant image gives a constant start
     start = level + step**2 * decimation.adjoint(_continued(trusted - level, margins))
@@ -58,7 +60,9 @@ def zooming(
         operator @= SpectralWindow(scene.grid, step, window)
     if psf is not None:
         operator @= scene.blur(psf, start)
-    return scene.stiffened(assemble(image, operator, start, weight, scene.output, **model), bending)
+    return scene.stiffened(
+        assemble(image, operator, start, weight, scene.output, **keywords), bending
+    )
 
 
 def _continued(image: Tensor, margins: list[tuple[int, int]]) -> Tensor:

@@ -18,7 +18,7 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.pixels.colour import cmyk_to_rgb
 from torchtv.io.pixels.levels import to_float, to_stored
 from torchtv.io.pixels.orientation import upright
-from torchtv.models.dejpegging import CHROMA_GAIN, WEIGHT, Channel, dequantising
+from torchtv.models.dejpegging import CHROMA_GAIN, WEIGHT, Channel, dejpegging
 from torchtv.models.regularizers import Regularizer
 from torchtv.problem import Problem
 from torchtv.tasks.pipeline import run
@@ -123,7 +123,7 @@ def dejpeg(
             for index, part in enumerate(jpeg.components)
         ]
         size = jpeg.height, jpeg.width
-        return dequantising(channels, size, weight, hard=hard, regularizer=regularizer)
+        return dejpegging(channels, size, weight, hard=hard, regularizer=regularizer)
 
     first = torch.from_numpy(jpeg.components[0].coefficients).float()[None]
     job = Job(first, problem, options, is_image=False)
