@@ -1,3 +1,4 @@
+from . import extend as extend
 from . import frames as frames
 from . import functionals as functionals
 from . import interop as interop

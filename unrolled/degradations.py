@@ -6,14 +6,12 @@ In each, `sigma` is the range of the Gaussian noise's standard deviation, on the
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv import psf, simulate
 from torchtv.operators import Blur, Mosaic, SplineSampling
-from torchtv.operators.grid import window
 from unrolled.training.augment import uniform
 from unrolled.training.examples import Example
 
@@ -82,7 +80,7 @@ class Blurred(_WithNoise):
         side = 2 * round(uniform(*self.sides, shared) / 2 - 0.5) + 1
         kernel = _any_psf(side)[None]
         blurred = Blur(kernel, "valid")(clean)
-        sharp = window(clean, [side // 2] * 2, blurred.shape[-2:])
+        sharp = _inside(clean, side // 2)
         return _example(blurred, (kernel,), self._draw_sigma(), sharp)
 
 
@@ -101,10 +99,10 @@ class Scattered(_WithNoise):
         height, width = clean.shape[-2:]
         shape = height - 2 * _MARGIN, width - 2 * _MARGIN
         positions = _any_positions(shape, shared)
-        target, keywords = window(clean, [_MARGIN] * 2, shape), dict[str, Any](per_image=True)
+        target, keywords = _inside(clean, _MARGIN), dict[str, object](per_image=True)
         if uniform(0, 1, shared) < self.blurred:
-            keywords["psf"] = psf.gaussian(uniform(0.5, 1.6), 2 * _MARGIN + 1)[None]
-            clean = Blur(keywords["psf"], "reflect")(clean)
+            keywords["psf"] = kernel = psf.gaussian(uniform(0.5, 1.6), 2 * _MARGIN + 1)[None]
+            clean = Blur(kernel, "reflect")(clean)
         values = SplineSampling(positions + _MARGIN, (height, width), "reflect")(clean)
         example = _example(values, (positions, shape), self._draw_sigma(), target)
         return example._replace(keywords=keywords)
@@ -113,6 +111,10 @@ class Scattered(_WithNoise):
 def _example(data: Tensor, others: tuple[object, ...], sigma: float, target: Tensor) -> Example:
     noisy = data + sigma * torch.randn(data.shape)
     return Example((noisy, *others), torch.tensor(sigma), target)
+
+
+def _inside(image: Tensor, margin: int) -> Tensor:
+    return image[..., margin : image.shape[-2] - margin, margin : image.shape[-1] - margin]
 
 
 def _any_pattern(generator: torch.Generator) -> str:

@@ -1,12 +1,11 @@
 """Which of a call's keywords are learned."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 DEFAULT_LEARNED = ("weight", "mu")
 
 
-def learned_names(learn: str | Collection[str] | None, given: Mapping[str, Any]) -> list[str]:
+def learned_names(learn: str | Collection[str] | None, given: Mapping[str, object]) -> list[str]:
     """The names in `learn`, or by default whichever of `weight` and `mu` are given."""
     if learn is None:
         return [name for name in DEFAULT_LEARNED if given.get(name) is not None]

@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchtv import models
-from torchtv._tensors import as_finite, one_of, whole
-from torchtv.calls.arrays import Layout, take_image
-from torchtv.calls.job import Job
-from torchtv.calls.options import Options
-from torchtv.calls.samples import take_samples
+from torchtv import Problem, models
+from torchtv.extend import (
+    Job,
+    Layout,
+    Options,
+    as_finite,
+    data_step,
+    estimate_scattered_sigma,
+    one_of,
+    take_image,
+    take_samples,
+    whole,
+)
 from torchtv.operators import Mosaic
-from torchtv.problem import Problem
-from unrolled.data_step import data_step
+from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
 from unrolled.prior import Initial, LearnedPrior
 
 _KINDS = {1: "grey", 3: "colour"}
@@ -51,7 +57,7 @@ class Learned(nn.Module):
 
     def _run(
         self, job: Job, layout: Layout, *, mixable: bool = True, origin: tuple[int, int] = (0, 0)
-    ) -> Any:
+    ) -> Array:
         """Restore a job's data. It is `mixable` if the operator treats all channels alike."""
         data = job.data
         if data.is_complex():
@@ -83,7 +89,9 @@ class Denoiser(Learned):
 
     task = "denoise"
 
-    def forward(self, image: Any, *, sigma: Any = None, channel_axis: int | None = None) -> Any:
+    def forward(
+        self, image: ArrayLike, *, sigma: ArrayLike | None = None, channel_axis: int | None = None
+    ) -> Array:
         data, layout = take_image(image, "image", 2, channel_axis)
         return self._run(Job(data, models.denoising, Options(sigma=sigma)), layout)
 
@@ -96,13 +104,13 @@ class Deblurrer(Learned):
 
     def forward(
         self,
-        image: Any,
-        psf: Any,
+        image: ArrayLike,
+        psf: Psf,
         *,
-        sigma: Any = None,
-        boundary: str = "unknown",
+        sigma: ArrayLike | None = None,
+        boundary: Boundary = "unknown",
         channel_axis: int | None = None,
-    ) -> Any:
+    ) -> Array:
         data, layout = take_image(image, "image", 2, channel_axis)
         model = partial(models.deblurring, psf=psf, boundary=boundary)
         job = Job(data, model, Options(sigma=sigma))
@@ -115,8 +123,13 @@ class Demosaicker(Learned):
     task = "demosaic"
 
     def forward(
-        self, mosaic: Any, pattern: Any, *, sigma: Any = None, channel_axis: int | None = None
-    ) -> Any:
+        self,
+        mosaic: ArrayLike,
+        pattern: Pattern,
+        *,
+        sigma: ArrayLike | None = None,
+        channel_axis: int | None = None,
+    ) -> Array:
         data, layout = take_image(mosaic, "mosaic", 2, channel_axis)
         sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
         model = partial(models.demosaicing, pattern=sensor)
@@ -135,26 +148,24 @@ class Resampler(Learned):
 
     def forward(
         self,
-        values: Any,
-        positions: Any,
+        values: ArrayLike,
+        positions: ArrayLike,
         shape: Sequence[int],
         *,
-        sigma: Any = None,
-        psf: Any = None,
-        basis: str = "spline",
-        boundary: str = "unknown",
+        sigma: ArrayLike | None = None,
+        psf: Psf | None = None,
+        basis: Basis = "spline",
+        boundary: SamplingBoundary = "unknown",
         zoom: float = 1,
         per_image: bool = False,
         channel_axis: int | None = None,
-    ) -> Any:
+    ) -> Array:
         data, positions, layout = take_samples(values, positions, per_image, channel_axis)
         groups = positions if per_image else positions[None]
         sampler = partial(models.resampling, positions=positions, basis=basis, per_image=per_image)
         model = partial(sampler, shape=shape, psf=psf, boundary=boundary, zoom=zoom)
 
         def estimate() -> Tensor:
-            from torchtv.noise.scattered import estimate_scattered_sigma
-
             return estimate_scattered_sigma(data.flatten(2), groups.flatten(1, -2))
 
         job = Job(data, model, Options(sigma=sigma), estimate_sigma=estimate)
@@ -187,7 +198,7 @@ def _sigma(job: Job) -> Tensor:
     return given.to(sigma).flatten().expand_as(sigma) if isinstance(given, Tensor) else sigma
 
 
-def _is_achromatic(psf: Any) -> bool:
+def _is_achromatic(psf: Psf | None) -> bool:
     if psf is None or callable(psf):
         return not isinstance(psf, nn.Module)
     return as_finite(psf, "psf").shape[-3:-2] in ((), (1,))

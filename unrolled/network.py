@@ -1,7 +1,6 @@
 """A classical solver, stopped after a fixed number of steps, as a trainable network."""
 
 import functools
-import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import all_finite, as_finite, readable, whole
-from torchtv.calls.arrays import take_image
+from torchtv import Problem, models
+from torchtv.extend import as_finite, check_fit, checkpointed, readable, take_image, whole
 from torchtv.operators import Operator
-from torchtv.problem import Problem
-from torchtv.solvers import ChambollePock, Solver, registry
-from torchtv.solvers.gradients.checkpoint import checkpointed
+from torchtv.solvers import ChambollePock, Solver, resolve_solver
+from torchtv.typing import Array, ArrayLike, SolverName
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 
-_IMAGE_MODELS = ("denoising", "deblurring", "inpainting", "demosaicing")
+_IMAGE_MODELS = (models.denoising, models.deblurring, models.inpainting, models.demosaicing)
+_BUILT_IN = tuple(getattr(models, name) for name in models.__all__)
 
 
 class Unrolled(nn.Module):
@@ -45,13 +44,13 @@ class Unrolled(nn.Module):
         model: Callable[..., Problem],
         steps: int,
         *,
-        solver: Solver | str | None = None,
+        solver: Solver | SolverName | None = None,
         shared: bool = False,
         convergent: bool = False,
         checkpoint: bool = False,
         learn: str | Collection[str] | None = None,
         ndim: int = 2,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         super().__init__()
         if not callable(model):
@@ -63,7 +62,7 @@ class Unrolled(nn.Module):
         self.log_steps = nn.Parameter(torch.zeros(sets, 2))
         self.log_values, self.predictors = nn.ParameterDict(), nn.ModuleDict()
         self.given, self.held = nn.ParameterDict(), nn.ModuleDict()
-        self.constants: dict[str, Any] = {}
+        self.constants: dict[str, object] = {}
         learned = learned_names(learn, keywords)
         for name, value in keywords.items():
             if isinstance(value, Operator):
@@ -86,21 +85,23 @@ class Unrolled(nn.Module):
         values["primal"], values["dual"] = self.log_steps.exp().unbind(1)
         return {name: rows.expand(self.steps, *rows.shape[1:]) for name, rows in values.items()}
 
-    def forward(self, data: Any, *inputs: Any, **keywords: Any) -> Any:
+    def forward(self, data: ArrayLike, *inputs: object, **keywords: Any) -> Array:
         device = data.device.type if isinstance(data, Tensor) else "cpu"
         with torch.autocast(device if device == "cuda" else "cpu", enabled=False):
-            name = _built_in_name(self.model)
-            if name not in _IMAGE_MODELS:
+            model = _unbound(self.model)
+            if model not in _IMAGE_MODELS:
                 return self._solve(data, inputs, keywords)
-            axis, has_holes = keywords.pop("channel_axis", None), name == "inpainting"
+            axis, has_holes = keywords.pop("channel_axis", None), model is models.inpainting
             batch, layout = take_image(data, "image", self.ndim, axis, allow_nan=has_holes)
             return layout.give(self._solve(batch, inputs, keywords))
 
-    def _solve(self, data: Any, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> Tensor:
+    def _solve(
+        self, data: ArrayLike, inputs: tuple[object, ...], keywords: dict[str, object]
+    ) -> Tensor:
         problem_at = self._problems(data, inputs, keywords)
         first = problem_at(0)
-        solver = registry.resolve_solver(self.solver, first)
-        registry.check_fit(solver, first)
+        solver = resolve_solver(self.solver, first)
+        check_fit(solver, first)
         factors = self._factors(solver, first).to(first.start.device, first.start.real.dtype)
 
         def step(numbered: tuple[int, Any]) -> tuple[int, Any]:
@@ -114,14 +115,14 @@ class Unrolled(nn.Module):
             for _ in range(self.steps):
                 numbered = step(numbered)
         result = first.output(first.within_bounds(numbered[1].x))
-        if readable(result) and not all_finite(result):
+        if readable(result) and not result.isfinite().all():
             raise FloatingPointError(
                 "the steps made NaN or infinity: lower the learning rate, or use convergent=True"
             )
         return result
 
     def _problems(
-        self, data: Any, inputs: tuple[Any, ...], keywords: dict[str, Any]
+        self, data: ArrayLike, inputs: tuple[object, ...], keywords: dict[str, object]
     ) -> Callable[[int], Problem]:
         """The function from a step's number to its problem."""
         if twice := keywords.keys() & {*self.log_values, *self.predictors}:
@@ -136,7 +137,7 @@ class Unrolled(nn.Module):
                 "give models.denoising, say, in place of torchtv.denoise"
             )
         # Only the built-in models are known to put these two unchanged into their penalties.
-        replaceable = _built_in_name(self.model) and values.keys() <= {*DEFAULT_LEARNED}
+        replaceable = _unbound(self.model) in _BUILT_IN and values.keys() <= {*DEFAULT_LEARNED}
 
         def problem_at(k: int) -> Problem:
             if k == 0 or len(self.log_steps) == 1 or not values:
@@ -162,7 +163,7 @@ class Unrolled(nn.Module):
         return f"{getattr(self.model, '__name__', 'model')}, steps={self.steps}"
 
 
-def _logarithms(value: Any, name: str, sets: int) -> nn.Parameter:
+def _logarithms(value: object, name: str, sets: int) -> nn.Parameter:
     """One copy of log(value) for each set of parameters."""
     tensor = as_finite(value, name).detach()
     if tensor.is_complex() or not (tensor > 0).all():
@@ -171,8 +172,5 @@ def _logarithms(value: Any, name: str, sets: int) -> nn.Parameter:
     return nn.Parameter(tensor.log().to(dtype).expand(sets, *tensor.shape).clone())
 
 
-def _built_in_name(model: Callable[..., Problem]) -> str | None:
-    while isinstance(model, functools.partial):
-        model = model.func
-    is_built_in = inspect.isfunction(model) and model.__module__.startswith("torchtv.models.")
-    return model.__name__ if is_built_in else None
+def _unbound(model: Callable[..., Problem]) -> Callable[..., Problem]:
+    return _unbound(model.func) if isinstance(model, functools.partial) else model

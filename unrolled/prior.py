@@ -1,17 +1,13 @@
 """A learned regulariser: filter banks and shrinkage in place of the gradient and its norm."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchtv._tensors import tiny
-
-DataStep = Callable[[Tensor, Tensor], Tensor]
-"""Maps an estimate z and a stiffness ρ per image to the minimiser of ‖A x − y‖² + ρ ‖x − z‖²."""
+from torchtv.extend import DataStep
 
 _BLOCK = 2  # filters move two pixels at a time, which quarters the cost
 _TAPS = 3
@@ -124,4 +120,4 @@ def _detail(x: Tensor) -> Tensor:
 def _spread(x: Tensor) -> Tensor:
     """Each image's standard deviation about its channels' means, kept above zero."""
     variance = x.var((-2, -1), correction=0, keepdim=True).mean(1, keepdim=True)
-    return variance.clamp_min(tiny(x)).sqrt()
+    return variance.clamp_min(torch.finfo(x.dtype).tiny ** 0.5).sqrt()

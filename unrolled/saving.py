@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, overload
 
 import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import all_finite, as_finite
+from torchtv.extend import as_finite
+from torchtv.typing import ArrayLike, PathLike
 from unrolled.learned import NETWORKS, Learned
-from unrolled.storage import PathLike, read, write_json, write_tensors
+from unrolled.storage import Header, read, write_json, write_tensors
+
+Net = TypeVar("Net", bound=nn.Module)
 
 
 def save(net: nn.Module, path: PathLike) -> None:
@@ -18,7 +21,11 @@ def save(net: nn.Module, path: PathLike) -> None:
     write_tensors(path, "weights", header, net.state_dict())
 
 
-def load(path: PathLike, into: nn.Module | None = None) -> Any:
+@overload
+def load(path: PathLike, into: None = None) -> Learned: ...
+@overload
+def load(path: PathLike, into: Net) -> Net: ...
+def load(path: PathLike, into: nn.Module | None = None) -> nn.Module:
     """Read what `save` wrote. No file can make this run code.
 
     A `Learned` net is rebuilt from the file, in float32. Any other, such as an `Unrolled`, holds
@@ -28,7 +35,7 @@ def load(path: PathLike, into: nn.Module | None = None) -> Any:
         ValueError: The file is damaged, is from a later release, or does not fit `into`.
     """
     header, tensors = read(path, "weights")
-    if not all(map(all_finite, (t.float() for t in tensors.values()))):
+    if not all(tensor.float().isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} is damaged: it holds NaN or infinity")
     net = _described(header, len(tensors), path) if into is None else into
     shapes = {name: tuple(tensor.shape) for name, tensor in net.state_dict().items()}
@@ -45,7 +52,7 @@ def load(path: PathLike, into: nn.Module | None = None) -> Any:
     return net
 
 
-def _described(header: Mapping[str, Any], tensors: int, path: PathLike) -> Learned:
+def _described(header: Header, tensors: int, path: PathLike) -> Learned:
     """The net of a header, with no memory yet: its sizes are still to be checked."""
     if "task" not in header:
         raise ValueError(f"{path} holds weights but no net: build the net, and pass it as `into`")
@@ -59,7 +66,9 @@ def _described(header: Mapping[str, Any], tensors: int, path: PathLike) -> Learn
     return net
 
 
-def save_parameters(values: Mapping[str, Any], path: PathLike, *, task: str | None = None) -> None:
+def save_parameters(
+    values: Mapping[str, ArrayLike], path: PathLike, *, task: str | None = None
+) -> None:
     """Write the result of `tune`: as JSON if `path` ends in .json, else as safetensors.
 
     With the name of its `task`, such as "denoise", `torchtv apply` can use the file.

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchtv._tensors import one_of
+from torchtv.extend import one_of
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load
 
@@ -16,7 +16,7 @@ def pretrained(task: str) -> Learned:
     """
     net = NETWORKS[one_of(task, NETWORKS, "task")]()
     for path in sorted(FOLDER.glob(f"{task}-*.safetensors")):
-        net.priors.update(load(path).priors)
+        net.priors.update(dict(load(path).priors.items()))
     if not net.priors:
         raise FileNotFoundError(f"{FOLDER} has no weights for {task}: install torchtv again")
     return net.eval()

@@ -1,7 +1,6 @@
 """A versioned JSON header, alone or in a safetensors file. Reading one runs no code."""
 
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,18 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from torchtv.io.atomic import atomic_path
+from torchtv.extend import atomic_path
+from torchtv.typing import PathLike
 
-PathLike = str | os.PathLike[str]
+Header = dict[str, Any]
+"""As JSON gave it, so whoever reads an entry checks it."""
 
 VERSION = 1
 _KEY = "torchtv"
 
 
 def write_tensors(
-    path: PathLike, kind: str, header: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    path: PathLike, kind: str, header: Mapping[str, object], tensors: Mapping[str, Tensor]
 ) -> None:
     """Replace the file at `path`, whole or not at all."""
     plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
@@ -27,13 +28,13 @@ def write_tensors(
         scratch.write_bytes(safetensors.torch.save(plain, {_KEY: _header_text(kind, header)}))
 
 
-def write_json(path: PathLike, kind: str, header: Mapping[str, Any]) -> None:
+def write_json(path: PathLike, kind: str, header: Mapping[str, object]) -> None:
     """The same for a header alone, as text."""
     with atomic_path(path) as scratch:
         scratch.write_text(_header_text(kind, header) + "\n", encoding="utf-8")
 
 
-def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read(path: PathLike, kind: str) -> tuple[Header, dict[str, Tensor]]:
     """The header and tensors of a file of this kind, or a ValueError that says what it is."""
     header, tensors = _read_any(path)
     if header.get("kind") != kind:
@@ -41,15 +42,15 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return header, tensors
 
 
-def kind_of(path: PathLike) -> Any:
+def kind_of(path: PathLike) -> object:
     return _read_any(path)[0].get("kind")
 
 
-def _header_text(kind: str, header: Mapping[str, Any]) -> str:
+def _header_text(kind: str, header: Mapping[str, object]) -> str:
     return json.dumps({"kind": kind, "version": VERSION, **header})
 
 
-def _read_any(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read_any(path: PathLike) -> tuple[Header, dict[str, Tensor]]:
     try:
         if _is_json(path):
             header, tensors = json.loads(Path(path).read_bytes()), {}

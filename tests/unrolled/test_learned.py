@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import torchtv
 import unrolled
 from torchtv import models, psf, simulate
+from torchtv.extend import data_step
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic, SplineSampling
-from unrolled.data_step import data_step
 from unrolled.shipped import FOLDER
 
 TASKS = ("denoise", "deblur", "demosaic", "resample")

@@ -21,7 +21,8 @@ from torchtv.problem import Problem
 from torchtv.solvers import ConjugateGradient, ForwardBackward, ImplicitEuler
 from torchtv.solvers.core.base import hold
 from torchtv.tasks.resample import resample
-from torchtv.weights.base import WeightRule
+from torchtv.typing import ArrayLike, ArrayT
+from torchtv.weights.base import Weight, WeightRule
 
 __all__ = ["act", "tikhonov_splines", "tv_implicit_euler", "tv_splines"]
 
@@ -31,7 +32,12 @@ _SLACK = 0.02  # of the noise's power
 
 
 def act(
-    values: Any, positions: Any, shape: Sequence[int], *, decay: float = 0.0, **keywords: Any
+    values: ArrayT,
+    positions: ArrayLike,
+    shape: Sequence[int],
+    *,
+    decay: float = 0.0,
+    **keywords: object,
 ) -> Any:
     """Adaptive weights, Conjugate gradients, Toeplitz (Almansa et al. 2006, algorithm 1).
 
@@ -50,13 +56,13 @@ def act(
 
 
 def tv_implicit_euler(
-    values: Any,
-    positions: Any,
+    values: ArrayT,
+    positions: ArrayLike,
     shape: Sequence[int],
-    weight: Any = "auto",
+    weight: Weight = "auto",
     *,
     decay: float = 0.0,
-    **keywords: Any,
+    **keywords: object,
 ) -> Any:
     """TV by Chambolle's iteration within implicit Euler steps (Almansa et al., algorithms 2 and 3).
 
@@ -69,12 +75,16 @@ def tv_implicit_euler(
         "boundary": "periodic",
         "bending": 0,
         "solver": solver,
-    }
-    return resample(values, positions, shape, weight, **preset | keywords)
+    } | keywords
+    return resample(values, positions, shape, weight, **preset)
 
 
 def tv_splines(
-    values: Any, positions: Any, shape: Sequence[int], weight: Any = None, **keywords: Any
+    values: ArrayT,
+    positions: ArrayLike,
+    shape: Sequence[int],
+    weight: Weight | None = None,
+    **keywords: object,
 ) -> Any:
     """TV splines by forward-backward splitting, with the poster's update of the weight.
 
@@ -87,7 +97,11 @@ def tv_splines(
 
 
 def tikhonov_splines(
-    values: Any, positions: Any, shape: Sequence[int], bending: Any = None, **keywords: Any
+    values: ArrayT,
+    positions: ArrayLike,
+    shape: Sequence[int],
+    bending: ArrayLike | None = None,
+    **keywords: object,
 ) -> Any:
     """Smoothing splines: least squares plus ½ bending ‖Δu‖², by conjugate gradients.
 

@@ -1,21 +1,19 @@
 """`torchtv train`."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from unrolled.commands.applying import open_net
+from unrolled.commands.schedule import Schedule
 from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
 from unrolled.learned import untrained
 from unrolled.saving import save
 from unrolled.training.augment import patches
-from unrolled.training.examples import Examples, read_folder, seeded
+from unrolled.training.examples import Degradation, Examples, read_folder, seeded
 from unrolled.training.loop import train
 
-if TYPE_CHECKING:
-    from unrolled.cli import Schedule
-
-_DEGRADATIONS: dict[str, Any] = {
+_DEGRADATIONS: dict[str, Callable[..., Degradation]] = {
     "denoise": Noisy,
     "deblur": Blurred,
     "demosaic": Mosaicked,
@@ -24,7 +22,7 @@ _DEGRADATIONS: dict[str, Any] = {
 
 
 def train_on_folder(
-    task: str, folder: Path, output: Path, schedule: "Schedule", device: str, quiet: bool
+    task: str, folder: Path, output: Path, schedule: Schedule, device: str, quiet: bool
 ) -> None:
     channels = 3 if schedule.colour or task == "demosaic" else 1
     with seeded(schedule.seed):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
-from torchtv._tensors import whole
+from torchtv.extend import whole
 
 
 def patches(

@@ -3,13 +3,13 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from unrolled.storage import PathLike, read, write_tensors
+from torchtv.typing import PathLike
+from unrolled.storage import read, write_tensors
 from unrolled.training.history import History
 
 
@@ -18,7 +18,7 @@ def save_checkpoint(
     net: nn.Module,
     optimisers: Sequence[Optimizer],
     history: History,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
 ) -> None:
     tensors = {f"net/{name}": tensor for name, tensor in net.state_dict().items()}
     for number, optimiser in enumerate(optimisers):
@@ -30,7 +30,7 @@ def save_checkpoint(
 
 
 def load_checkpoint(
-    path: PathLike, net: nn.Module, optimisers: Sequence[Optimizer], settings: Mapping[str, Any]
+    path: PathLike, net: nn.Module, optimisers: Sequence[Optimizer], settings: Mapping[str, object]
 ) -> History:
     """Restore the net and the optimisers, refusing the checkpoint of a different run."""
     header, tensors = read(path, "checkpoint")

@@ -1,6 +1,5 @@
 """Training pairs, made on the fly from clean images."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,15 +11,16 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchtv.io import IMAGE_SUFFIXES, read
+from torchtv.typing import PathLike
 
 
 class Example(NamedTuple):
     """A task's inputs, the noise's standard deviation, the right answer and any keywords."""
 
-    inputs: tuple[Any, ...]
+    inputs: tuple[object, ...]
     sigma: Tensor
     target: Tensor
-    keywords: Mapping[str, Any] = {}
+    keywords: Mapping[str, object] = {}
 
 
 Degradation = Callable[[Tensor, torch.Generator], Example]
@@ -81,7 +81,7 @@ def collate(examples: Sequence[Example]) -> Example:
     )
 
 
-def read_folder(folder: str | os.PathLike[str], channels: int = 1) -> list[Tensor]:
+def read_folder(folder: PathLike, channels: int = 1) -> list[Tensor]:
     """Read every image in and below a folder into memory, in the order of their names.
 
     With `channels=1`, each channel of a colour image is averaged into one.

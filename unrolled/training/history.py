@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from unrolled.storage import PathLike
+from torchtv.typing import PathLike
 
 _RECENT = 50
 

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import torch
 from rich.console import Console
@@ -17,10 +16,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from torchtv._tensors import whole
+from torchtv.extend import whole
 from torchtv.metrics import psnr
+from torchtv.typing import PathLike
 from unrolled.prior import FilterBank
-from unrolled.storage import PathLike
 from unrolled.training.checkpoints import load_checkpoint, save_checkpoint
 from unrolled.training.examples import Example, Examples, collate
 from unrolled.training.history import History
@@ -138,7 +137,7 @@ def _predict(call: nn.Module, net: nn.Module, batch: Example) -> tuple[Tensor, T
     """The result of `call`, which is `net` or its parallel wrapper, and the right answer."""
     like = next(net.parameters())
 
-    def moved(value: Any) -> Any:
+    def moved(value: object) -> object:
         if not isinstance(value, Tensor):
             return value
         return value.to(like) if value.is_floating_point() else value.to(like.device)
@@ -146,7 +145,7 @@ def _predict(call: nn.Module, net: nn.Module, batch: Example) -> tuple[Tensor, T
     keywords = {name: moved(value) for name, value in batch.keywords.items()}
     if "sigma" in inspect.signature(net.forward).parameters:
         keywords["sigma"] = moved(batch.sigma)
-    return call(*map(moved, batch.inputs), **keywords), moved(batch.target)
+    return call(*map(moved, batch.inputs), **keywords), batch.target.to(like)
 
 
 def _loss(result: Tensor, target: Tensor) -> Tensor:

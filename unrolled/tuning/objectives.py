@@ -5,18 +5,31 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import abs2, as_finite, image_sum, per_image, probe, tiny
-from torchtv.calls.arrays import Layout, take_image, take_values
-from torchtv.calls.job import Job, Outcome
+from torchtv import Problem
+from torchtv.extend import (
+    Job,
+    Layout,
+    Outcome,
+    Weight,
+    WeightRule,
+    as_finite,
+    is_task,
+    probe,
+    resolve_weight,
+    stein_risk,
+    take_image,
+    take_values,
+)
 from torchtv.noise import estimate_sigma
-from torchtv.problem import Problem
 from torchtv.solvers import Solution, resolve_solver
-from torchtv.weights.auto.risk import stein_risk
-from torchtv.weights.base import WeightRule
-from torchtv.weights.registry import resolve_weight
+from torchtv.typing import ArrayLike
 from unrolled.learned import Learned
+
+Keywords = dict[str, Any]
+"""For a function that is known only at run time."""
 
 Objective = Callable[[dict[str, Tensor]], Tensor]
 """Maps the learned arguments to a loss in which 0.001 is a few thousandths of a decibel."""
@@ -29,7 +42,7 @@ class Call:
     """A function with all its arguments but the first, some of which can be replaced by name."""
 
     def __init__(
-        self, function: Callable[..., Any], inputs: tuple[Any, ...], keywords: dict[str, Any]
+        self, function: Callable[..., object], inputs: tuple[object, ...], keywords: Keywords
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, such as torchtv.denoise, not {function!r}")
@@ -37,31 +50,31 @@ class Call:
         parameters = inspect.signature(own).parameters
         self.function, self.inputs, self.keywords = function, inputs, dict(keywords)
         self.takes = parameters.keys()
-        self.is_task = "return_info" in parameters
+        self.is_task = is_task(function)
         if self.is_task and "gradient" in parameters:
             # Far from the best weight the implicit gradient's series is slow to converge.
             self.keywords.setdefault("gradient", "checkpoint")
         positional = [p.name for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.places = {name: at for at, name in enumerate(positional[1 : 1 + len(inputs)])}
-        self.arguments = {name: inputs[at] for name, at in self.places.items()} | keywords
+        self.arguments: Keywords = {name: inputs[at] for name, at in self.places.items()} | keywords
 
     def without(self, name: str) -> "Call":
         kept = {key: value for key, value in self.keywords.items() if key != name}
         return Call(self.function, self.inputs, kept)
 
-    def take(self, data: Any) -> tuple[Tensor, dict[str, Any]]:
+    def take(self, data: ArrayLike) -> tuple[Tensor, Keywords]:
         """The data as a float tensor, and the keyword that keeps a NumPy array's layout."""
         tensor = take_values(data, "data", allow_nan=True)[0].detach().clone()
         if isinstance(data, Tensor) or tensor.ndim < 3 or "channel_axis" not in self.takes:
             return tensor, {}
         return tensor, {"channel_axis": self.as_image(data)[1].channel_axis}
 
-    def as_image(self, data: Any, **options: Any) -> Any:
+    def as_image(self, data: ArrayLike, **options: Any) -> tuple[Tensor, Layout]:
         given = self.keywords | options
         ndim, axis = given.get("ndim", 2), given.get("channel_axis")
         return take_image(data, "data", ndim, axis, allow_nan=True)
 
-    def __call__(self, data: Tensor, values: dict[str, Any]) -> Tensor | Solution:
+    def __call__(self, data: Tensor, values: Keywords) -> Tensor | Solution:
         """The function's result; if that is a problem, its solution."""
         inputs, keywords = list(self.inputs), self.keywords | values
         for name in self.places.keys() & values.keys():
@@ -79,7 +92,7 @@ class Call:
 class _Watched(WeightRule):
     """Stands for a task's weight and keeps its solution: the result alone may be a crop."""
 
-    weight: Any
+    weight: Weight
     layout: Layout
     seen: list[Solution] = field(default_factory=list)
 
@@ -89,7 +102,7 @@ class _Watched(WeightRule):
         return outcome
 
 
-def supervised_objective(call: Call, data: Any, target: Any) -> Objective:
+def supervised_objective(call: Call, data: ArrayLike, target: ArrayLike) -> Objective:
     """The mean over images of the logarithm of the squared error."""
     tensor, layout = call.take(data)
     answer = take_values(target, "target")[0].detach().clone()
@@ -103,14 +116,14 @@ def supervised_objective(call: Call, data: Any, target: Any) -> Objective:
             raise ValueError(
                 f"target has shape {tuple(answer.shape)}, but the result {tuple(result.shape)}"
             )
-        squares = abs2(result - wanted.to(result.device))
+        squares = (result - wanted.to(result.device)).abs().square()
         errors = squares.flatten(1).mean(1) if squares.ndim >= 4 else squares.mean()
-        return (errors + tiny(errors) ** 2).log().mean()
+        return (errors + torch.finfo(errors.dtype).tiny).log().mean()
 
     return objective
 
 
-def stein_objective(call: Call, data: Any, names: Collection[str]) -> Objective:
+def stein_objective(call: Call, data: ArrayLike, names: Collection[str]) -> Objective:
     """Stein's estimate of the error of A u, as a share of the noise's power, less a constant."""
     _check_stein(call, names)
     tensor, layout = call.take(data)
@@ -123,13 +136,13 @@ def stein_objective(call: Call, data: Any, names: Collection[str]) -> Objective:
         nudged, moved, _ = _predict(call, tensor + _NUDGE * noise, layout | values)
         # Read back from the data term, the noise has the layout of the prediction.
         draw, response = (moved - measured) / _NUDGE, (nudged - prediction) / _NUDGE
-        power = image_sum(known * abs2(draw))
+        power = (known * draw.abs().square()).flatten(1).sum(1)
         return (stein_risk(measured, prediction, response, draw, known) / power).mean()
 
     return objective
 
 
-def _predict(call: Call, data: Tensor, values: dict[str, Any]) -> tuple[Tensor, Tensor, Any]:
+def _predict(call: Call, data: Tensor, values: Keywords) -> tuple[Tensor, Tensor, Tensor | float]:
     """The data that the result predicts, the data itself, and which samples count; all batches."""
     if call.is_task and "weight" in call.takes:
         given = call.arguments | values
@@ -166,7 +179,7 @@ def _check_stein(call: Call, names: Collection[str]) -> None:
         raise ValueError(f"a learned {call.function.task} can be tuned only with a target")
 
 
-def _sigma(call: Call, data: Tensor, layout: dict[str, Any]) -> Tensor:
+def _sigma(call: Call, data: Tensor, layout: Keywords) -> Tensor:
     """The noise level, as given or estimated, shaped to multiply the data."""
     if (given := call.keywords.get("sigma")) is not None:
         sigma = as_finite(given, "sigma").detach().flatten().to(data.device, data.real.dtype)
@@ -181,4 +194,4 @@ def _sigma(call: Call, data: Tensor, layout: dict[str, Any]) -> Tensor:
             "with no target, sigma must be above 0, as one number or one for each image, "
             f"but it is {sigma.tolist()}"
         )
-    return per_image(sigma, data)
+    return sigma.reshape(-1, *[1] * (data.ndim - 1))

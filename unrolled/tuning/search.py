@@ -1,14 +1,15 @@
 """Choosing a function's continuous parameters by backpropagation."""
 
 import warnings
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, whole
-from torchtv._warnings import ConvergenceWarning
+from torchtv import ConvergenceWarning
+from torchtv.extend import as_finite, whole
+from torchtv.typing import ArrayLike
 from unrolled.keywords import DEFAULT_LEARNED, learned_names
 from unrolled.tuning.objectives import Call, Objective, stein_objective, supervised_objective
 
@@ -19,15 +20,15 @@ _PATIENCE, _GAIN = 10, 2e-4  # stop when so many trials gain less than about 0.0
 
 
 def tune(
-    function: Callable[..., Any],
-    data: Any,
+    function: Callable[..., object],
+    data: ArrayLike,
     /,
-    *inputs: Any,
-    target: Any = None,
+    *inputs: object,
+    target: ArrayLike | None = None,
     learn: str | Collection[str] | None = None,
     signed: Collection[str] = (),
     max_trials: int = 300,
-    **keywords: Any,
+    **keywords: object,
 ) -> dict[str, Tensor]:
     """The values of some keywords at which `function(data, *inputs, **keywords)` errs least.
 
@@ -68,7 +69,7 @@ def tune(
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
     best = {name: unknown.value().detach() for name, unknown in unknowns.items()}
     if call.is_task and "psf" in best:  # the task normalises it, so its sum has drifted freely
-        axes = tuple(range(-keywords.get("ndim", 2), 0))
+        axes = tuple(range(-call.keywords.get("ndim", 2), 0))
         best["psf"] = best["psf"] / best["psf"].sum(axes, keepdim=True)
     return best
 
@@ -76,7 +77,7 @@ def tune(
 class _Unknown:
     """A value, as a function of an `offset` from its start in which a step of 1 is a long one."""
 
-    def __init__(self, name: str, start: Any, signed: bool) -> None:
+    def __init__(self, name: str, start: object, signed: bool) -> None:
         if isinstance(start, str):
             raise TypeError(f"{name} must start from a number or an array, not from {start!r}")
         value = as_finite(start, name).detach().clone()
@@ -100,15 +101,16 @@ class _Unknown:
         return self.start + self.unit * self.offset
 
 
-def _objectives(call: Call, data: Any, target: Any, names: list[str]) -> list[Objective]:
-    is_list = _is_list(data) and (target is None or _is_list(target))
-    examples = list(data) if is_list else [data]
+def _objectives(
+    call: Call, data: ArrayLike, target: ArrayLike | None, names: list[str]
+) -> list[Objective]:
     if target is None:
-        return [stein_objective(call, example, names) for example in examples]
-    targets = list(target) if is_list else [target]
-    if len(targets) != len(examples):
-        raise ValueError(f"{len(examples)} inputs, but {len(targets)} in target")
-    return [supervised_objective(call, *pair) for pair in zip(examples, targets, strict=True)]
+        return [stein_objective(call, each, names) for each in (data if _is_list(data) else [data])]
+    if not (_is_list(data) and _is_list(target)):
+        return [supervised_objective(call, data, target)]
+    if len(target) != len(data):
+        raise ValueError(f"{len(data)} inputs, but {len(target)} in target")
+    return [supervised_objective(call, *pair) for pair in zip(data, target, strict=True)]
 
 
 def _search(
@@ -152,6 +154,6 @@ def _evaluate(objectives: list[Objective], unknowns: dict[str, _Unknown]) -> flo
     return total / len(objectives)
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> TypeGuard[Sequence[ArrayLike]]:
     """Whether this is a list of arrays, rather than one array written as nested lists."""
     return isinstance(value, list | tuple) and bool(value) and getattr(value[0], "ndim", 0) > 0

@@ -1,5 +1,7 @@
 """The prox of a problem's quadratic fit, which is all that a learned prior knows of the task."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,9 @@ from torchtv.operators.samplers.sampling import Sampler
 from torchtv.problem import Problem
 from torchtv.solvers.parts.linear_solve import conjugate_gradients
 from torchtv.solvers.parts.quadratic import hessian
-from unrolled.prior import DataStep
+
+DataStep = Callable[[Tensor, Tensor], Tensor]
+"""Maps an estimate z and a stiffness ρ per image to the minimiser of ‖A x − y‖² + ρ ‖x − z‖²."""
 
 _EXACT = 1e-8  # the stiffness that stands for zero
 _LEAST_STIFFNESS = 5e-5  # below this, an inverse problem amplifies the model's own errors

@@ -1,0 +1,57 @@
+"""The parts that tasks, rules and networks are made of, for your own. See docs/extending.md.
+
+`unrolled` is built on the public modules and this one alone.
+"""
+
+from torchtv._tensors import as_finite, one_of, probe, readable, whole
+from torchtv.calls.arrays import Layout, take_image, take_values
+from torchtv.calls.job import Job, Outcome
+from torchtv.calls.missing import fill_by_phase, fill_with_mean
+from torchtv.calls.options import Options, is_task, task
+from torchtv.calls.samples import take_samples
+from torchtv.io.atomic import atomic_path
+from torchtv.large.tiling import spans
+from torchtv.models.regularizers import REGULARIZERS
+from torchtv.noise.scattered import estimate_scattered_sigma
+from torchtv.operators.foreign import as_operator
+from torchtv.solvers.gradients.checkpoint import checkpointed
+from torchtv.solvers.parts.data_step import DataStep, data_step
+from torchtv.solvers.registry import check_fit
+from torchtv.tasks.pipeline import prepared, run
+from torchtv.weights.auto.risk import stein_risk
+from torchtv.weights.base import Weight, WeightRule
+from torchtv.weights.registry import resolve_weight
+
+__all__ = [
+    "REGULARIZERS",
+    "DataStep",
+    "Job",
+    "Layout",
+    "Options",
+    "Outcome",
+    "Weight",
+    "WeightRule",
+    "as_finite",
+    "as_operator",
+    "atomic_path",
+    "check_fit",
+    "checkpointed",
+    "data_step",
+    "estimate_scattered_sigma",
+    "fill_by_phase",
+    "fill_with_mean",
+    "is_task",
+    "one_of",
+    "prepared",
+    "probe",
+    "readable",
+    "resolve_weight",
+    "run",
+    "spans",
+    "stein_risk",
+    "take_image",
+    "take_samples",
+    "take_values",
+    "task",
+    "whole",
+]
