@@ -1,7 +1,7 @@
 """A cache for values derived from tensors, which cannot go stale or hold on to a graph."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ class Memo:
     """Remembers one value a name. Copies and pickles of it are empty."""
 
     def __init__(self) -> None:
-        self._entries: dict[str, tuple[Hashable, list[tuple[Tensor, int]], Any]] = {}
+        self._entries: dict[str, tuple[Hashable, list[tuple[Tensor, int]], object]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()
@@ -27,7 +27,7 @@ class Memo:
         entry = self._entries.get(name)
         key = (key, len(inputs), torch.is_inference_mode_enabled())
         if entry and entry[0] == key and all(map(_unchanged, entry[1], inputs)):
-            return entry[2]
+            return cast(T, entry[2])
         value = make()
         self._entries[name] = (key, [_stamp(tensor) for tensor in inputs], value)
         return value

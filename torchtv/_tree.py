@@ -1,7 +1,7 @@
 """Walking the tensors inside problems and states: dataclasses, tuples and operators."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     return _map(function, tree, others)
 
 
-def _map(function: Callable[..., Tensor], tree: Any, others: Any) -> Any:
+def _map(function: Callable[..., Tensor], tree: Any, others: Sequence[Any]) -> Any:
     if isinstance(tree, Tensor):
         return function(tree, *others)
     if isinstance(tree, tuple):
@@ -41,7 +41,7 @@ def _map_module(function: Callable[..., Tensor], module: nn.Module) -> nn.Module
     return twin
 
 
-def tensors(tree: Any) -> list[Tensor]:
+def tensors(tree: object) -> list[Tensor]:
     """Every tensor of `tree`."""
     if isinstance(tree, Tensor):
         return [tree]

@@ -2,18 +2,22 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._memo import Memo
 from torchtv._tensors import as_tensor, extremes, image_sum, per_image, real_dtype
 from torchtv._tree import map_tensors, tensors
-from torchtv.functionals import Box, Functional, SquaredDistance
+from torchtv.functionals import Box, Functional, Penalty, SquaredDistance
+from torchtv.functionals.distances import Distance
 from torchtv.operators.base import Operator, check_broadcast
 from torchtv.operators.padding import pad
 from torchtv.operators.select import Crop, Identity
+
+F = TypeVar("F", bound=Functional)
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,12 @@ class Term:
     functional: Functional
     operator: Operator = field(default_factory=Identity)
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
+
+    def holding(self, kind: type[F]) -> F:
+        """The functional, which the caller knows to be of this kind."""
+        if not isinstance(self.functional, kind):
+            raise TypeError(f"this needs a {kind.__name__}, not a {type(self.functional).__name__}")
+        return self.functional
 
     def value(self, x: Tensor) -> Tensor:
         return self.functional.value(self.operator(x))
@@ -87,6 +97,21 @@ class Problem:
     def terms(self) -> tuple[Term, ...]:
         return (self.fit, *self.penalties, *([self.smooth] if self.smooth else []))
 
+    @property
+    def target(self) -> Tensor:
+        """The measurements that the fit holds."""
+        return cast(Distance, self.fit.functional).target
+
+    @property
+    def distance(self) -> Distance:
+        """The fit's functional, where that is a distance or a ball."""
+        return self.fit.holding(Distance)
+
+    @property
+    def penalty(self) -> Penalty:
+        """The regulariser's first functional, which holds the weight."""
+        return self.penalties[0].holding(Penalty)
+
     def objective(self, x: Tensor) -> Tensor:
         """The value at x for each image, with constraints counted as met."""
         return torch.stack([term.value(x) for term in self.terms]).sum(0)
@@ -112,7 +137,7 @@ class Problem:
             p = f.conjugate_prox(p, torch.full_like(x.real.flatten()[0], 1e-30))  # into the domain
             gap = gap + f.value(z) + f.conjugate(p) - image_sum((p.conj() * z).real)
             force = force + term.pull(p, x)
-        free = self.fit.functional.target - force  # type: ignore[attr-defined]
+        free = self.target - force
         best = self.within_bounds(free)
         excess = ((x - best).conj() * (x + best - 2 * free)).real
         return (gap + image_sum(excess) / 2).clamp_min(0)
@@ -131,7 +156,7 @@ class Problem:
         varies = high - low > 16 * torch.finfo(high.dtype).eps * high.abs()
         return torch.where(varies, high - low, torch.where(high != 0, high.abs(), 1))
 
-    def replace(self, **values: Any) -> "Problem":
+    def replace(self, **values: ArrayLike) -> "Problem":
         """A copy that shares its operators, with another `weight`, `mu` or such field."""
         known = {f.name for term in self.penalties for f in dataclasses.fields(term.functional)}
         if unknown := values.keys() - known:
@@ -144,7 +169,7 @@ class Problem:
 
         return dataclasses.replace(self, penalties=tuple(map(change, self.penalties)))
 
-    def parameter(self, value: Any, name: str) -> Tensor:
+    def parameter(self, value: ArrayLike, name: str) -> Tensor:
         """Shape a number, a value per image or a map of the result for use in a penalty.
 
         Where the unknown is larger than the result, a map is continued by its edge values.
@@ -170,7 +195,7 @@ class Problem:
         return map_tensors(Tensor.detach, self)
 
 
-def broadcast_parameter(value: Any, like: Tensor, name: str) -> Tensor:
+def broadcast_parameter(value: ArrayLike, like: Tensor, name: str) -> Tensor:
     """Give a number, one value per image (1-D, on a batch) or a map as many axes as `like`."""
     tensor = as_tensor(value, name).to(like.device, real_dtype(like))
     if tensor.ndim == 1 and len(tensor) == len(like):

@@ -100,7 +100,7 @@ class Unrolled(nn.Module):
     ) -> Tensor:
         problem_at = self._problems(data, inputs, keywords)
         first = problem_at(0)
-        solver = resolve_solver(self.solver, first)
+        solver = resolve_solver(self.solver, first, fixed=True)
         check_fit(solver, first)
         factors = self._factors(solver, first).to(first.start.device, first.start.real.dtype)
 

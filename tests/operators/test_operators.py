@@ -8,10 +8,13 @@ from torchtv.operators import (
     Channels,
     Crop,
     Gradient,
+    Hstack,
     Linear,
     LumaChromaTransform,
     Mask,
     Mosaic,
+    Operator,
+    Vstack,
 )
 from torchtv.operators.filters.blur import BOUNDARIES
 from torchtv.operators.grid import grid_fft, window
@@ -37,6 +40,9 @@ CASES = {
     "crop": (lambda: Crop([(1, 0), (1, 2)]), (2, 4, 5), []),
     "product": (lambda p: Blur(p, "valid") @ Channels(1, 2, 3), (1, 3, 5, 4), [(2, 3)]),
     "sum": (lambda p, m: Blur(p, "zero") + Mask(m), (4, 4), [(2, 3), (4, 4)]),
+    "difference": (lambda a, m: a * Blur(torch.ones(1, 2)) - Mask(m) / 2, (3, 4), [(), (3, 4)]),
+    "rows": (lambda m: Vstack([Mask(m), Crop([(1, 0)])], sizes=(4, 3)), (3, 4), [(3, 4)]),
+    "columns": (lambda m: Hstack([Mask(m), -Blur(torch.ones(1, 2))], -2), (4, 3), [(2, 3)]),
     "adjoint": (lambda: Gradient().H, (2, 3, 4), []),
 }
 
@@ -76,6 +82,50 @@ def test_spectrum_bounds_the_operator(case, extra):
     root = (operator.spectrum(x, grid) / np.prod(grid)).sqrt()
     bound = checks.dense(lambda z: root * grid_fft(z, grid), padded)
     assert torch.linalg.eigvalsh(bound.mH @ bound - kept.mH @ kept).min() > -1e-9
+
+
+def test_algebra_is_that_of_the_matrices():
+    x, A, B = torch.randn(5), Mask(torch.randn(5)), Blur(torch.randn(3), ndim=1)
+    a, b = checks.dense(A, x), checks.dense(B, x)
+    for operator, matrix, like in [
+        (np.float32(3) * A - B / 2 + torch.tensor(2.0) * -A, a - b / 2, x),
+        (2j * B, 2j * b, x + 0j),
+        (Vstack([A, B]), torch.vstack([a, b]), x),
+        (Hstack([A, B]), torch.hstack([a, b]), x.repeat(2)),
+    ]:
+        torch.testing.assert_close(checks.dense(operator, like), matrix)
+
+
+def test_misused_algebra_is_explained():
+    A = Crop([(1, 0)])
+    with pytest.raises(TypeError, match="A @ B"):
+        A * A
+    with pytest.raises(ValueError, match="Mask"):
+        torch.ones(3) * A
+    with pytest.raises(ValueError, match=r"lengths \[3, 2\]"):
+        Vstack([A, A @ A])(torch.ones(4))
+
+
+def test_repr_reads_as_the_expression():
+    A, B = Mask(torch.ones(4, 4)), Channels(0, 1, 3)
+    a, b = "Mask(mask=(4, 4))", "Channels(start=0, stop=1, total=3)"
+    assert repr(2.5 * (A - B.H) @ A) == f"2.5 * ({a} - {b}.H) @ {a}"
+    assert repr(Hstack([A, B])) == f"Hstack([{a}, {b}], dim=-1, sizes=None)"
+
+
+def test_a_subclass_may_use_either_set_of_names():
+    class Plain(Operator):
+        def apply_forward(self, x):
+            return x.roll(1, -1)
+
+        def apply_adjoint(self, y):
+            return y.roll(-1, -1)
+
+    class Underscored(Operator):
+        _forward, _adjoint = Plain.apply_forward, Plain.apply_adjoint
+
+    for kind in (Plain, Underscored):
+        checks.check_algebra(kind(), torch.randn(4, dtype=torch.float64))
 
 
 def test_gradient_is_forward_differences_with_a_zero_end():

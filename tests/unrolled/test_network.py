@@ -51,7 +51,7 @@ def test_every_solver_unrolls(solver):
     data = torch.rand(1, 1, 8, 8, dtype=torch.float64)
     weight = torch.tensor(0.1, dtype=torch.float64)
     net = Unrolled(models.denoising, 3, solver=solver, weight=weight)
-    if registry.resolve_solver(solver, None).objection(models.denoising(data, weight)):
+    if registry.SOLVERS[solver]().objection(models.denoising(data, weight)):
         with pytest.raises(ValueError, match="These fit"):
             net(data)
         return

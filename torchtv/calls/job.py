@@ -11,8 +11,7 @@ from torch import Tensor
 from torchtv._tensors import as_finite, real_dtype
 from torchtv.calls.options import Options
 from torchtv.problem import Problem
-from torchtv.solvers import Solution, resolve_solver
-from torchtv.solvers.core import driver
+from torchtv.solvers import Solution, driver, resolve_solver
 
 
 @dataclass(frozen=True)
@@ -55,10 +54,9 @@ class Job:
 
     def solve(self, problem: Problem, state: Any = None, **settings: Any) -> Solution:
         """Run the call's solver, with the call's settings unless others are given."""
-        solver = resolve_solver(self.options.solver, problem)
-        return driver.solve(
-            solver, problem, dataclasses.replace(self.options.settings(), **settings), state
-        )
+        chosen = dataclasses.replace(self.options.settings(), **settings)
+        solver = resolve_solver(self.options.solver, problem, fixed=chosen.tol == 0)
+        return driver.solve(solver, problem, chosen, state)
 
     def given(self, name: str) -> Tensor | None:
         """The option `sigma` or `gain` as one constant for each image, if it was given."""

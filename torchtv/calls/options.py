@@ -15,8 +15,8 @@ from torchtv._tensors import one_of
 from torchtv.models.fidelity import NOISES
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
-from torchtv.solvers.core.base import Solver
-from torchtv.solvers.core.driver import Settings
+from torchtv.solvers.base import Solver
+from torchtv.solvers.driver import Settings
 from torchtv.typing import ArrayLike, GradientMode, Noise, RegularizerName, SolverName
 
 P = ParamSpec("P")

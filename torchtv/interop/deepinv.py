@@ -67,7 +67,7 @@ class TVPrior(deepinv.optim.Prior):
         unknowns = x
         if problem.start.shape != x.shape:  # TGV is itself a minimum, over a field
             held = models.denoising(x.detach(), 1.0, confidence=torch.inf, **model)
-            field = resolve_solver(None, held)(held, tol=0, max_iter=_FIELD_STEPS).x
+            field = resolve_solver(None, held, fixed=True)(held, tol=0, max_iter=_FIELD_STEPS).x
             unknowns = torch.cat([x, field[:, x.shape[1] :]], 1)
         return torch.stack([term.value(unknowns) for term in problem.penalties]).sum(0)
 

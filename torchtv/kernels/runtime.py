@@ -12,12 +12,14 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import torch
 from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., object])
 
 _LEAST_WORK = 100_000  # elements a thread: below this, waking it costs more than it saves
 _HUGE = 4 << 20  # bytes: where NumPy starts to ask for huge pages, which spare most page faults
@@ -30,21 +32,21 @@ _loaded_in = os.getpid()
 np.empty(30 << 20, np.uint8)
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def kernel(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk wherever a folder can be written."""
     options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder
-        return numba.njit(**options)(function)
+        return cast(F, numba.njit(**options)(function))
 
 
-def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def inner_kernel(function: F) -> F:
     """A kernel that allocates nothing, so that its array views need no reference counts."""
     return kernel(function, _nrt=False)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: F) -> F:
     """The body of a loop: a call left in place would stop the loop from being vectorised."""
     return kernel(function, _nrt=False, forceinline=True)
 
@@ -83,7 +85,7 @@ def ranges(length: int, parts: int) -> list[tuple[int, int]]:
     return [(length * part // parts, length * (part + 1) // parts) for part in range(parts)]
 
 
-def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> None:
+def in_parallel(function: Callable[..., object], calls: Iterable[tuple[object, ...]]) -> None:
     """Run `function(*call)` for each call at once. Make no more calls than `thread_count` says."""
     pending = deque(calls)
     errors: list[BaseException] = []
@@ -115,7 +117,7 @@ def in_parallel(function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) 
         raise errors[0]
 
 
-def over_range(function: Callable[..., Any], length: int, work: int, *arguments: Any) -> None:
+def over_range(function: Callable[..., object], length: int, work: int, *arguments: object) -> None:
     """Run `function(start, stop, *arguments)` on parts of `range(length)`, one a thread."""
     in_parallel(function, [(*part, *arguments) for part in ranges(length, thread_count(work))])
 

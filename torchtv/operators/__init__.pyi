@@ -12,6 +12,8 @@ from .samplers.nufft import NUFFT as NUFFT
 from .samplers.spline import SplineSampling as SplineSampling
 from .select import Channels as Channels
 from .select import Crop as Crop
+from .stacks import Hstack as Hstack
+from .stacks import Vstack as Vstack
 from .transforms.colour import LumaChromaTransform as LumaChromaTransform
 from .transforms.dct import BlockDCT as BlockDCT
 from .transforms.wavelet import Wavelet as Wavelet

@@ -1,23 +1,39 @@
 """The operator base class, with its adjoint, products and sums."""
 
+import inspect
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from torchtv._memo import Memo
-from torchtv._tensors import real_dtype
+from torchtv._tensors import abs2, as_finite, real_dtype
 from torchtv.operators import function
 from torchtv.operators.lanczos import largest_eigenvalue
 
 
-class Operator(nn.Module):
-    """A linear map: `A(x)`, `A.H(y)`, `A.normal(x)`, `A.norm(shape)`, `A @ B`, `A + B`.
+class Convolution(Protocol):
+    """A window, from `corner`, on a circular convolution over any grid that holds the input.
 
-    A subclass writes `_forward(x, *tensors)` and `_adjoint(y, *tensors)`. If it has tensors of its
-    own, it registers them with `_hold`, receives them in that order, and writes `_derivative`.
-    `squared_norm`, `spectrum` and `gram` tell solvers about structure; the defaults always hold.
+    If it is `periodic`, that grid must be the input's own.
+    """
+
+    periodic: bool
+
+    @property
+    def corner(self) -> list[int]: ...
+    def transfer(self, x: Tensor, grid: Sequence[int]) -> Tensor: ...
+    def like_output(self, x: Tensor) -> Tensor: ...
+
+
+class Operator(nn.Module):
+    """A linear map: `A(x)`, `A.H(y)`, `A.normal(x)`, `A.norm(shape)`, `A @ B`, `a * A - B`.
+
+    A subclass writes `apply_forward(x, *tensors)` and `apply_adjoint(y, *tensors)`. If it has
+    tensors of its own, it registers them with `hold`, receives them in that order, and writes
+    `held_gradients`. `squared_norm`, `spectrum`, `gram` and `as_convolution` tell solvers about
+    structure; the defaults always hold.
     """
 
     periodic = False
@@ -26,12 +42,19 @@ class Operator(nn.Module):
     prefers_normal = False
     """Whether `normal` is so much cheaper than the map that solvers should use nothing else."""
 
+    batched: ClassVar[bool] = False
+    """Whether it takes any leading axes. Each class says so anew: `class A(B, batched=True)`."""
+
+    def __init_subclass__(cls, batched: bool = False) -> None:
+        super().__init_subclass__()
+        cls.batched = batched
+
     def __init__(self) -> None:
         super().__init__()
         self._held: tuple[str, ...] = ()
         self._memo = Memo()
 
-    def _hold(self, name: str, tensor: Tensor) -> None:
+    def hold(self, name: str, tensor: Tensor) -> None:
         """Keep a tensor that gradients reach: a parameter if it is one, else a buffer."""
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
@@ -45,15 +68,29 @@ class Operator(nn.Module):
         held = [getattr(self, name) for name in self._held]
         return tuple(t.to(x.device, real.to_complex() if t.is_complex() else real) for t in held)
 
-    def _forward(self, x: Tensor, /, *tensors: Any, **_: Any) -> Tensor:
+    def apply_forward(self, x: Tensor, /, *tensors: Any, **_: Any) -> Tensor:
         raise NotImplementedError
 
-    def _adjoint(self, y: Tensor, /, *tensors: Any, **_: Any) -> Tensor:
+    def apply_adjoint(self, y: Tensor, /, *tensors: Any, **_: Any) -> Tensor:
         raise NotImplementedError
 
-    def _derivative(self, x: Tensor, y: Tensor, /, *tensors: Any, **_: Any) -> tuple[Tensor, ...]:
+    def held_gradients(
+        self, x: Tensor, y: Tensor, /, *tensors: Any, **_: Any
+    ) -> tuple[Tensor, ...]:
         """The gradient of Re⟨y, A x⟩ by each held tensor, in differentiable operations."""
         raise NotImplementedError
+
+    # The first names of those four. Calls go through them, so a subclass may write either.
+    _hold = hold
+
+    def _forward(self, x: Tensor, /, *tensors: Tensor) -> Tensor:
+        return self.apply_forward(x, *tensors)
+
+    def _adjoint(self, y: Tensor, /, *tensors: Tensor) -> Tensor:
+        return self.apply_adjoint(y, *tensors)
+
+    def _derivative(self, x: Tensor, y: Tensor, /, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return self.held_gradients(x, y, *tensors)
 
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not (x.is_floating_point() or x.is_complex()):
@@ -110,6 +147,10 @@ class Operator(nn.Module):
         """The diagonal of A Aᴴ if that is all of it, which gives f(A ·) a prox in closed form."""
         return None
 
+    def as_convolution(self, x: Tensor) -> Convolution | None:
+        """The operator as a convolution over all the axes of a `(B, C, *size)` input, if it is."""
+        return None
+
     def _spectrum_after(self, outer: "Operator", x: Tensor, grid: tuple[int, ...]) -> Tensor:
         """The `spectrum` of `outer @ self`."""
         return outer.squared_norm(self(x)) * self.spectrum(x, grid)
@@ -120,8 +161,62 @@ class Operator(nn.Module):
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
 
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other if isinstance(other, Operator) else NotImplemented
 
-class Adjoint(Operator):
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        if isinstance(factor, Operator):
+            raise TypeError("operators are composed with A @ B; a * A scales one by a number")
+        return Product(Scale(factor), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex | Tensor) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def extra_repr(self) -> str:
+        """The constructor's arguments that are kept under their own names."""
+        names = inspect.signature(type(self)).parameters
+        kept = {**vars(self), **self._buffers, **self._parameters, **self._modules}
+        return ", ".join(f"{name}={_brief(kept[name])}" for name in names if name in kept)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+
+class Scale(Operator, batched=True):
+    """Multiply by one number, which may be a parameter."""
+
+    factor: Tensor
+
+    def __init__(self, factor: complex | Tensor) -> None:
+        super().__init__()
+        value = as_finite(factor, "the factor on an operator")
+        if value.ndim:
+            raise ValueError(f"a * A takes one number, not {tuple(value.shape)}; see Mask")
+        self.hold("factor", value)
+
+    def apply_forward(self, x: Tensor, factor: Tensor) -> Tensor:
+        return factor * x
+
+    def apply_adjoint(self, y: Tensor, factor: Tensor) -> Tensor:
+        return factor.conj() * y
+
+    def held_gradients(self, x: Tensor, y: Tensor, factor: Tensor) -> tuple[Tensor]:
+        product = (y * x.conj()).sum()
+        return (product if factor.is_complex() else product.real,)
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return abs2(self._tensors(x)[0])
+
+    def gram(self, x: Tensor) -> Tensor | None:
+        return None if self.factor.is_complex() and not x.is_complex() else self.squared_norm(x)
+
+
+class Adjoint(Operator, batched=True):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.operator = operator
@@ -136,8 +231,11 @@ class Adjoint(Operator):
     def squared_norm(self, x: Tensor) -> Tensor:
         return self.operator.squared_norm(self(x))
 
+    def __repr__(self) -> str:
+        return f"{_bracketed(self.operator, Sum, Product)}.H"
 
-class Product(Operator):
+
+class Product(Operator, batched=True):
     """`outer` after `inner`."""
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
@@ -165,8 +263,14 @@ class Product(Operator):
         outer = self.outer.gram(self.inner(x))
         return None if outer is None else outer * inner
 
+    def __repr__(self) -> str:
+        inner = _bracketed(self.inner, Sum)
+        if isinstance(self.outer, Scale):
+            return f"{_brief(self.outer.factor)} * {inner}"
+        return f"{_bracketed(self.outer, Sum)} @ {inner}"
 
-class Sum(Operator):
+
+class Sum(Operator, batched=True):
     def __init__(self, left: Operator, right: Operator) -> None:
         super().__init__()
         self.left, self.right = left, right
@@ -180,6 +284,19 @@ class Sum(Operator):
 
     def spectrum(self, x: Tensor, grid: tuple[int, ...]) -> Tensor:
         return 2 * (self.left.spectrum(x, grid) + self.right.spectrum(x, grid))
+
+    def __repr__(self) -> str:
+        return f"{self.left!r} + {self.right!r}".replace(" + -1 * ", " - ")
+
+
+def _bracketed(operator: Operator, *looser: type[Operator]) -> str:
+    return f"({operator!r})" if isinstance(operator, looser) else repr(operator)
+
+
+def _brief(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return repr(value)
+    return str(tuple(value.shape)) if value.ndim or value.is_meta else f"{value.item():g}"
 
 
 def constant(value: float, like: Tensor) -> Tensor:

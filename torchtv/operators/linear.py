@@ -24,10 +24,10 @@ class Linear(Operator):
             raise TypeError("Linear takes two functions, forward and adjoint")
         self.forward_map, self.adjoint_map = forward, adjoint
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         return self.forward_map(x)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         return self.adjoint_map(y)
 
     def norm(self, shape: Sequence[int], *, dtype: torch.dtype | None = None) -> float:
@@ -71,12 +71,10 @@ def check_adjoint(operator: Operator, like: Tensor) -> None:
 def on_batches(operator: Operator, missing: int) -> Operator:
     """The operator, for inputs with `missing` more leading axes of length one.
 
-    The library's operators take any leading axes. A user's functions are never shown them.
+    One that is not `batched`, such as a user's functions, is never shown them.
     """
-    ours = all(type(part).__module__.startswith(__package__) for part in operator.modules())
-    if ours and not any(isinstance(part, Linear) for part in operator.modules()):
-        return operator
-    return _Squeezed(operator, missing)
+    parts = [part for part in operator.modules() if isinstance(part, Operator)]
+    return operator if all(part.batched for part in parts) else _Squeezed(operator, missing)
 
 
 class _Squeezed(Operator):

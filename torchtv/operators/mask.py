@@ -1,14 +1,13 @@
 """Pointwise multiplication."""
 
-from typing import Any
-
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite
 from torchtv.operators.base import Operator, check_broadcast
 
 
-class Mask(Operator):
+class Mask(Operator, batched=True):
     """Multiply by `mask`, which broadcasts onto the input: True or 1 keeps a pixel, 0 drops it.
 
     `inpaint` takes the opposite, a map of what is missing.
@@ -16,18 +15,18 @@ class Mask(Operator):
 
     mask: Tensor
 
-    def __init__(self, mask: Any) -> None:
+    def __init__(self, mask: ArrayLike) -> None:
         super().__init__()
-        self._hold("mask", as_finite(mask, "mask"))
+        self.hold("mask", as_finite(mask, "mask"))
 
-    def _forward(self, x: Tensor, mask: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, mask: Tensor) -> Tensor:
         check_broadcast("mask of shape", mask.shape, x.shape)
         return mask * x
 
-    def _adjoint(self, y: Tensor, mask: Tensor) -> Tensor:
-        return self._forward(y, mask.conj())
+    def apply_adjoint(self, y: Tensor, mask: Tensor) -> Tensor:
+        return self.apply_forward(y, mask.conj())
 
-    def _derivative(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor]:
         product = (y * x.conj()).sum_to_size(mask.shape)
         return (product if mask.is_complex() else product.real,)
 

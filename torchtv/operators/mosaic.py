@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
@@ -27,7 +28,7 @@ _NAMED = {
 }
 
 
-class Mosaic(Operator):
+class Mosaic(Operator, batched=True):
     """What a single sensor records through a filter array: `(..., C, H, W)` to `(..., 1, H, W)`.
 
     The pattern repeats from the top left, and need not divide the image. It is one of:
@@ -43,10 +44,10 @@ class Mosaic(Operator):
 
     sensitivities: Tensor
 
-    def __init__(self, pattern: Any) -> None:
+    def __init__(self, pattern: ArrayLike) -> None:
         super().__init__()
         sensitivities = _parse(pattern)
-        self._hold("sensitivities", sensitivities)
+        self.hold("sensitivities", sensitivities)
         binary = ((sensitivities == 0) | (sensitivities == 1)).all()
         self.selects = bool(binary and (sensitivities.sum(0) == 1).all())
 
@@ -57,15 +58,15 @@ class Mosaic(Operator):
         repeats = -(-height // tile.shape[1]), -(-width // tile.shape[2])
         return tile.repeat(1, *repeats)[:, :height, :width]
 
-    def _forward(self, x: Tensor, sensitivities: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, sensitivities: Tensor) -> Tensor:
         _check_channels(x, len(sensitivities))
         return (self.filters(x, sensitivities) * x).sum(-3, keepdim=True)
 
-    def _adjoint(self, y: Tensor, sensitivities: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor, sensitivities: Tensor) -> Tensor:
         _check_channels(y, 1)
         return self.filters(y, sensitivities) * y
 
-    def _derivative(self, x: Tensor, y: Tensor, sensitivities: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, sensitivities: Tensor) -> tuple[Tensor]:
         channels, height, width = sensitivities.shape
         rows, columns = -(-x.shape[-2] // height), -(-x.shape[-1] // width)
         product = embed((y * x.conj()).real, (0, 0), (rows * height, columns * width))

@@ -18,7 +18,7 @@ class _Selection(Operator):
         return constant(1, x)
 
 
-class Identity(_Selection):
+class Identity(_Selection, batched=True):
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:
         return x
 
@@ -26,7 +26,7 @@ class Identity(_Selection):
         return other
 
 
-class Crop(_Selection):
+class Crop(_Selection, batched=True):
     """Drop `margins`, a (before, after) pair for each of the last axes."""
 
     def __init__(self, margins: Margins) -> None:
@@ -41,14 +41,14 @@ class Crop(_Selection):
             raise ValueError(f"margins {self.margins} leave nothing of shape {tuple(x.shape)}")
         return sizes
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         return window(x, [before for before, _ in self.margins], self._sizes(x, -1))
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         return embed(y, [before for before, _ in self.margins], self._sizes(y, 1))
 
 
-class Channels(_Selection):
+class Channels(_Selection, batched=True):
     """Keep channels `start` to `stop` of a `(B, total, ...)` tensor.
 
     A problem with several unknowns stacks them as channels, and `A @ Channels(...)` reads one.
@@ -58,12 +58,12 @@ class Channels(_Selection):
         super().__init__()
         self.start, self.stop, self.total = start, stop, total
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         if x.ndim < 2 or x.shape[1] != self.total:
             raise ValueError(f"Channels expected (B, {self.total}, ...), not {tuple(x.shape)}")
         return x[:, self.start : self.stop]
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         margins = [0, 0] * (y.ndim - 2) + [self.start, self.total - self.stop]
         return torch.nn.functional.pad(y, margins)
 
@@ -72,7 +72,7 @@ class Channels(_Selection):
 
     def _spectrum_after(self, outer: Operator, x: Tensor, grid: tuple[int, ...]) -> Tensor:
         kept = constant(1, x).expand(1, self.stop - self.start, *[1] * (x.ndim - 2))
-        return self._adjoint(kept * outer.spectrum(self(x), grid))
+        return self.apply_adjoint(kept * outer.spectrum(self(x), grid))
 
 
 def keeps_samples(operator: Operator) -> bool:

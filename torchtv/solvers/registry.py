@@ -1,46 +1,46 @@
-"""Solvers by name, and the default for a problem."""
+"""The package's solvers by name, and the choice among them."""
 
-import re
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TypeVar
 
-from torchtv import solvers
-from torchtv._tensors import one_of
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import Iteration
 
-if TYPE_CHECKING:
-    from torchtv.solvers.core.base import Solver
+Kind = TypeVar("Kind", bound=type[Iteration])
 
-SOLVERS = {
-    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name
-    for name in solvers.__all__  # type: ignore[attr-defined]
-    if name not in ("Solution", "Solver", "resolve_solver")
-}
-"""Each name for `solver=`, with the export of `torchtv.solvers` that it stands for."""
+SOLVERS: dict[str, type[Iteration]] = {}
+"""Each name for `solver=`. Importing `torchtv.solvers` fills it."""
 
 
-def resolve_solver(solver: "Solver | str | None", problem: Problem) -> "Solver":
-    """The module that `solver=` stands for: itself, the one named, or for None the default."""
-    if solver is None:
-        return default_solver(problem)
-    if hasattr(solver, "init") and hasattr(solver, "step"):
-        return solver  # type: ignore[return-value]
-    return _named(one_of(solver, SOLVERS, "solver"))  # type: ignore[arg-type]
+def named(name: str) -> Callable[[Kind], Kind]:
+    """Give a solver's class its name for `solver=`, and let its `cost` make it the default."""
+
+    def register(kind: Kind) -> Kind:
+        kind.name, SOLVERS[name] = name, kind
+        return kind
+
+    return register
 
 
-def default_solver(problem: Problem) -> "Solver":
-    """Chambolle-Pock where the fit has a prox in closed form, else ADMM."""
-    return _named("chambolle-pock" if problem.fit.has_prox(problem.start) else "admm")
+def quickest_solver(problem: Problem) -> Iteration:
+    """The solver of least `cost`: the default for a solve to `tol`."""
+    bidders = (kind() for kind in SOLVERS.values() if kind.cost is not Iteration.cost)
+    return min(bidders, key=lambda solver: solver.cost(problem))
 
 
-def check_fit(solver: "Solver", problem: Problem) -> None:
+def default_solver(problem: Problem) -> Iteration:
+    """The default for a fixed number of steps, and the stand-in for a solver that lacks a hook.
+
+    Stored networks were trained on this choice, so it does not follow `cost`.
+    """
+    return SOLVERS["chambolle-pock" if problem.fit.has_prox(problem.start) else "admm"]()
+
+
+def check_fit(solver: Iteration, problem: Problem) -> None:
     """Refuse a solver that does not fit the problem, naming those that do."""
     if objection := solver.objection(problem):
-        fitting = [name for name in SOLVERS if not _named(name).objection(problem)]
+        fitting = [name for name, kind in SOLVERS.items() if not kind().objection(problem)]
         raise ValueError(
             f"solver {solver.name or type(solver).__name__!r} {objection}. "
             f"These fit this problem: {', '.join(fitting)}"
         )
-
-
-def _named(name: str) -> "Solver":
-    return getattr(solvers, SOLVERS[name])()

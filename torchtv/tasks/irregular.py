@@ -19,7 +19,7 @@ from torchtv.calls.job import Job, Outcome
 from torchtv.operators.grid import grid_frequencies
 from torchtv.problem import Problem
 from torchtv.solvers import ConjugateGradient, ForwardBackward, ImplicitEuler
-from torchtv.solvers.core.base import hold
+from torchtv.solvers.core.iteration import hold
 from torchtv.tasks.resample import resample
 from torchtv.typing import ArrayLike, ArrayT
 from torchtv.weights.base import Weight, WeightRule

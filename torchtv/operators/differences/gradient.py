@@ -12,7 +12,7 @@ from torchtv.operators.grid import grid_frequencies
 Spacing = float | Sequence[float] | None
 
 
-class Gradient(Operator):
+class Gradient(Operator, batched=True):
     """Forward differences, zero at the last sample of each axis.
 
     Maps `(..., *size)` to `(..., ndim, *size)`. Its adjoint is minus the divergence.
@@ -32,7 +32,7 @@ class Gradient(Operator):
             raise ValueError(f"spacing must be one or {ndim} positive numbers, not {spacing!r}")
         self.ndim, self.spacing = ndim, tuple(distances)
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         check_axes("Gradient", x, self.ndim)
         parts = []
         for axis, step in enumerate(self.spacing, start=-self.ndim):
@@ -40,7 +40,7 @@ class Gradient(Operator):
             parts.append(part if step == 1 else part / step)
         return torch.stack(parts, dim=-self.ndim - 1)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         if y.ndim <= self.ndim or y.shape[-self.ndim - 1] != self.ndim:
             raise ValueError(f"Gradient.H needs (..., {self.ndim}, *size), not {tuple(y.shape)}")
         parts = y.unbind(-self.ndim - 1)
@@ -65,6 +65,3 @@ class Gradient(Operator):
             return self.squared_norm(x)
         pairs = zip(grid_frequencies(x, grid)[-self.ndim :], self.spacing, strict=True)
         return sum(((2 / h * torch.sin(math.pi * f)).square() for f, h in pairs), constant(0, x))
-
-    def extra_repr(self) -> str:
-        return f"ndim={self.ndim}, spacing={self.spacing}"

@@ -26,15 +26,15 @@ class _OnImageAndField(Operator):
         return torch.where(channel < self._split(x)[0].shape[1], on_image, on_field)
 
 
-class GradientMinusField(_OnImageAndField):
+class GradientMinusField(_OnImageAndField, batched=True):
     """∇u − w, as `(B, C, ndim, *size)`."""
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         image, field = self._split(x)
-        return self.gradient._forward(image).sub_(field, alpha=self.scale)
+        return self.gradient.apply_forward(image).sub_(field, alpha=self.scale)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return torch.cat([self.gradient._adjoint(y), -self.scale * y.flatten(1, 2)], 1)
+    def apply_adjoint(self, y: Tensor) -> Tensor:
+        return torch.cat([self.gradient.apply_adjoint(y), -self.scale * y.flatten(1, 2)], 1)
 
     def squared_norm(self, x: Tensor) -> Tensor:
         return self.gradient.squared_norm(x) + self.scale**2
@@ -44,16 +44,16 @@ class GradientMinusField(_OnImageAndField):
         return self._by_unknown(x, on_image, torch.full_like(on_image, 2 * self.scale**2))
 
 
-class SymmetrisedGradient(_OnImageAndField):
+class SymmetrisedGradient(_OnImageAndField, batched=True):
     """(∇w + ∇wᵀ) / 2, as `(B, C, ndim², *size)`."""
 
-    def _forward(self, x: Tensor) -> Tensor:
-        jacobian = self.gradient._forward(self._split(x)[1])
+    def apply_forward(self, x: Tensor) -> Tensor:
+        jacobian = self.gradient.apply_forward(self._split(x)[1])
         return ((jacobian + jacobian.transpose(2, 3)) * (self.scale / 2)).flatten(2, 3)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         matrix = y.unflatten(2, (self.gradient.ndim, -1))
-        field = self.gradient._adjoint((matrix + matrix.transpose(2, 3)) * (self.scale / 2))
+        field = self.gradient.apply_adjoint((matrix + matrix.transpose(2, 3)) * (self.scale / 2))
         return torch.cat([torch.zeros_like(field[:, :, 0]), field.flatten(1, 2)], 1)
 
     def squared_norm(self, x: Tensor) -> Tensor:

@@ -3,9 +3,10 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite, one_of
@@ -17,7 +18,7 @@ BOUNDARIES = ("periodic", "reflect", "replicate", "zero", "valid")
 _MOST_DIRECT_TAPS = 16  # one pass a tap: past this, a pair of FFTs is quicker
 
 
-class Blur(Operator):
+class Blur(Operator, batched=True):
     """True convolution, `y[i] = Σ psf[k] x[i + size // 2 − k]`, as `scipy.ndimage.convolve`.
 
     Args:
@@ -29,14 +30,14 @@ class Blur(Operator):
 
     psf: Tensor
 
-    def __init__(self, psf: Any, boundary: str = "periodic", *, ndim: int = 2) -> None:
+    def __init__(self, psf: ArrayLike, boundary: str = "periodic", *, ndim: int = 2) -> None:
         super().__init__()
         psf = as_finite(psf, "psf")
         if psf.is_complex():
             raise TypeError("psf must be real; for a complex filter use `Linear`")
         if psf.ndim < ndim or psf.numel() == 0:
             raise ValueError(f"psf needs {ndim} non-empty axes, but has shape {tuple(psf.shape)}")
-        self._hold("psf", psf)
+        self.hold("psf", psf)
         self.boundary, self.ndim = one_of(boundary, BOUNDARIES, "boundary"), ndim
         self.periodic = boundary == "periodic"
 
@@ -63,7 +64,7 @@ class Blur(Operator):
 
         return self._memo.get("transfer", (tuple(grid), x.dtype), [kernel], transform)
 
-    def _forward(self, x: Tensor, psf: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, psf: Tensor) -> Tensor:
         self.check(x)
         direct = self._is_direct()
         if self.periodic and not direct:
@@ -82,7 +83,7 @@ class Blur(Operator):
         y = self._filter(x, psf, [fast_size(size) for size in outer], conjugate=False)
         return window(y, [before for before, _ in self.margins], inner)
 
-    def _adjoint(self, y: Tensor, psf: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor, psf: Tensor) -> Tensor:
         self.check(y)
         direct, inner = self._is_direct(), y.shape[-self.ndim :]
         if self.periodic and not direct:
@@ -98,7 +99,7 @@ class Blur(Operator):
             x = window(self._filter(y, psf, grid, conjugate=True), [0] * self.ndim, outer)
         return x if self.boundary == "valid" else fold(x, self.margins, self.boundary)
 
-    def _derivative(self, x: Tensor, y: Tensor, psf: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, psf: Tensor) -> tuple[Tensor]:
         # The correlation of the extended input with y, at the lags that the taps stand for.
         x = self._extend(x)
         grid = [fast_size(size) for size in x.shape[-self.ndim :]]
@@ -129,6 +130,9 @@ class Blur(Operator):
             return abs2(self.transfer(x, grid))
         return self.squared_norm(x)
 
+    def as_convolution(self, x: Tensor) -> Self | None:
+        return self if self.ndim == x.ndim - 2 and self.boundary in ("periodic", "valid") else None
+
     def check(self, x: Tensor) -> None:
         """Refuse an input whose channels or batch do not match the psf."""
         check_axes("Blur", x, self.ndim)
@@ -150,6 +154,3 @@ class Blur(Operator):
     def _filter(self, x: Tensor, psf: Tensor, grid: Sequence[int], *, conjugate: bool) -> Tensor:
         transfer = self.transfer(x, grid, psf)
         return grid_ifft(grid_fft(x, grid) * (transfer.conj() if conjugate else transfer), grid, x)
-
-    def extra_repr(self) -> str:
-        return f"psf={tuple(self.psf.shape)}, boundary={self.boundary!r}"

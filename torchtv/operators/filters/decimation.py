@@ -20,7 +20,7 @@ WINDOWS = get_args(Window)
 _PROLATE_BANDWIDTH = 0.75  # cycles across the band: the gain at its edge is then about one half
 
 
-class SpectralWindow(Blur):
+class SpectralWindow(Blur, batched=True):
     """Keep the frequencies that a grid `factor` times coarser can hold, on periodic images.
 
     `kind="ideal"` keeps them whole. "prolate" tapers them by the first prolate spheroidal function,
@@ -38,7 +38,7 @@ class SpectralWindow(Blur):
         super().__init__(transfer_kernel(gain, as_shape(shape), torch.empty(0).double()))
 
 
-class Decimation(Operator):
+class Decimation(Operator, batched=True):
     """The ideal window, then the values at the centres of a grid `factor` times coarser.
 
     It maps periodic `(..., factor H, factor W)` images to `(..., H, W)`, with `shape = (H, W)`.
@@ -54,12 +54,12 @@ class Decimation(Operator):
         self.shape, self.factor = as_shape(shape), factor
         self.fine = as_shape([factor * side for side in self.shape])
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         self._check(x, self.fine)
         filtered = grid_ifft(grid_fft(x, self.fine) * self._transfer(x), self.fine, x)
         return filtered[..., :: self.factor, :: self.factor]
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         self._check(y, self.shape)
         x = y.new_zeros((*y.shape[:-2], *self.fine))
         x[..., :: self.factor, :: self.factor] = y

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite, one_of, real_dtype
@@ -19,7 +20,7 @@ _MOST_SHIFT = 16
 _SPECTRUM_FLOOR = 0.01
 
 
-class VaryingBlur(Operator):
+class VaryingBlur(Operator, batched=True):
     """Convolution in which each output pixel has its own psf, interpolated from a grid of them.
 
     The grid's nodes are evenly spaced, with the outer ones on the output's corner pixels, and the
@@ -32,7 +33,7 @@ class VaryingBlur(Operator):
         boundary: As for `Blur`.
     """
 
-    def __init__(self, psfs: Any, boundary: str = "periodic") -> None:
+    def __init__(self, psfs: ArrayLike, boundary: str = "periodic") -> None:
         super().__init__()
         psfs = as_finite(psfs, "psfs")
         if not 4 <= psfs.ndim <= 6:
@@ -45,7 +46,11 @@ class VaryingBlur(Operator):
 
     @classmethod
     def lateral_aberration(
-        cls, shape: Sequence[int], magnifications: Any, psf: Any = None, boundary: str = "reflect"
+        cls,
+        shape: Sequence[int],
+        magnifications: ArrayLike,
+        psf: ArrayLike | None = None,
+        boundary: str = "reflect",
     ) -> Self:
         """A lens that magnifies each channel differently about the centre of an `(H, W)` image.
 
@@ -76,24 +81,24 @@ class VaryingBlur(Operator):
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.patchwise._tensors(x)
 
-    def _forward(self, x: Tensor, psfs: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, psfs: Tensor) -> Tensor:
         self.check(x)
         x = self._extend(x)
         size = [n - sum(margin) for n, margin in zip(x.shape[-2:], self.margins, strict=True)]
         if min(size) < 1:
             raise ValueError(f"psfs {tuple(psfs.shape)} leave no valid pixel of {tuple(x.shape)}")
         inner, outer = self._patches(size, x)
-        return inner.join(self.patchwise._forward(outer.cut(x), psfs))
+        return inner.join(self.patchwise.apply_forward(outer.cut(x), psfs))
 
-    def _adjoint(self, y: Tensor, psfs: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor, psfs: Tensor) -> Tensor:
         self.check(y)
         inner, outer = self._patches(y.shape[-2:], y)
-        x = outer.join(self.patchwise._adjoint(inner.cut(y), psfs))
+        x = outer.join(self.patchwise.apply_adjoint(inner.cut(y), psfs))
         return x if self.boundary == "valid" else fold(x, self.margins, self.boundary)
 
-    def _derivative(self, x: Tensor, y: Tensor, psfs: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, psfs: Tensor) -> tuple[Tensor]:
         inner, outer = self._patches(y.shape[-2:], y)
-        return self.patchwise._derivative(outer.cut(self._extend(x)), inner.cut(y), psfs)
+        return self.patchwise.held_gradients(outer.cut(self._extend(x)), inner.cut(y), psfs)
 
     def squared_norm(self, x: Tensor) -> Tensor:
         # Schur's test: the largest row sum times the largest column sum.
@@ -141,9 +146,6 @@ class VaryingBlur(Operator):
             for run, margin in zip(inner, self.margins, strict=True)
         ]
         return _Patches(inner, self.psfs.ndim), _Patches(outer, self.psfs.ndim)
-
-    def extra_repr(self) -> str:
-        return f"boundary={self.boundary!r}"
 
 
 class _Runs(NamedTuple):

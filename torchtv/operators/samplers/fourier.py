@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv.operators.padding import fold, pad
@@ -12,7 +12,7 @@ from torchtv.operators.samplers.gridding import Gridding, Toeplitz, fits_toeplit
 from torchtv.operators.samplers.sampling import Sampler
 
 
-class FourierSampling(Sampler):
+class FourierSampling(Sampler, batched=True):
     """The values of the periodic, band-limited interpolant, `Re Σₙ aₙ exp(2πi n·p / shape)`.
 
     The aₙ are the image's Fourier coefficients, for n from `−(shape // 2)`. The real and imaginary
@@ -26,7 +26,9 @@ class FourierSampling(Sampler):
 
     prefers_normal = True
 
-    def __init__(self, positions: Any, shape: Sequence[int], *, per_image: bool = False) -> None:
+    def __init__(
+        self, positions: ArrayLike, shape: Sequence[int], *, per_image: bool = False
+    ) -> None:
         super().__init__(positions, shape, per_image)
         # An even side's highest frequency stands at both ends, which keeps real images real.
         self._margins = [(0, 1 - side % 2) for side in self.shape]

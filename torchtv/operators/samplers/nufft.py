@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite, one_of, tiny
@@ -18,7 +18,7 @@ from torchtv.operators.samplers.sampling import as_shape
 _FLOOR = 0.05  # of the mean density, so that unsampled frequencies keep a bounded step
 
 
-class NUFFT(Operator):
+class NUFFT(Operator, batched=True):
     """`y[m] = Σₙ x[n] exp(−i ωₘ·(n − shape // 2))`, from `(..., *shape)` to `(..., M)`.
 
     This is torchkbnufft's convention. `normal` is a Toeplitz product, with no interpolation.
@@ -38,9 +38,9 @@ class NUFFT(Operator):
 
     def __init__(
         self,
-        omega: Any,
+        omega: ArrayLike,
         shape: Sequence[int],
-        smaps: Any = None,
+        smaps: ArrayLike | None = None,
         *,
         norm: str | None = None,
         oversampling: float = 2.0,
@@ -55,27 +55,27 @@ class NUFFT(Operator):
             )
         if not 1.25 <= oversampling <= 4:
             raise ValueError(f"oversampling must be from 1.25 to 4, not {oversampling}")
-        self._hold("omega", omega)
+        self.hold("omega", omega)
         if smaps is not None:
             smaps = as_finite(smaps, "smaps")
             if self.shape not in (smaps.shape[1:], smaps.shape[2:]):
                 raise ValueError(f"smaps {tuple(smaps.shape)} must be (coils, *{self.shape})")
-            self._hold("smaps", smaps)
+            self.hold("smaps", smaps)
         self._gain = 1.0
         if norm is not None and one_of(norm, ("ortho",), "norm"):
             self._gain = math.prod(oversampling * side for side in self.shape) ** -0.5
         self._gridding, self._toeplitz = Gridding(self.shape, oversampling), Toeplitz(self.shape)
 
-    def _forward(self, x: Tensor, omega: Tensor, smaps: Tensor | None = None) -> Tensor:
+    def apply_forward(self, x: Tensor, omega: Tensor, smaps: Tensor | None = None) -> Tensor:
         x = self._to_coils(x, smaps)
         y = self._gridding._forward(self._grouped(x, self.shape), self._points(omega))
         return self._gain * y.reshape(*x.shape[: -len(self.shape)], omega.shape[-1])
 
-    def _adjoint(self, y: Tensor, omega: Tensor, smaps: Tensor | None = None) -> Tensor:
+    def apply_adjoint(self, y: Tensor, omega: Tensor, smaps: Tensor | None = None) -> Tensor:
         x = self._gridding._adjoint(self._grouped(y + 0j, omega.shape[-1:]), self._points(omega))
         return self._from_coils(self._gain * x.reshape(*y.shape[:-1], *self.shape), smaps)
 
-    def _derivative(
+    def held_gradients(
         self, x: Tensor, y: Tensor, omega: Tensor, smaps: Tensor | None = None
     ) -> tuple[Tensor, ...]:
         images = self._grouped(self._to_coils(x, smaps), self.shape)
@@ -175,6 +175,3 @@ class NUFFT(Operator):
         if coils.ndim < -axis or coils.shape[axis] != smaps.shape[axis]:
             raise ValueError(f"the data must have one row for each of {smaps.shape[axis]} coils")
         return (smaps.conj() * coils).sum(axis, keepdim=True)
-
-    def extra_repr(self) -> str:
-        return f"omega={tuple(self.omega.shape)}, shape={self.shape}"

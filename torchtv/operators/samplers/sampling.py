@@ -3,9 +3,9 @@
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
@@ -32,7 +32,7 @@ def as_shape(shape: Sequence[int], axes: Sequence[int] = (2,)) -> tuple[int, ...
     return sides
 
 
-def as_positions(positions: Any, per_image: bool = False) -> Tensor:
+def as_positions(positions: ArrayLike, per_image: bool = False) -> Tensor:
     """Check `(..., 2)` positions, or `(B, ..., 2)` if each image has its own."""
     positions = as_finite(positions, "positions")
     if positions.is_complex():
@@ -54,10 +54,10 @@ class Sampler(Operator):
 
     positions: Tensor
 
-    def __init__(self, positions: Any, shape: Sequence[int], per_image: bool) -> None:
+    def __init__(self, positions: ArrayLike, shape: Sequence[int], per_image: bool) -> None:
         super().__init__()
         self.shape, self.per_image = as_shape(shape), per_image
-        self._hold("positions", as_positions(positions, per_image))
+        self.hold("positions", as_positions(positions, per_image))
 
     def _sample(self, images: Tensor, points: Tensor) -> Tensor:
         raise NotImplementedError
@@ -69,20 +69,20 @@ class Sampler(Operator):
         """The interpolant's gradient, `(G, N, M, 2)`, in differentiable operations."""
         raise NotImplementedError
 
-    def _forward(self, x: Tensor, positions: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, positions: Tensor) -> Tensor:
         images = self._grouped(x, self.shape)
         if x.numel() == 0:  # FFTs refuse an empty axis
             return x.new_zeros((*x.shape[:-2], *self._layout))
         y = self._sample(images, self._points(positions))
         return y.reshape((*x.shape[:-2], *self._layout))
 
-    def _adjoint(self, y: Tensor, positions: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor, positions: Tensor) -> Tensor:
         values, shape = self._values(y), (*y.shape[: y.ndim - len(self._layout)], *self.shape)
         if y.numel() == 0:
             return y.new_zeros(shape)
         return self._spread(values, self._points(positions)).reshape(shape)
 
-    def _derivative(self, x: Tensor, y: Tensor, positions: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, positions: Tensor) -> tuple[Tensor]:
         slopes = self._slopes(self._grouped(x, self.shape), self._points(positions))
         return ((self._values(y).conj()[..., None] * slopes).real.sum(1).reshape(positions.shape),)
 
@@ -122,6 +122,3 @@ class Sampler(Operator):
                 f"but the input is {tuple(x.shape)}"
             )
         return x.reshape(self._groups, math.prod(leading[self.per_image :]), *last)
-
-    def extra_repr(self) -> str:
-        return f"positions={tuple(self.positions.shape)}, shape={self.shape}"

@@ -1,9 +1,9 @@
 """Sampling the cubic spline through an image's pixels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import one_of, readable
@@ -11,7 +11,7 @@ from torchtv.operators.samplers import bspline
 from torchtv.operators.samplers.sampling import Sampler
 
 
-class SplineSampling(Sampler):
+class SplineSampling(Sampler, batched=True):
     """The values of the cubic spline interpolant, as `scipy.ndimage.map_coordinates`.
 
     Args:
@@ -24,7 +24,7 @@ class SplineSampling(Sampler):
 
     def __init__(
         self,
-        positions: Any,
+        positions: ArrayLike,
         shape: Sequence[int],
         boundary: str = "periodic",
         *,

@@ -1,38 +1,37 @@
 """The split of a colour image into luminance and chrominance."""
 
-from typing import Any
-
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
 from torchtv.operators.base import Operator, check_axes
 
 
-class LumaChromaTransform(Operator):
+class LumaChromaTransform(Operator, batched=True):
     """Maps u, `(..., C, *size)`, to `(..., 1 + C, *size)`: Φ = Σ luminance[c] u[c], then u − Φ."""
 
     luminance: Tensor
 
-    def __init__(self, luminance: Any = (1 / 3, 1 / 3, 1 / 3), *, ndim: int = 2) -> None:
+    def __init__(self, luminance: ArrayLike = (1 / 3, 1 / 3, 1 / 3), *, ndim: int = 2) -> None:
         super().__init__()
         luminance = as_finite(luminance, "luminance")
         if luminance.ndim != 1:
             raise ValueError(f"luminance needs one number a channel, not {tuple(luminance.shape)}")
-        self._hold("luminance", luminance)
+        self.hold("luminance", luminance)
         self._axis = -ndim - 1
 
-    def _forward(self, x: Tensor, luminance: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor, luminance: Tensor) -> Tensor:
         self._check(x, len(luminance))
         luma = (self._column(luminance) * x).sum(self._axis, keepdim=True)
         return torch.cat([luma, x - luma], self._axis)
 
-    def _adjoint(self, y: Tensor, luminance: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor, luminance: Tensor) -> Tensor:
         self._check(y, len(luminance) + 1)
         chroma = y.narrow(self._axis, 1, len(luminance))
         return chroma + self._column(luminance) * self._through_luma(y)
 
-    def _derivative(self, x: Tensor, y: Tensor, luminance: Tensor) -> tuple[Tensor]:
+    def held_gradients(self, x: Tensor, y: Tensor, luminance: Tensor) -> tuple[Tensor]:
         product = (self._through_luma(y) * x.conj()).real
         return (product.sum_to_size(self._column(luminance).shape).flatten(),)
 

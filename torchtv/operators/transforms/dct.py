@@ -21,7 +21,7 @@ class _Orthonormal(Operator):
         return constant(1, x)
 
 
-class BlockDCT(_Orthonormal):
+class BlockDCT(_Orthonormal, batched=True):
     """The orthonormal DCT-II of each `size` × `size` block; the adjoint is the inverse.
 
     Maps `(..., H, W)` to the same shape: a block's coefficients take its place, lowest frequency
@@ -34,10 +34,10 @@ class BlockDCT(_Orthonormal):
             raise ValueError(f"size must be a whole number from 1 up, not {size!r}")
         self.size = size
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         return self._transform(x, inverse=False)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         return self._transform(y, inverse=True)
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
@@ -53,11 +53,8 @@ class BlockDCT(_Orthonormal):
             x = torch.cat(done, axis) if rest else done[0]
         return x
 
-    def extra_repr(self) -> str:
-        return f"size={self.size}"
 
-
-class JpegTransform(_Orthonormal):
+class JpegTransform(_Orthonormal, batched=True):
     """A JPEG encoder up to its quantisation: each channel's subsampling, then its block DCT.
 
     Maps `(..., C, *canvas)` to `(..., N)`: the channels' coefficients in turn, each laid out as by
@@ -76,7 +73,7 @@ class JpegTransform(_Orthonormal):
         self.extents = [(h * r, w * c) for (h, w), (r, c) in zip(sizes, subsamplings, strict=True)]
         self.canvas = tuple(max(lengths) for lengths in zip(*self.extents, strict=True))
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         parts = []
         for plane, extent, factors in zip(
             x.unbind(-3), self.extents, self.subsamplings, strict=True
@@ -87,7 +84,7 @@ class JpegTransform(_Orthonormal):
             parts.append(plane.flatten(-2))
         return torch.cat(parts, -1)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         parts, planes = y.split([h * w for h, w in self.sizes], -1), []
         for part, size, factors in zip(parts, self.sizes, self.subsamplings, strict=True):
             plane = part.unflatten(-1, size)

@@ -13,7 +13,7 @@ _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852
 _GAIN = math.sqrt(2) / 1.230174104914001
 
 
-class Wavelet(Operator):
+class Wavelet(Operator, batched=True):
     """The Cohen-Daubechies-Feauveau 9/7 analysis transform, with mirrored edges.
 
     Maps `(..., *size)` to the same shape, for any size. Each level splits the leading corner of
@@ -38,10 +38,10 @@ class Wavelet(Operator):
         """The synthesis transform, as an operator."""
         return _Synthesis(self)
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def apply_forward(self, x: Tensor) -> Tensor:
         return self._analyse(x, dual=False)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def apply_adjoint(self, y: Tensor) -> Tensor:
         return self._synthesise(y, dual=True)
 
     def _analyse(self, x: Tensor, dual: bool) -> Tensor:
@@ -78,19 +78,16 @@ class Wavelet(Operator):
             size = [(length + 1) // 2 for length in size]
         return splits
 
-    def extra_repr(self) -> str:
-        return f"levels={self.levels}, ndim={self.ndim}"
 
-
-class _Synthesis(Operator):
+class _Synthesis(Operator, batched=True):
     def __init__(self, wavelet: Wavelet) -> None:
         super().__init__()
         self.wavelet = wavelet
 
-    def _forward(self, y: Tensor) -> Tensor:
+    def apply_forward(self, y: Tensor) -> Tensor:
         return self.wavelet._synthesise(y, dual=False)
 
-    def _adjoint(self, x: Tensor) -> Tensor:
+    def apply_adjoint(self, x: Tensor) -> Tensor:
         return self.wavelet._analyse(x, dual=True)
 
 

@@ -1,12 +1,13 @@
 """The record of a solve."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import S
 
 
 class Check(NamedTuple):
@@ -17,7 +18,7 @@ class Check(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Generic[S]):
     """What a solver returns. `converged`, `iterations`, `gap` and `history` are per image.
 
     Attributes:
@@ -28,7 +29,7 @@ class Solution:
     """
 
     result: Tensor
-    state: Any
+    state: S
     converged: Tensor
     iterations: Tensor
     history: list[list[Check]]

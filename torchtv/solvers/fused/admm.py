@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,17 +11,17 @@ from torchtv._tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
 from torchtv.kernels.runtime import array, over_range, own_copy
-from torchtv.operators import Blur
+from torchtv.operators.base import Convolution
 from torchtv.operators.grid import window
 from torchtv.problem import Problem
-from torchtv.solvers.core.base import Stepper, hold
+from torchtv.solvers.core.iteration import Stepper, hold
 from torchtv.solvers.fused import layout as layout
 from torchtv.solvers.fused.layout import Norm, rows
 from torchtv.solvers.parts import border
-from torchtv.solvers.splitting import admm
+from torchtv.solvers.parts.circular import State, circular_fit, data_spectrum
 
 
-def deconvolver(problem: Problem, blur: Blur, relaxation: float) -> Stepper | None:
+def deconvolver(problem: Problem, blur: Convolution, relaxation: float) -> Stepper[State] | None:
     """A stepper for one penalty and a squared distance to `blur` of x; else None."""
     x, fit = problem.start, problem.fit.functional
     if len(problem.penalties) != 1 or problem.smooth or problem.bounds or x.ndim != 4:
@@ -30,10 +29,10 @@ def deconvolver(problem: Problem, blur: Blur, relaxation: float) -> Stepper | No
     norm = layout.as_norm(problem.penalties[0], x)
     if norm is None or type(fit) is not SquaredDistance or fit.has_exact:
         return None
-    kind = _CircularFit if admm.circular_fit(problem) else _SplitFit
+    kind = _CircularFit if circular_fit(problem) else _SplitFit
     workspace: _Workspace | None = None
 
-    def advance(state: Any, count: int, active: np.ndarray) -> Any:
+    def advance(state: State, count: int, active: np.ndarray) -> State:
         nonlocal workspace
         if workspace is None or state is not workspace.state:
             workspace = kind(state, problem, blur, norm, relaxation)
@@ -49,10 +48,11 @@ class _Workspace:
     """A private copy of a state, which `step` overwrites, and the arrays that kernels see."""
 
     def __init__(
-        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
+        self, state: State, problem: Problem, blur: Convolution, norm: Norm, relaxation: float
     ) -> None:
         x = problem.start
-        own = {name: map_tensors(own_copy, getattr(state, name)) for name in admm.ADMM.iterates}
+        moving = ("spectrum", "extrapolated", "duals", "unseen")
+        own = {name: map_tensors(own_copy, getattr(state, name)) for name in moving}
         self.state = state = dataclasses.replace(state, **own)
         numbers = layout.dual_numbers(norm, x, state.sigmas[0], relaxation)
         self.penalty = layout.broadcast_rows(norm.weight, x), norm.kind, numbers, norm.geometry
@@ -74,7 +74,7 @@ class _Workspace:
         return torch.fft.rfft2(self.force).contiguous()
 
     def on_spectra(
-        self, kernel: Callable[..., None], first: Tensor, second: Tensor, number: Any
+        self, kernel: Callable[..., None], first: Tensor, second: Tensor, number: float
     ) -> None:
         inputs = self.iterates, self.filters, array(first), array(second), number
         over_range(kernel, first.numel() // first.shape[-1], self.dual.size, *inputs)
@@ -87,15 +87,15 @@ class _CircularFit(_Workspace):
     """For a periodic blur, or a frame whose border is solved for."""
 
     def __init__(
-        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
+        self, state: State, problem: Problem, blur: Convolution, norm: Norm, relaxation: float
     ) -> None:
         super().__init__(state, problem, blur, norm, relaxation)
-        self.data = own_copy(admm.data_spectrum(problem, blur, state))
+        self.data = own_copy(data_spectrum(problem, blur, state))
 
     def step(self) -> None:
         misfit = self.ascend()
         self.on_spectra(deconvolution.descend, misfit, self.data, self.overshoot)
-        if self.state.strips:
+        if self.state.unseen is not None:
             change = border.move(self.state.strips, misfit)
             self.on_spectra(deconvolution.follow, change, self.data, self.relaxation)
             self.state.unseen.add_(change, alpha=self.relaxation)
@@ -105,10 +105,10 @@ class _SplitFit(_Workspace):
     """For a fit with a dual variable of its own, which is kept as a window on the grid."""
 
     def __init__(
-        self, state: Any, problem: Problem, blur: Blur, norm: Norm, relaxation: float
+        self, state: State, problem: Problem, blur: Convolution, norm: Norm, relaxation: float
     ) -> None:
         super().__init__(state, problem, blur, norm, relaxation)
-        fit: Any = problem.fit.functional
+        fit = problem.distance
         self.pull, self.blurred = torch.zeros_like(self.force), self.transfer * state.extrapolated
         dual = window(self.pull, blur.corner, fit.target.shape[2:]).copy_(state.duals[1])
         self.state = dataclasses.replace(self.state, duals=(self.state.duals[0], dual))

@@ -5,7 +5,7 @@ Each function returns None where the kernels do not cover its problem.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,16 +16,14 @@ from torchtv.kernels.runtime import empty_like, over_range, own_copy
 from torchtv.problem import Term
 from torchtv.solvers.fused import layout as layout
 from torchtv.solvers.fused.layout import Fit, Norm, rows
-from torchtv.solvers.splitting import primal_dual
-
-if TYPE_CHECKING:
-    from torchtv.solvers.splitting.chambolle_pock import Move
+from torchtv.solvers.parts import steps
+from torchtv.solvers.parts.steps import Move
 
 Pair = tuple[Tensor, Tensor]
 
 
 def ascend(term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float) -> Pair | None:
-    """The twin of `primal_dual.ascend`."""
+    """The twin of `steps.ascend`."""
     norm = layout.as_norm(term, x)
     if norm is None or (norm.delta is not None and torch.is_grad_enabled()):
         return None
@@ -33,12 +31,12 @@ def ascend(term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float
     def plain(dual: Tensor, x: Tensor, sigma: Tensor, weight: Tensor, mu: Tensor | None) -> Pair:
         fields = {"weight": weight} | ({} if mu is None else {"mu": mu})
         twin = Term(dataclasses.replace(term.functional, **fields), term.operator)
-        return primal_dual.ascend(twin, dual, x, sigma, relaxation)
+        return steps.ascend(twin, dual, x, sigma, relaxation)
 
     return _Ascend.apply(norm, relaxation, plain, dual, x, sigma, norm.weight, norm.mu)
 
 
-def descend(move: "Move", *inputs: Tensor) -> Pair | None:
+def descend(move: Move, *inputs: Tensor) -> Pair | None:
     """The twin of calling `move`, for a squared distance."""
     fit = layout.as_fit(move.problem)
     if fit is None or move.fit is None or fit.kind > primal_rows.SQUARED:
@@ -123,10 +121,12 @@ class _Descend(torch.autograd.Function):
 def _differentiable_backward(ctx: Any, *grads: Tensor) -> list[Tensor | None]:
     """The backward of the plain twin, for derivatives of higher order."""
     # Aliases, so that each is a leaf of this graph even where one input derives from another.
-    inputs: list[Any] = [
-        None if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors
+    inputs = [None if tensor is None else tensor.view_as(tensor) for tensor in ctx.saved_tensors]
+    wanted = [
+        t
+        for t, need in zip(inputs, ctx.needs_input_grad[3:], strict=True)
+        if need and t is not None
     ]
-    wanted = [t for t, need in zip(inputs, ctx.needs_input_grad[3:], strict=True) if need]
     pairs = [pair for pair in zip(ctx.plain(*inputs), grads, strict=True) if pair[0].requires_grad]
     outputs, cotangents = zip(*pairs, strict=True)
     found = iter(
@@ -135,7 +135,7 @@ def _differentiable_backward(ctx: Any, *grads: Tensor) -> list[Tensor | None]:
     return [next(found) if need else None for need in ctx.needs_input_grad[3:]]
 
 
-def _run(function: Callable[..., None], x: Tensor, *arguments: Any) -> None:
+def _run(function: Callable[..., None], x: Tensor, *arguments: object) -> None:
     over_range(function, x[:, 0].numel() // x.shape[-1], 2 * x.numel(), *arguments)
 
 

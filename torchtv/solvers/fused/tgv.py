@@ -1,7 +1,6 @@
 """Chambolle-Pock with no gradient, fused for the TGV of images with a pointwise fit."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +15,14 @@ from torchtv.kernels.tgv import Arrays, take_steps
 from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.operators.select import Channels
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core.base import Stepper
+from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.fused import layout as layout
+from torchtv.solvers.parts.steps import State
 
 
 def tgv_stepper(
     problem: Problem, theta: float, relaxation: float, factors: tuple[float, float]
-) -> Stepper | None:
+) -> Stepper[State] | None:
     """A stepper that works in place, or None if the kernel does not cover the problem."""
     x, geometry = problem.start, _geometry(problem)
     if geometry is None or problem.smooth:
@@ -34,9 +34,9 @@ def tgv_stepper(
     p_radius, q_radius = (layout.broadcast_rows(radius, x) for radius in radii)
     inputs = p_radius, q_radius, array(fit.target), layout.broadcast_rows(fit.confidence, x)
     constants = fit.kind, tuple(map(number, fit.bounds)), tuple(map(number, geometry))
-    owned: list[Any] = []
+    owned: list[Tensor] = []
 
-    def advance(state: Any, count: int, active: np.ndarray) -> Any:
+    def advance(state: State, count: int, active: np.ndarray) -> State:
         if not (owned and owned[0] is state.x):  # the first state may be the caller's
             state = map_tensors(own_copy, state)
             owned[:] = [state.x]

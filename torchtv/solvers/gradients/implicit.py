@@ -7,7 +7,7 @@ Both derivatives come from the graph of a single step of a primal-dual solver.
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,18 +17,16 @@ from torchtv._tree import map_tensors, tensors
 from torchtv._warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
-from torchtv.solvers.core import driver
+from torchtv.solvers.core.iteration import Iteration, S
+from torchtv.solvers.core.loop import Settings, run_to_tol
 from torchtv.solvers.core.stopping import Tail, checks
-
-if TYPE_CHECKING:
-    from torchtv.solvers.core.base import Solver
 
 _FIRST_CHECK, _LEAST_STEPS = 16, 3000
 _TOLERANCES = (3e-4, 5e-3)  # of the gradient, relative; between these it follows `tol`
 _WARN_ABOVE = 2e-2
 
 
-def attach(solver: "Solver", problem: Problem, state: Any, tol: float, steps: int) -> Tensor:
+def attach(solver: Iteration[S], problem: Problem, state: S, tol: float, steps: int) -> Tensor:
     """`state.x`, connected to every tensor of `problem`. The solve took `steps` to reach `tol`."""
     learned = {id(tensor): tensor for tensor in tensors(problem) if tensor.requires_grad}
 
@@ -44,7 +42,9 @@ def attach(solver: "Solver", problem: Problem, state: Any, tol: float, steps: in
 
 class _Minimiser(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, pull_back: Callable[..., Any], x: Tensor, *learned: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, pull_back: Callable[..., Sequence[Tensor]], x: Tensor, *learned: Tensor
+    ) -> Tensor:
         ctx.pull_back = pull_back
         ctx.save_for_backward(*learned)
         return x.clone()
@@ -58,20 +58,21 @@ class _Minimiser(torch.autograd.Function):
 
 
 def _stationary(
-    solver: "Solver", problem: Problem, state: Any, tol: float
-) -> tuple[Any, Any, Problem]:
-    if not hasattr(solver, "stationary"):  # the default solver finds the dual variables
+    solver: Iteration[S], problem: Problem, state: S, tol: float
+) -> tuple[Iteration[S], S, Problem]:
+    if not solver.iterates:  # the default solver finds the dual variables
         solver = registry.default_solver(problem)
-        state = driver.solve(solver, problem, driver.Settings(tol or 1e-3), state).state
-    steady, state = solver.stationary(problem, state)  # type: ignore[operator]
+        state, advance = solver.resume(problem, state), solver.stepper(problem)
+        state = run_to_tol(solver, problem, Settings(tol or 1e-3), advance, state)[0]
+    steady, state = solver.stationary(problem, state)
     return steady, state, problem
 
 
 class _Linearised:
     """One step at the solution, as a function of the state and as one of the problem's tensors."""
 
-    def __init__(self, solver: Any, state: Any, constant: Problem, learned: Problem) -> None:
-        def iterates(state: Any) -> list[Tensor]:
+    def __init__(self, solver: Iteration, state: Any, constant: Problem, learned: Problem) -> None:
+        def iterates(state: object) -> list[Tensor]:
             return tensors(tuple(getattr(state, name) for name in solver.iterates))
 
         with torch.enable_grad():

@@ -2,13 +2,14 @@
 
 from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.parts import gradual
-from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.parts import gradual, steps
+from torchtv.solvers.registry import named
 
 _SHARE = 1.9  # at the bound of 2, the finest oscillation would never fade
 
 
-class BermudezMoreno(dual.DualAscent):
+@named("bermudez-moreno")
+class BermudezMoreno(dual.DualAscent[dual.State]):
     """Denoise with any regulariser of one unknown.
 
         p ← the projection of p + τ K u on |p| ≤ weight
@@ -20,12 +21,10 @@ class BermudezMoreno(dual.DualAscent):
         tau: The step in place of one just under that bound.
     """
 
-    name = "bermudez-moreno"
-
     def step(self, problem: Problem, state: dual.State) -> dual.State:
         tau = self.step_length(problem, state, _SHARE)
         duals = tuple(
-            primal_dual.dual_step(term, p, term.operator(state.x), tau, relaxation=1)
+            steps.dual_step(term, p, term.operator(state.x), tau, relaxation=1)
             for term, p in zip(problem.penalties, state.duals, strict=True)
         )
         return gradual.advanced(problem, state, dual.primal(problem, duals), duals=duals)

@@ -4,9 +4,11 @@ from torchtv._tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.parts import gradual, groups
+from torchtv.solvers.registry import named
 
 
-class Chambolle(dual.DualAscent):
+@named("chambolle")
+class Chambolle(dual.DualAscent[dual.State]):
     """Denoise with TV, or with any regulariser that sums Euclidean lengths.
 
         p ← (p + τ K u) / (1 + τ |K u| / weight)
@@ -17,8 +19,6 @@ class Chambolle(dual.DualAscent):
     Args:
         tau: The step in place of that bound.
     """
-
-    name = "chambolle"
 
     def objection(self, problem: Problem) -> str | None:
         return super().objection(problem) or groups.lengths_objection(problem.penalties)

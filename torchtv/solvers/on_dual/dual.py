@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from torchtv._tensors import readable
 from torchtv.functionals import SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import Factors, HasUnknown
+from torchtv.solvers.parts import steps
 from torchtv.solvers.parts.gradual import (
     Gradual,
     Progress,
@@ -21,7 +23,6 @@ from torchtv.solvers.parts.gradual import (
     reciprocal,
 )
 from torchtv.solvers.parts.quadratic import total
-from torchtv.solvers.splitting import primal_dual
 
 
 @dataclass(frozen=True)
@@ -29,34 +30,37 @@ class State(Progress):
     duals: tuple[Tensor, ...]
 
 
-class WithDuals(Gradual):
+S = TypeVar("S", bound=State)
+
+
+class WithDuals(Gradual[S]):
     """A solver whose state has a dual field for each penalty, and can start from another's."""
 
-    def init(self, problem: Problem) -> Any:
-        return self.init_at(problem, primal_dual.zero_duals(problem, [*problem.penalties]))
+    def init(self, problem: Problem) -> S:
+        return self.init_at(problem, steps.zero_duals(problem, [*problem.penalties]))
 
-    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> Any:
-        return State(*beginning(problem, problem.start), duals)
+    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> S:
+        return cast(S, State(*beginning(problem, problem.start), duals))
 
-    def restart(self, problem: Problem, state: Any) -> Any:
-        duals = primal_dual.zero_duals(problem, [*problem.penalties])
+    def restart(self, problem: Problem, state: HasUnknown) -> S:
+        duals = steps.zero_duals(problem, [*problem.penalties])
         known = getattr(state, "duals", ())[: len(duals)]
         if [p.shape for p in known] == [p.shape for p in duals]:
             duals = known
         return self.init_at(dataclasses.replace(problem, start=state.x), duals)
 
-    def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...]:
+    def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...]:
         return state.duals
 
 
-class DualAscent(WithDuals):
+class DualAscent(WithDuals[S]):
     """Maximise the dual of denoising, where the duals p alone give u = y − Kᴴ p / confidence².
 
     Args:
         tau: The step on p in place of the automatic one. It is the τ of the papers.
     """
 
-    def __init__(self, tau: Tensor | float | None = None, **factors: Any) -> None:
+    def __init__(self, tau: Tensor | float | None = None, **factors: Unpack[Factors]) -> None:
         super().__init__(**factors)
         self.tau = positive(tau, "tau")
 
@@ -69,12 +73,12 @@ class DualAscent(WithDuals):
             return "needs a confidence above 0 at every pixel"
         return None
 
-    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> Any:
-        return State(*beginning(problem, primal(problem, duals)), duals)
+    def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> S:
+        return cast(S, State(*beginning(problem, primal(problem, duals)), duals))
 
     def step_length(self, problem: Problem, state: Progress, share: float) -> Tensor:
         """`tau`, or else `share` / the Lipschitz constant of the dual's gradient."""
-        ones, confidence = torch.ones_like(state.move), _fit(problem).confidence
+        ones, confidence = torch.ones_like(state.move), problem.distance.confidence
         if self.tau is not None:
             return self.dual_factor * self.tau * ones
         variance = ones if confidence is None else ones / confidence.flatten(1).amin(1).square()
@@ -83,7 +87,7 @@ class DualAscent(WithDuals):
 
 def primal(problem: Problem, duals: Iterable[Tensor]) -> Tensor:
     """The image that minimises a denoising problem's Lagrangian at these duals."""
-    fit = _fit(problem)
+    fit = problem.distance
     force = pull(problem, duals, problem.start)
     if fit.confidence is not None:
         force = force * fit.confidence.reciprocal().square()
@@ -105,17 +109,12 @@ def projected_step(
     problem: Problem, duals: Iterable[Tensor], x: Tensor, sigma: Tensor, fused: bool
 ) -> tuple[tuple[Tensor, ...], Tensor]:
     """Each dual moved by σ K x and projected, and the new duals' `pull`."""
-    steps = []
+    moves = []
     for term, dual in zip(problem.penalties, duals, strict=True):
         both = None
         if fused and x.is_cpu:
             from torchtv.solvers.fused import step as fused_step
 
             both = fused_step.ascend(term, dual, x, sigma, 1.0)
-        steps.append(both or primal_dual.ascend(term, dual, x, sigma, 1.0))
-    return tuple(dual for dual, _ in steps), total((force for _, force in steps), x)
-
-
-def _fit(problem: Problem) -> SquaredDistance:
-    assert isinstance(problem.fit.functional, SquaredDistance)
-    return problem.fit.functional
+        moves.append(both or steps.ascend(term, dual, x, sigma, 1.0))
+    return tuple(dual for dual, _ in moves), total((force for _, force in moves), x)

@@ -8,6 +8,7 @@ from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.parts import gradual
 from torchtv.solvers.parts.nesterov_scheme import Scheme
+from torchtv.solvers.registry import named
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,8 @@ class State(dual.State):
     schemes: tuple[Scheme, ...]
 
 
-class DualNesterov(dual.DualAscent):
+@named("dual-nesterov")
+class DualNesterov(dual.DualAscent[State]):
     """Denoise with any regulariser of one unknown. The dual is smooth, so nothing is smoothed.
 
     Each dual field follows `Scheme`, with the gradient −K u at u = y − Kᴴ p / confidence², and the
@@ -24,8 +26,6 @@ class DualNesterov(dual.DualAscent):
     Args:
         tau: The step in place of 1 / L, which is 1/8 for an image.
     """
-
-    name = "dual-nesterov"
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
         progress = gradual.beginning(problem, dual.primal(problem, duals))

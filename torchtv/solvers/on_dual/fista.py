@@ -10,6 +10,7 @@ from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.on_dual.forward_backward import ForwardBackward
 from torchtv.solvers.parts import gradual
+from torchtv.solvers.registry import named
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class State(dual.State):
     ceiling: Tensor
 
 
-class FISTA(ForwardBackward):
+@named("fista")
+class FISTA(ForwardBackward[State]):
     """Forward-backward steps from an extrapolated point v.
 
         u⁺ ← prox of τ R at v − τ ∇D(v)
@@ -35,8 +37,6 @@ class FISTA(ForwardBackward):
     Args:
         inner_steps: The number of dual steps in each prox.
     """
-
-    name = "fista"
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
         state = super().init_at(problem, duals)

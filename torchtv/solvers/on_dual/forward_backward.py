@@ -1,17 +1,20 @@
 """Forward-backward splitting (Combettes and Wajs, 2005), with the prox of TV found on its dual."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import per_image, whole
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.parts import gradual, quadratic
+from torchtv.solvers.registry import named
 
 
-class ForwardBackward(dual.WithDuals):
+@named("forward-backward")
+class ForwardBackward(dual.WithDuals[dual.S]):
     """Minimise a smooth fit D plus a regulariser R within bounds.
 
         u ← prox of τ R at u − τ ∇D(u),    τ = 1 / Lipschitz(∇D)
@@ -23,10 +26,9 @@ class ForwardBackward(dual.WithDuals):
         inner_steps: The number of dual steps in each prox.
     """
 
-    name = "forward-backward"
     first_check = 3
 
-    def __init__(self, inner_steps: int = 10, **factors: Any) -> None:
+    def __init__(self, inner_steps: int = 10, **factors: Unpack[Factors]) -> None:
         super().__init__(**factors)
         self.inner_steps = whole(inner_steps, "inner_steps")
 
@@ -38,13 +40,13 @@ class ForwardBackward(dual.WithDuals):
             return "needs the image to be the only unknown"
         return None
 
-    def step(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Problem, state: dual.S) -> dual.S:
         return self._step(problem, state, fused=False)
 
-    def fused_step(self, problem: Problem, state: Any) -> Any:
+    def fused_step(self, problem: Problem, state: dual.S) -> dual.S:
         return self._step(problem, state, fused=True)
 
-    def _step(self, problem: Problem, state: Any, fused: bool) -> Any:
+    def _step(self, problem: Problem, state: dual.S, fused: bool) -> dual.S:
         x, duals = self._descend(problem, state, state.x, fused)
         return gradual.advanced(problem, state, x, duals=duals)
 

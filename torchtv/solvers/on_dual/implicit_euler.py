@@ -1,16 +1,17 @@
 """Algorithms 2 and 3 of Almansa, Caselles, Haro and Rougé (2006)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import per_image, whole
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.parts import gradual, groups, linear_solve, quadratic
-from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.parts import gradual, groups, linear_solve, quadratic, steps
+from torchtv.solvers.registry import named
 
 _TIME_STEP = 0.2  # times 1 / stiffness: the paper's 1 / weight, freed of the image's scale
 _LINEAR_STEPS, _LINEAR_RTOL = 4, 0.3
@@ -22,7 +23,8 @@ class State(dual.State):
     multiplier: Tensor | None
 
 
-class ImplicitEuler(dual.WithDuals):
+@named("implicit-euler")
+class ImplicitEuler(dual.WithDuals[State]):
     """Follow the gradient flow of a quadratic fit D plus TV by implicit steps of length τ.
 
     With Q = I + τ ∇²D, a step solves Q (u⁺ − u) + τ ∇D(u) + τ Kᴴ p = 0 for u⁺ and the dual field p,
@@ -37,7 +39,6 @@ class ImplicitEuler(dual.WithDuals):
         preconditioner: Spectral weights for the conjugate gradients; see `ConjugateGradient`.
     """
 
-    name = "implicit-euler"
     first_check = 3
 
     def __init__(
@@ -46,7 +47,7 @@ class ImplicitEuler(dual.WithDuals):
         *,
         inner_steps: int = 10,
         preconditioner: linear_solve.SpectralWeights | None = None,
-        **factors: Any,
+        **factors: Unpack[Factors],
     ) -> None:
         super().__init__(**factors)
         self.tau, self.preconditioner = gradual.positive(tau, "tau"), preconditioner
@@ -56,7 +57,7 @@ class ImplicitEuler(dual.WithDuals):
         return quadratic.quadratic_objection(problem) or groups.lengths_objection(problem.penalties)
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
-        x, stiffness = problem.start, primal_dual.stiffness(problem)
+        x, stiffness = problem.start, steps.stiffness(problem)
         tau = _TIME_STEP / stiffness if self.tau is None else self.tau * torch.ones_like(stiffness)
         multiplier = linear_solve.spectral_multiplier(self.preconditioner, x)
         return State(*gradual.beginning(problem, x), duals, tau, multiplier)

@@ -10,6 +10,7 @@ from torchtv.problem import Problem
 from torchtv.solvers.on_primal import smoothing
 from torchtv.solvers.on_primal.newton import Newton
 from torchtv.solvers.on_primal.smoothed_tv import Piece, SmoothedTV
+from torchtv.solvers.registry import named
 
 _INSIDE = 0.99  # the share of its way to the unit circle that a normal may go
 
@@ -19,7 +20,8 @@ class State(smoothing.State):
     normals: tuple[Tensor, ...]
 
 
-class ChanGolubMulet(Newton):
+@named("chan-golub-mulet")
+class ChanGolubMulet(Newton[State]):
     """Newton's method on ∇D(u) + ∇ᵀ weight · p = 0 and s p = ∇u, where s = √(|∇u|² + β²).
 
     With n = ∇u / s, eliminating δp and symmetrising leaves
@@ -34,7 +36,6 @@ class ChanGolubMulet(Newton):
         smoothing: A fixed β, in place of one that falls to zero.
     """
 
-    name = "chan-golub-mulet"
     haste = 6.0
 
     def init(self, problem: Problem) -> State:
@@ -42,14 +43,14 @@ class ChanGolubMulet(Newton):
         normals = tuple(torch.zeros_like(piece.z) for piece in SmoothedTV(problem, state).pieces)
         return State(**vars(state), normals=normals)
 
-    def step(self, problem: Problem, state: State) -> State:  # type: ignore[override]
+    def step(self, problem: Problem, state: State) -> State:
         objective = SmoothedTV(problem, state)
         pairs = list(zip(objective.pieces, state.normals, strict=True))
         direction = objective.direction([partial(_symmetrised, *pair) for pair in pairs])
         normals = tuple(self._turned(piece, p, direction) for piece, p in pairs)
         return self._searched(objective, state, direction, normals=normals)
 
-    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
         return SmoothedTV(problem, state).duals(state.normals)
 
     def _turned(self, piece: Piece, p: Tensor, direction: Tensor) -> Tensor:

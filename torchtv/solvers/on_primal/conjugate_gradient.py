@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torchtv._tensors import readable
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core.base import Solver
+from torchtv.solvers.base import Solver
+from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.parts import quadratic
 from torchtv.solvers.parts.linear_solve import (
     Krylov,
@@ -20,6 +21,7 @@ from torchtv.solvers.parts.linear_solve import (
     fourier_filter,
     spectral_multiplier,
 )
+from torchtv.solvers.registry import named
 
 _ROUNDINGS = 2  # a residual of this many roundings is noise, which a singular system amplifies
 
@@ -34,7 +36,8 @@ class State:
         return self.krylov.x
 
 
-class ConjugateGradient(Solver):
+@named("conjugate-gradient")
+class ConjugateGradient(Solver[State]):
     """Solve the normal equations of a Gaussian fit with `regularizer="h1"` or a weight of 0.
 
     Samples of infinite confidence are held fixed, as in harmonic inpainting. On irregular samples
@@ -46,9 +49,9 @@ class ConjugateGradient(Solver):
             mostly where they are large, so a decay such as `lambda w: (1 + w) ** -2` regularises.
     """
 
-    name = "conjugate-gradient"
-
-    def __init__(self, preconditioner: SpectralWeights | None = None, **factors: Any) -> None:
+    def __init__(
+        self, preconditioner: SpectralWeights | None = None, **factors: Unpack[Factors]
+    ) -> None:
         super().__init__(**factors)
         self.preconditioner = preconditioner
 
@@ -60,7 +63,7 @@ class ConjugateGradient(Solver):
     def init(self, problem: Problem) -> State:
         x, (released, held) = problem.start, _released(problem)
         if held is not None:
-            x = problem.fit.functional.keep_exact(x)  # type: ignore[attr-defined]
+            x = problem.distance.keep_exact(x)
         multiplier = spectral_multiplier(self.preconditioner, x)
         terms, precondition = quadratic.quadratic_terms(released), _restricted(multiplier, held)
         krylov = Krylov.begin(x, -quadratic.gradient(terms, x), precondition, 0)

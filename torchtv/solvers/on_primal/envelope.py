@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtv._tensors import per_image
 from torchtv.problem import Problem, Term
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.on_primal.smoothing import Smoothed, State
+from torchtv.solvers.on_primal.smoothing import S, Smoothed
 from torchtv.solvers.parts import gradual, quadratic
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock
 
@@ -58,7 +58,7 @@ class Envelope(NamedTuple):
         return value * torch.ones_like(self.smoothing)
 
 
-class OnEnvelope(Smoothed):
+class OnEnvelope(Smoothed[S]):
     """A solver that descends on `Envelope`."""
 
     bias = 0.5
@@ -66,7 +66,7 @@ class OnEnvelope(Smoothed):
     def objection(self, problem: Problem) -> str | None:
         return envelope_objection(problem)
 
-    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
+    def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...]:
         return Envelope(problem, state.smoothing).duals(state.x)
 
 

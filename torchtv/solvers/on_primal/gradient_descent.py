@@ -9,8 +9,8 @@ from torchtv._tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal import smoothing
 from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, SmoothedTV
-from torchtv.solvers.parts import gradual
-from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.parts import gradual, steps
+from torchtv.solvers.registry import named
 
 _MOST_DOUBLINGS = 8
 
@@ -21,7 +21,8 @@ class State(smoothing.State):
     gradient: Tensor
 
 
-class GradientDescent(OnSmoothedTV):
+@named("gradient-descent")
+class GradientDescent(OnSmoothedTV[State]):
     """Minimise F, a Gaussian fit plus Σ weight · √(|∇u|² + β²).
 
         u ← u − α ∇F(u),    α by backtracking
@@ -33,12 +34,11 @@ class GradientDescent(OnSmoothedTV):
         smoothing: A fixed β, in place of one that falls to zero.
     """
 
-    name = "gradient-descent"
     haste = 1.0
 
     def init(self, problem: Problem) -> State:
         state = super().init(problem)
-        bound = gradual.lipschitz(problem, state, [problem.fit]) + primal_dual.stiffness(problem)
+        bound = gradual.lipschitz(problem, state, [problem.fit]) + steps.stiffness(problem)
         return State(**vars(state), alpha=1 / bound, gradient=torch.zeros_like(state.x))
 
     def step(self, problem: Problem, state: State) -> State:

@@ -3,9 +3,11 @@
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, SmoothedTV
 from torchtv.solvers.on_primal.smoothing import State
+from torchtv.solvers.registry import named
 
 
-class LaggedDiffusivity(OnSmoothedTV):
+@named("lagged-diffusivity")
+class LaggedDiffusivity(OnSmoothedTV[State]):
     """Minimise F, a Gaussian fit D plus Σ weight · s, where s = √(|∇u|² + β²).
 
         u ← u − (∇²D + ∇ᵀ weight / s · ∇)⁻¹ ∇F(u)
@@ -17,7 +19,6 @@ class LaggedDiffusivity(OnSmoothedTV):
         smoothing: A fixed β, in place of one that falls to zero.
     """
 
-    name = "lagged-diffusivity"
     haste = 3.0
     first_check = 2
 

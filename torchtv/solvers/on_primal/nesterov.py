@@ -6,6 +6,7 @@ from torchtv.problem import Problem
 from torchtv.solvers.on_primal import smoothing
 from torchtv.solvers.on_primal.envelope import Envelope, OnEnvelope
 from torchtv.solvers.parts.nesterov_scheme import Scheme
+from torchtv.solvers.registry import named
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,8 @@ class State(smoothing.State):
     scheme: Scheme
 
 
-class Nesterov(OnEnvelope):
+@named("nesterov")
+class Nesterov(OnEnvelope[State]):
     """Minimise the smoothed regulariser R_μ within a constraint, by `Scheme` with L = ‖K‖² / μ.
 
     A fit with a weight takes its prox in place of the projection, or else joins the gradient.
@@ -22,7 +24,6 @@ class Nesterov(OnEnvelope):
         smoothing: A fixed μ, in place of one that falls to zero.
     """
 
-    name = "nesterov"
     haste = 2.0
 
     def init(self, problem: Problem) -> State:

@@ -1,7 +1,6 @@
 """Newton's method on smoothed TV, with the continuation of Chan, Chan and Zhou (1995)."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +8,13 @@ from torch import Tensor
 from torchtv._tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, Piece, SmoothedTV
-from torchtv.solvers.on_primal.smoothing import AnyState, State
+from torchtv.solvers.on_primal.smoothing import S
 from torchtv.solvers.parts import gradual
+from torchtv.solvers.registry import named
 
 
-class Newton(OnSmoothedTV):
+@named("newton")
+class Newton(OnSmoothedTV[S]):
     """Minimise F, a Gaussian fit D plus Σ weight · s, where s = √(|∇u|² + β²).
 
         H = ∇²D + ∇ᵀ weight / s · (I − n nᵀ) ∇,    n = ∇u / s
@@ -26,18 +27,17 @@ class Newton(OnSmoothedTV):
         smoothing: A fixed β, in place of one that falls to zero.
     """
 
-    name = "newton"
     haste = 4.0
     first_check = 2
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: Problem, state: S) -> S:
         objective = SmoothedTV(problem, state)
         direction = objective.direction([partial(_across, piece) for piece in objective.pieces])
         return self._searched(objective, state, direction)
 
     def _searched(
-        self, objective: SmoothedTV, state: AnyState, direction: Tensor, **fields: Any
-    ) -> AnyState:
+        self, objective: SmoothedTV, state: S, direction: Tensor, **fields: tuple[Tensor, ...]
+    ) -> S:
         alpha = self.primal_factor * objective.backtrack(direction, torch.ones_like(state.move))
         x = torch.addcmul(state.x, per_image(alpha, direction), direction)
         wanted = gradual.rms(objective.problem.output(direction))

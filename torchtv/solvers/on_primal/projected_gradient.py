@@ -4,11 +4,13 @@ from torchtv._tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal.envelope import Envelope, OnEnvelope
 from torchtv.solvers.on_primal.smoothing import State
+from torchtv.solvers.registry import named
 
 _SHARE = 1.9  # at the bound of 2, the finest oscillation would never fade
 
 
-class ProjectedGradient(OnEnvelope):
+@named("projected-gradient")
+class ProjectedGradient(OnEnvelope[State]):
     """Minimise the smoothed regulariser R_μ within a constraint.
 
         u ← Π(u − τ ∇R_μ(u)),    τ just under 2 μ / ‖K‖²
@@ -19,7 +21,6 @@ class ProjectedGradient(OnEnvelope):
         smoothing: A fixed μ, in place of one that falls to zero.
     """
 
-    name = "projected-gradient"
     haste = 1.0
 
     def step(self, problem: Problem, state: State) -> State:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtv._tensors import image_dot, image_sum, per_image
 from torchtv.functionals.norms import CHANNEL
 from torchtv.problem import Problem, Term
-from torchtv.solvers.on_primal.smoothing import Smoothed, State
+from torchtv.solvers.on_primal.smoothing import S, Smoothed, State
 from torchtv.solvers.parts import gradual, linear_solve, quadratic
 from torchtv.solvers.parts.groups import Group, groups, lengths_objection
 
@@ -113,13 +113,13 @@ class SmoothedTV:
         return sum(flows, per_image(fit, x))
 
 
-class OnSmoothedTV(Smoothed):
+class OnSmoothedTV(Smoothed[S]):
     """A solver that descends on `SmoothedTV`."""
 
     def objection(self, problem: Problem) -> str | None:
         return quadratic.quadratic_objection(problem) or lengths_objection(_rough_terms(problem))
 
-    def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
+    def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...]:
         return SmoothedTV(problem, state).duals()
 
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar, Unpack, cast
 
 import torch
 from torch import Tensor
 
 from torchtv.problem import Problem
+from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.parts import gradual
 
 _FIRST = 0.03  # of the range
@@ -24,10 +25,10 @@ class State(gradual.Progress):
     finest: Tensor
 
 
-AnyState = TypeVar("AnyState", bound=State)
+S = TypeVar("S", bound=State)
 
 
-class Smoothed(gradual.Gradual):
+class Smoothed(gradual.Gradual[S]):
     """A solver of a smooth stand-in for the regulariser, which rounds differences below a size.
 
     That size starts at a share of the image's range. It falls as 1 / k^`haste` while the iterate
@@ -42,19 +43,19 @@ class Smoothed(gradual.Gradual):
     bias: ClassVar[float] = 1.0
     """The RMS error that smoothing typically leaves, over its size."""
 
-    def __init__(self, smoothing: Tensor | float | None = None, **factors: Any) -> None:
+    def __init__(self, smoothing: Tensor | float | None = None, **factors: Unpack[Factors]) -> None:
         super().__init__(**factors)
         self.smoothing = gradual.positive(smoothing, "smoothing")
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> S:
         x, scale = problem.start, problem.scale()
         if self.smoothing is None:
             first, finest = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
         else:
             first = finest = self.smoothing * torch.ones_like(scale)
-        return State(*gradual.beginning(problem, x), first, finest)
+        return cast(S, State(*gradual.beginning(problem, x), first, finest))
 
-    def residual(self, problem: Problem, state: State) -> Tensor | None:
+    def residual(self, problem: Problem, state: S) -> Tensor | None:
         travel = super().residual(problem, state)
         assert travel is not None
         if self.smoothing is not None:
@@ -64,11 +65,11 @@ class Smoothed(gradual.Gradual):
     def _advanced(
         self,
         problem: Problem,
-        state: AnyState,
+        state: S,
         x: Tensor,
         wanted: Tensor | None = None,
-        **fields: Any,
-    ) -> AnyState:
+        **fields: object,
+    ) -> S:
         """`state` one step later. `wanted` is the step's RMS length, had it not been cut short."""
         new = gradual.advanced(problem, state, x, **fields)
         pace = self.haste / (state.count + _HEAD_START)

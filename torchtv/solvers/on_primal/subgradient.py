@@ -1,16 +1,18 @@
 """Projected subgradient descent: (4.82) of Weiss, Aubert and Blanc-Féraud."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, per_image
 from torchtv.problem import Problem
-from torchtv.solvers.core.base import Solver
+from torchtv.solvers.base import Solver
+from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_primal.envelope import Envelope, envelope_objection
 from torchtv.solvers.parts import gradual
+from torchtv.solvers.registry import named
 
 _FIRST_LENGTH, _DECAY = 0.05, 0.75  # an RMS length, as a share of the range; a power of the count
 
@@ -22,7 +24,8 @@ class State:
     scale: Tensor
 
 
-class Subgradient(Solver):
+@named("subgradient")
+class Subgradient(Solver[State]):
     """Minimise the regulariser itself within a constraint, with no smoothing.
 
         u ← Π(u − t η / ‖η‖),    η a subgradient at u
@@ -34,10 +37,9 @@ class Subgradient(Solver):
         optimum: The least objective, if known, for Polyak's lengths (objective − optimum) / ‖η‖.
     """
 
-    name = "subgradient"
     first_check = 20
 
-    def __init__(self, optimum: Tensor | float | None = None, **factors: Any) -> None:
+    def __init__(self, optimum: Tensor | float | None = None, **factors: Unpack[Factors]) -> None:
         super().__init__(**factors)
         self.optimum = optimum
 

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, real_dtype
-from torchtv.operators import Blur
+from torchtv.operators.base import Convolution
 
 _DAMPING = 1e-3  # bounds the matrices' condition, for single precision
 _MOST_ENTRIES = 12  # of a strip's matrices, for each pixel of the grid
@@ -74,7 +74,7 @@ class Strip:
         return self.lines.place((self.inverse * columns).sum(2))  # quicker than tiny matmuls
 
 
-def is_narrow(blur: Blur, x: Tensor, grid: Sequence[int]) -> bool:
+def is_narrow(blur: Convolution, x: Tensor, grid: Sequence[int]) -> bool:
     """Whether the strips' matrices are cheap beside the image."""
     sizes = zip(grid, blur.like_output(x).shape[2:], strict=True)
     return len(grid) > 1 and all(
@@ -83,7 +83,7 @@ def is_narrow(blur: Blur, x: Tensor, grid: Sequence[int]) -> bool:
 
 
 def strips(
-    blur: Blur, x: Tensor, grid: tuple[int, ...], inverse_metric: Tensor
+    blur: Convolution, x: Tensor, grid: tuple[int, ...], inverse_metric: Tensor
 ) -> tuple[Strip, ...]:
     """The strips around the frame of a "valid" `blur`, for ADMM's metric M."""
     transfer, frame = blur.transfer(x, grid), blur.like_output(x).shape

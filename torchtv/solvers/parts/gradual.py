@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,8 +12,9 @@ from torch import Tensor
 from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
 from torchtv._tree import tensors
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core.base import Solver, hold
-from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.base import Solver
+from torchtv.solvers.core.iteration import HasUnknown, hold
+from torchtv.solvers.parts import steps
 
 _SURPRISE = 2  # a step this much longer than the last means that the problem has changed
 _ORDER = 2  # count · speed is the distance to go, times the power at which that falls
@@ -41,35 +42,35 @@ class Progress:
 State = TypeVar("State", bound=Progress)
 
 
-class Gradual(Solver):
+class Gradual(Solver[State]):
     """A solver whose state is a `Progress`.
 
     After many steps, a few more move very little. The state's own count therefore enters the
     estimate of the error, so that a solve that is resumed does not stop at once.
     """
 
-    def residual(self, problem: Problem, state: Any) -> Tensor | None:
+    def residual(self, problem: Problem, state: State) -> Tensor | None:
         x, count = state.landmark
         speed = rms(problem.output(state.x - x)) / (state.count - count).clamp_min(1)
         return state.count * speed / _ORDER
 
-    def adapt(self, problem: Problem, state: Any, tol: Tensor) -> Any:
+    def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
         x, count = state.landmark
         old = state.count >= _LANDMARK_SPACING * count
         x = torch.where(per_image(old, x), state.x.detach(), x)
         return dataclasses.replace(state, landmark=(x, torch.where(old, state.count, count)))
 
-    def resume(self, problem: Problem, state: Any) -> Any:
+    def resume(self, problem: Problem, state: HasUnknown) -> State:
         """Carry on from `state` for each image whose problem is as it was; restart the others."""
         fresh = self.restart(problem, state)
         if type(state) is not type(fresh) or _layout(state) != _layout(fresh):
             return fresh
-        state = dataclasses.replace(state, norms=fresh.norms)
+        kept = dataclasses.replace(cast(State, state), norms=fresh.norms)
         with torch.no_grad():
-            unchanged = self.step(problem, state).move <= _SURPRISE * state.move
-        return hold(state, fresh, np.array(unchanged.tolist()))
+            unchanged = self.step(problem, kept).move <= _SURPRISE * kept.move
+        return hold(kept, fresh, np.array(unchanged.tolist()))
 
-    def restart(self, problem: Problem, state: Any) -> Any:
+    def restart(self, problem: Problem, state: HasUnknown) -> State:
         """A first state, from what any solver's `state` knows."""
         return super().resume(problem, state)
 
@@ -100,7 +101,7 @@ def norm_of(problem: Problem, state: Progress, term: Term) -> Tensor:
 
 def lipschitz(problem: Problem, state: Progress, terms: Iterable[Term]) -> Tensor:
     """A Lipschitz constant of the gradient of these smooth terms, for each image."""
-    parts = (primal_dual.curvature(t, state.x) * norm_of(problem, state, t) for t in terms)
+    parts = (steps.curvature(t, state.x) * norm_of(problem, state, t) for t in terms)
     return sum(parts, torch.zeros_like(state.move))
 
 
@@ -109,11 +110,11 @@ def reciprocal(values: Tensor) -> Tensor:
     return 1 / torch.where(values > 0, values, 1)
 
 
-def positive(value: Any, name: str) -> Any:
+def positive(value: Tensor | float | None, name: str) -> Tensor | float | None:
     if value is not None and not 0 < value < torch.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return value
 
 
-def _layout(state: Any) -> list[tuple[torch.Size, torch.dtype]]:
+def _layout(state: object) -> list[tuple[torch.Size, torch.dtype]]:
     return [(tensor.shape, tensor.dtype) for tensor in tensors(state)]

@@ -2,23 +2,23 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import per_image, safe_sqrt
-from torchtv.functionals import Box, SquaredDistance
-from torchtv.operators import Blur
-from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
+from torchtv.functionals import Box
+from torchtv.operators.grid import embed, grid_fft
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core.base import Stepper
-from torchtv.solvers.parts import border
-from torchtv.solvers.splitting import primal_dual
-from torchtv.solvers.splitting.chambolle_pock import relaxed
-from torchtv.solvers.splitting.primal_dual import PrimalDual
+from torchtv.solvers.core.iteration import Stepper
+from torchtv.solvers.parts import border, circular, steps
+from torchtv.solvers.parts.circular import State, circular_fit
+from torchtv.solvers.parts.steps import relaxed
+from torchtv.solvers.registry import named
+from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
@@ -26,34 +26,8 @@ _FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # fitted to the quickest σ for ten psfs at
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 
-@dataclass(frozen=True)
-class State:
-    """The unknown is kept as its transform on a `grid` that suits the FFT.
-
-    `unseen` transforms the data outside the frame, where there are `strips` to solve for them.
-    """
-
-    spectrum: Tensor
-    extrapolated: Tensor
-    duals: tuple[Tensor, ...]
-    sigmas: tuple[Tensor, ...]
-    inverse_metric: Tensor
-    grid: tuple[int, ...]
-    size: tuple[int, ...]
-    is_complex: bool
-    unseen: Tensor | None = None
-    strips: tuple[border.Strip, ...] = ()
-
-    def image(self, spectrum: Tensor, starts: Any = None, size: Any = None) -> Tensor:
-        whole = grid_ifft(spectrum, self.grid, spectrum if self.is_complex else spectrum.real)
-        return window(whole, starts or [0] * len(self.grid), size or self.size)
-
-    @property
-    def x(self) -> Tensor:
-        return self.image(self.spectrum)
-
-
-class ADMM(PrimalDual):
+@named("admm")
+class ADMM(PrimalDual[State]):
     """Minimise h(x) + Σ fᵢ(Kᵢ x), where the fᵢ include the bounds and any fit that is not in h.
 
         pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
@@ -70,27 +44,29 @@ class ADMM(PrimalDual):
         options: Those of `PrimalDual` and `Solver`.
     """
 
-    name = "admm"
     iterates = ("spectrum", "extrapolated", "duals", "unseen")
     first_check = 5
 
-    def __init__(self, sigma: Tensor | float | None = None, **options: Any) -> None:
+    def __init__(self, sigma: Tensor | float | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
         if sigma is not None and not sigma > 0:
             raise ValueError(f"sigma must be positive, not {sigma}")
         self.sigma = sigma
 
+    def cost(self, problem: Problem) -> float:
+        return 1000
+
     def init(self, problem: Problem) -> State:
         x, (smooth, dual) = problem.start, _split(problem)
-        size, grid = tuple(x.shape[2:]), _grid(problem)
+        size, grid = tuple(x.shape[2:]), circular.grid_of(problem)
         spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
         sigmas = self._sigmas(problem, dual, spectra)
-        gains = (*sigmas, *[primal_dual.curvature(term, x) for term in smooth])
+        gains = (*sigmas, *[steps.curvature(term, x) for term in smooth])
         parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
         metric = sum(parts[1:], parts[0])
         # A mode that no term sees, such as the mean under a high-pass operator, must stay put.
         floor = 1e-7 * per_image(metric.flatten(1).amax(1), x)
-        spectrum, duals = grid_fft(x, grid), primal_dual.zero_duals(problem, dual)
+        spectrum, duals = grid_fft(x, grid), steps.zero_duals(problem, dual)
         inverse = 1 / torch.maximum(metric, floor)
         state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
         blur = circular_fit(problem)
@@ -107,7 +83,7 @@ class ADMM(PrimalDual):
         """Penalties that give each term about the same peak in M as the regulariser has."""
         x = problem.start
         if self.sigma is None:
-            first = _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem)
+            first = _SIGMA_PER_STIFFNESS * steps.stiffness(problem)
             if circular_fit(problem):
                 first = first * _softening(spectra[-1], per_image(first, x) * spectra[0])
         else:
@@ -129,40 +105,16 @@ class ADMM(PrimalDual):
         (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
         ahead = state.image(state.extrapolated)
         base = relaxed(state.spectrum, state.extrapolated, relaxation)
-        duals, forces, transformed = [], [], []
+        duals, forces = [], circular.Forces(problem, state, partial(self._ascend, fused=fused))
         for term, p, sigma in zip(dual, state.duals, state.sigmas, strict=True):
-            sigma = sigma * self.dual_factor
-            if (blur := _convolution(term, problem)) is None:
-                p, force = self._ascend(term, p, ahead, sigma, relaxation, fused)
-                forces.append(force)
-            else:  # stay in the Fourier domain, which saves two transforms
-                transfer = blur.transfer(ahead, state.grid)
-                blurred = state.image(transfer * state.extrapolated, blur.corner, p.shape[2:])
-                p = primal_dual.dual_step(term, p, blurred, sigma, relaxation)
-                pulled = grid_fft(embed(p, blur.corner, state.grid), state.grid)
-                transformed.append(transfer.conj() * pulled)
-            duals.append(p)
-        blur = circular_fit(problem)
-        if blur:
-            transfer = blur.transfer(ahead, state.grid)
-            misfit = transfer * base - data_spectrum(problem, blur, state)
-            transformed.append(transfer.conj() * misfit)
-        forces += [t.gradient(state.image(base)) for t in smooth if not (blur and t is problem.fit)]
-        if forces:
-            transformed.append(grid_fft(sum(forces[1:], forces[0]), state.grid))
-        move, unseen = sum(transformed[1:], transformed[0]) * state.inverse_metric, state.unseen
-        if unseen is not None:
-            change = border.move(state.strips, misfit - transfer * move)
-            move = move - state.inverse_metric * transfer.conj() * change
-            unseen = unseen + relaxation * self.primal_factor * change
-        move = move * self.primal_factor
-        spectrum = base - move
+            duals.append(forces.ascend(term, p, ahead, sigma * self.dual_factor, relaxation))
+        for term in smooth:
+            forces.add_gradient(term, base)
+        move, unseen = forces.solve(relaxation * self.primal_factor)
+        spectrum = base - self.primal_factor * move
+        extrapolated = spectrum - self.primal_factor * move
         return dataclasses.replace(
-            state,
-            spectrum=spectrum,
-            extrapolated=spectrum - move,
-            duals=tuple(duals),
-            unseen=unseen,
+            state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals), unseen=unseen
         )
 
     def watched(self, problem: Problem, state: State) -> Tensor:
@@ -173,33 +125,13 @@ class ADMM(PrimalDual):
         parts = torch.view_as_real(state.spectrum).flatten(1)
         return parts * (2 / math.prod(state.grid)) ** 0.5
 
-    def _fused_stepper(self, problem: Problem) -> Stepper:
+    def _fused_stepper(self, problem: Problem) -> Stepper[State]:
         from torchtv.solvers.fused.admm import deconvolver
 
-        blur, advance = _convolution(problem.fit, problem), None
+        blur, advance = problem.fit.operator.as_convolution(problem.start), None
         if blur and self.primal_factor == self.dual_factor == 1:
             advance = deconvolver(problem, blur, self._relaxation(problem))
         return advance or super()._fused_stepper(problem)
-
-
-def circular_fit(problem: Problem) -> Blur | None:
-    """The fit's blur, if the FFT diagonalises the fit: at once, or with its `border` filled in."""
-    f, blur = problem.fit.functional, _convolution(problem.fit, problem)
-    if blur is None or type(f) is not SquaredDistance or f.confidence is not None:
-        return None
-    return blur if blur.periodic or border.is_narrow(blur, problem.start, _grid(problem)) else None
-
-
-def data_spectrum(problem: Problem, blur: Blur, state: State) -> Tensor:
-    """The transform of the data of a `circular_fit`, over the whole grid."""
-    target: Tensor = problem.fit.functional.target  # type: ignore[attr-defined]
-    seen = problem.fit.memo.get(
-        "spectrum",
-        state.grid,
-        [target],
-        lambda: grid_fft(embed(target, blur.corner, state.grid), state.grid),
-    )
-    return seen if state.unseen is None else seen + state.unseen
 
 
 def _softening(fit: Tensor, penalty: Tensor) -> Tensor:
@@ -208,28 +140,11 @@ def _softening(fit: Tensor, penalty: Tensor) -> Tensor:
     return (hold / _FIRM_HOLD).clamp_max(1) ** _HOLD_POWER
 
 
-def _grid(problem: Problem) -> tuple[int, ...]:
-    periodic = any(term.operator.periodic for term in problem.terms)
-    return tuple(size if periodic else fast_size(size) for size in problem.start.shape[2:])
-
-
 def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
     """The smooth terms and the dual terms."""
     smooth, dual = [problem.smooth] if problem.smooth else [], [*problem.penalties]
-    descends = circular_fit(problem) or primal_dual.descends_on_fit(problem)
+    descends = circular_fit(problem) or steps.descends_on_fit(problem)
     (smooth if descends else dual).append(problem.fit)
     if problem.bounds:
         dual.append(dataclasses.replace(_ON_X, functional=problem.bounds))
     return smooth, dual
-
-
-def _convolution(term: Term, problem: Problem) -> Blur | None:
-    """The term's operator, if it is a window on a circular convolution over the grid."""
-    blur = term.operator
-    if (
-        isinstance(blur, Blur)
-        and blur.ndim == problem.start.ndim - 2
-        and blur.boundary in ("periodic", "valid")
-    ):
-        return blur
-    return None

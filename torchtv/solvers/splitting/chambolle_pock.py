@@ -2,32 +2,25 @@
 
 import copy
 import dataclasses
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+import math
+from typing import NamedTuple, Self, Unpack
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, real_dtype
+from torchtv._tensors import real_dtype
 from torchtv.operators.select import keeps_samples
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core.base import Stepper
-from torchtv.solvers.splitting import primal_dual
-from torchtv.solvers.splitting.primal_dual import PrimalDual
+from torchtv.solvers.core.iteration import HasUnknown, Iteration, Stepper
+from torchtv.solvers.parts import steps
+from torchtv.solvers.parts.steps import Move, State, relaxed
+from torchtv.solvers.registry import named
+from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS = 1.3
 # Denoising is 1-strongly convex. Half of that, with over-relaxation, was quickest on photographs.
 _CONVEXITY = 0.5
 _FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
-
-
-@dataclass(frozen=True)
-class State:
-    x: Tensor
-    extrapolated: Tensor
-    duals: tuple[Tensor, ...]
-    tau: Tensor
-    sigmas: tuple[Tensor, ...]
 
 
 class Split(NamedTuple):
@@ -38,7 +31,8 @@ class Split(NamedTuple):
     dual: list[Term]
 
 
-class ChambollePock(PrimalDual):
+@named("chambolle-pock")
+class ChambollePock(PrimalDual[State]):
     """Minimise g(x) + h(x) + Σ fᵢ(Kᵢ x), where g is the bounds and, if it has a prox, the fit.
 
         pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
@@ -58,7 +52,6 @@ class ChambollePock(PrimalDual):
         options: Those of `PrimalDual` and `Solver`.
     """
 
-    name = "chambolle-pock"
     iterates = ("x", "extrapolated", "duals")
 
     def __init__(
@@ -69,7 +62,7 @@ class ChambollePock(PrimalDual):
         theta: float = 1.0,
         accelerate: bool = True,
         certify: bool = False,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
         if any(step is not None and not step > 0 for step in (tau, sigma)):
@@ -79,11 +72,14 @@ class ChambollePock(PrimalDual):
         self.tau, self.sigma, self.theta, self.accelerate = tau, sigma, theta, accelerate
         self.certify = certify
 
+    def cost(self, problem: Problem) -> float:
+        return 500 if problem.fit.has_prox(problem.start) else math.inf
+
     def init(self, problem: Problem) -> State:
         x, split = problem.start, self.split(problem)
         ones = x.new_ones(len(x), dtype=real_dtype(x))
         norms = [term.operator.squared_norm(x).clamp_min(1e-30) for term in split.dual]
-        smooth = sum(primal_dual.curvature(t, x) * t.operator.squared_norm(x) for t in split.smooth)
+        smooth = sum(steps.curvature(t, x) * t.operator.squared_norm(x) for t in split.smooth)
         # Each dual term gets an equal share of the budget Σ σᵢ ‖Kᵢ‖² = 1/τ − smooth.
         if self.sigma is not None:
             share = self.sigma * norms[0] * ones
@@ -92,11 +88,9 @@ class ChambollePock(PrimalDual):
                 len(norms), 1
             )
         else:
-            share = (
-                _SIGMA_PER_STIFFNESS * primal_dual.stiffness(problem) * (norms[0] if norms else 1)
-            )
+            share = _SIGMA_PER_STIFFNESS * steps.stiffness(problem) * (norms[0] if norms else 1)
         tau = 1 / (share * max(len(norms), 1) + smooth) if self.tau is None else self.tau * ones
-        duals = primal_dual.zero_duals(problem, split.dual)
+        duals = steps.zero_duals(problem, split.dual)
         return State(x, x, duals, tau, tuple(share / norm for norm in norms))
 
     def _step(self, problem: Problem, state: State, fused: bool) -> State:
@@ -130,16 +124,16 @@ class ChambollePock(PrimalDual):
         sigmas = tuple(sigma / shrink for sigma in state.sigmas)
         return State(x, extrapolated, tuple(duals), state.tau * shrink, sigmas)
 
-    def _fused_stepper(self, problem: Problem) -> Stepper:
+    def _fused_stepper(self, problem: Problem) -> Stepper[State]:
         from torchtv.solvers.fused.sweep import sweeper
         from torchtv.solvers.fused.tgv import tgv_stepper
 
-        steps = self.convexity(problem), float(self.theta), self._relaxation(problem)
+        rule = self.convexity(problem), float(self.theta), self._relaxation(problem)
         factors = float(self.primal_factor), float(self.dual_factor)
-        fused = sweeper(problem, *steps, factors) or tgv_stepper(problem, *steps[1:], factors)
+        fused = sweeper(problem, *rule, factors) or tgv_stepper(problem, *rule[1:], factors)
         return fused or super()._fused_stepper(problem)
 
-    def resume(self, problem: Problem, state: Any) -> State:
+    def resume(self, problem: Problem, state: HasUnknown) -> State:
         # A first step of full length would throw away what the state knows.
         state = super().resume(problem, state)
         return (
@@ -174,44 +168,27 @@ class ChambollePock(PrimalDual):
         apart = fit.functional.separable and keeps_samples(fit.operator)
         if fit.has_prox(problem.start) and (problem.bounds is None or apart):
             return Split(fit, smooth, [*problem.penalties])
-        if primal_dual.descends_on_fit(problem):
+        if steps.descends_on_fit(problem):
             return Split(None, [fit, *smooth], [*problem.penalties])
         return Split(None, smooth, [*problem.penalties, fit])
 
 
+@named("arrow-hurwicz")
 class ArrowHurwicz(ChambollePock):
     """Chambolle-Pock with no extrapolation, which converges when denoising."""
 
-    name = "arrow-hurwicz"
+    cost = Iteration.cost
 
     def __init__(
-        self, tau: Tensor | float | None = None, sigma: Tensor | float | None = None, **options: Any
+        self,
+        tau: Tensor | float | None = None,
+        sigma: Tensor | float | None = None,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(tau, sigma, theta=0.0, **options)
 
     def objection(self, problem: Problem) -> str | None:
         return None if problem.is_denoising else "needs the fit ½‖u − y‖² of Gaussian denoising"
-
-
-class Move(NamedTuple):
-    """The primal half of a step: relax, descend along `force`, take g's prox, extrapolate."""
-
-    problem: Problem
-    fit: Term | None
-    relaxation: float
-
-    def __call__(
-        self, x: Tensor, extrapolated: Tensor, force: Tensor, tau: Tensor, theta: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        base, tau = relaxed(x, extrapolated, self.relaxation), per_image(tau, x)
-        x = torch.addcmul(base, tau, force, value=-1)
-        x = self.problem.within_bounds(x if self.fit is None else self.fit.prox(x, tau))
-        return x, torch.addcmul(x, per_image(theta, x), x - base)
-
-
-def relaxed(x: Tensor, extrapolated: Tensor, relaxation: float) -> Tensor:
-    """The over-relaxed iterate. The state keeps the one before relaxation, which is feasible."""
-    return x if relaxation == 1 else torch.lerp(x, extrapolated, relaxation - 1)
 
 
 def _with_tau(state: State, tau: Tensor) -> State:

@@ -1,13 +1,12 @@
 """What a solution says about its fit: the dual variable, and the multipliers of a constraint."""
 
 import dataclasses
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, image_sum, per_image, safe_sqrt
-from torchtv.functionals import Ball
+from torchtv.functionals import Ball, Penalty
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.solution import Solution
 from torchtv.solvers.registry import default_solver
@@ -64,6 +63,6 @@ def lagrangian(problem: Problem, gammas: Tensor) -> Problem:
 
 def reweighted(penalty: Term, factor: Tensor) -> Term:
     """The penalty with its weight times a factor for each image."""
-    f: Any = penalty.functional
+    f = penalty.holding(Penalty)
     weight = f.weight * per_image(factor, f.weight)
     return Term(dataclasses.replace(f, weight=weight), penalty.operator)

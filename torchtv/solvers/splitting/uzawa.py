@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -12,8 +12,10 @@ from torchtv._tensors import per_image, tiny, whole
 from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball
 from torchtv.problem import Problem
 from torchtv.solvers import registry
-from torchtv.solvers.core.base import Solver
-from torchtv.solvers.splitting import primal_dual
+from torchtv.solvers.base import Solver
+from torchtv.solvers.core.iteration import Factors, HasUnknown
+from torchtv.solvers.parts import circular, steps
+from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.multipliers import lagrangian
 
 _LONGEST_STEP = math.log(3)
@@ -25,7 +27,7 @@ _FLOOR = 1e-3  # of the first guess: a multiplier there stands for zero, but can
 class State:
     """`inner` is the state of the penalised problem. The rest is `(B, regions)`."""
 
-    inner: Any
+    inner: steps.State | circular.State
     gammas: Tensor
     floor: Tensor
     gains: Tensor
@@ -40,7 +42,8 @@ class State:
         return torch.where(self.gammas > self.floor, self.gammas, 0)
 
 
-class Uzawa(Solver):
+@named("uzawa")
+class Uzawa(Solver[State]):
     """Minimise R(x) with Dₗ(A x) ≤ levelₗ in each region l, for a Gaussian or Poisson D.
 
         x  ← `inner_steps` steps towards the minimiser of R(x) + Σ γₗ Dₗ(A x)
@@ -54,10 +57,9 @@ class Uzawa(Solver):
         inner_steps: The number of the default solver's steps between two ascents.
     """
 
-    name = "uzawa"
     first_check = 2
 
-    def __init__(self, inner_steps: int = 20, **factors: Any) -> None:
+    def __init__(self, inner_steps: int = 20, **factors: Unpack[Factors]) -> None:
         super().__init__(**factors)
         self.inner_steps = whole(inner_steps, "inner_steps")
 
@@ -73,9 +75,10 @@ class Uzawa(Solver):
         gains = torch.full_like(gammas, _FIRST_GAIN)
         return State(inner, gammas, _FLOOR * gammas, gains, torch.zeros_like(gammas))
 
-    def resume(self, problem: Problem, state: Any) -> State:
-        alike = isinstance(state, State) and state.gammas.shape == _ball(problem).radius.shape
-        return state if alike else super().resume(problem, state)
+    def resume(self, problem: Problem, state: HasUnknown) -> State:
+        if isinstance(state, State) and state.gammas.shape == _ball(problem).radius.shape:
+            return state
+        return super().resume(problem, state)
 
     def step(self, problem: Problem, state: State) -> State:
         return self._step(problem, state, fused=False)
@@ -113,8 +116,7 @@ class Uzawa(Solver):
 
 
 def _ball(problem: Problem) -> Ball:
-    assert isinstance(problem.fit.functional, Ball)
-    return problem.fit.functional
+    return problem.fit.holding(Ball)
 
 
 def _first_multipliers(problem: Problem) -> Tensor:
@@ -125,5 +127,5 @@ def _first_multipliers(problem: Problem) -> Tensor:
     shifted = ball.size(ball.target + per_image(shift, ball.target)).pow(ball.power).sum(1)
     level = ball.radius.pow(ball.power).sum(1).clamp_min(1e-6 * shifted)
     pull = 2 / ball.power * shifted.sqrt() * level.sqrt() / (shift * ball.target[0].numel())
-    gammas = primal_dual.stiffness(problem) * scale / (2 * gain * pull).clamp_min(tiny(scale))
+    gammas = steps.stiffness(problem) * scale / (2 * gain * pull).clamp_min(tiny(scale))
     return gammas.detach()[:, None].expand_as(ball.radius)

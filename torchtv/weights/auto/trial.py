@@ -12,7 +12,7 @@ from torchtv._tensors import abs2, image_sum, per_image, probe
 from torchtv.calls.job import Job
 from torchtv.noise.model import random_signs
 from torchtv.problem import Problem
-from torchtv.solvers.core import driver
+from torchtv.solvers import driver
 from torchtv.solvers.registry import default_solver
 
 QUICK = driver.Settings(tol=4e-3, max_iter=150, warn=False)

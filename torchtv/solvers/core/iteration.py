@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Protocol, Self, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -12,29 +13,39 @@ from torch import Tensor, nn
 from torchtv._tensors import per_image
 from torchtv._tree import map_tensors
 from torchtv.problem import Problem
-from torchtv.solvers.core import driver
-from torchtv.solvers.core.solution import Solution
 
-Stepper = Callable[[Any, int, np.ndarray], Any]
+
+class HasUnknown(Protocol):
+    """What the states of all solvers share."""
+
+    @property
+    def x(self) -> Tensor: ...
+
+
+S = TypeVar("S", bound=HasUnknown)
+T = TypeVar("T")
+
+Stepper = Callable[[T, int, np.ndarray], T]
 """Takes a state, a number of steps and which images are still active; returns the new state."""
 
 
-class Solver(nn.Module):
-    """One iteration, which the driver runs to convergence or for a fixed number of steps.
+class Factors(TypedDict, total=False):
+    """The keywords that every solver takes."""
 
-    A state is a frozen dataclass with an attribute `x`, the current unknown. Every tensor of it
-    that a step changes has the batch as its first axis. `step` changes nothing in place and reads
-    no value, so it runs under autograd and on any device.
+    primal_factor: Tensor | float
+    dual_factor: Tensor | float
 
-    Args:
-        primal_factor, dual_factor: Positive factors on the solver's own step sizes: numbers,
-            tensors or parameters. The iteration converges while neither exceeds one.
-    """
+
+class Iteration(nn.Module, Generic[S]):
+    """The methods of a `Solver` that the driver calls."""
 
     name: ClassVar[str] = ""
 
     first_check: ClassVar[int] = 10
     """The number of steps before the first look at the error; 1 suits a costly step."""
+
+    iterates: ClassVar[tuple[str, ...]] = ()
+    """The fields of the state that converge to a fixed point of the `stationary` step."""
 
     def __init__(
         self, *, primal_factor: Tensor | float = 1.0, dual_factor: Tensor | float = 1.0
@@ -42,33 +53,23 @@ class Solver(nn.Module):
         super().__init__()
         self.primal_factor, self.dual_factor = primal_factor, dual_factor
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> S:
         raise NotImplementedError
 
-    def step(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Problem, state: S) -> S:
         raise NotImplementedError
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver does not fit the problem, such as "needs a smooth fit"; else None."""
         return None
 
-    def forward(
-        self,
-        problem: Problem,
-        *,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        gradient: str | None = None,
-        state: Any = None,
-        progress: bool = False,
-        callback: Callable[[Any], Any] | None = None,
-    ) -> Solution:
-        """Solve `problem`, from its start or from the `state` of an earlier solution.
+    def cost(self, problem: Problem) -> float:
+        """The rough time of a solve, in pairs of FFTs of the image. The least makes the default."""
+        return math.inf
 
-        The keywords are those of the tasks.
-        """
-        settings = driver.Settings(tol, max_iter, gradient, progress, callback)
-        return driver.solve(self, problem, settings, state)
+    def stationary(self, problem: Problem, state: S) -> tuple[Self, S]:
+        """A solver and state whose step is the same map every time, for implicit gradients."""
+        return self, state
 
     def scaled(self, primal: Tensor | float, dual: Tensor | float) -> Self:
         """A light copy with further factors on its steps, as one layer of an unrolled net has."""
@@ -78,39 +79,39 @@ class Solver(nn.Module):
         )
         return twin
 
-    def fused_step(self, problem: Problem, state: Any) -> Any:
+    def fused_step(self, problem: Problem, state: S) -> S:
         """`step`, on fused kernels where the problem allows. It is differentiable too."""
         return self.step(problem, state)
 
-    def stepper(self, problem: Problem) -> Stepper:
+    def stepper(self, problem: Problem) -> Stepper[S]:
         """The quickest way to take steps without gradients. It may overwrite its state."""
         return repeat(lambda state: self.fused_step(problem, state))
 
-    def resume(self, problem: Problem, state: Any) -> Any:
+    def resume(self, problem: Problem, state: HasUnknown) -> S:
         """A state for `problem` from one left by any solver on a problem of the same shape."""
         return self.init(dataclasses.replace(problem, start=state.x))
 
-    def adapt(self, problem: Problem, state: Any, tol: Tensor) -> Any:
+    def adapt(self, problem: Problem, state: S, tol: Tensor) -> S:
         """Retune the steps or the smoothing at a check. `tol` is each image's, in its own units."""
         return state
 
-    def watched(self, problem: Problem, state: Any) -> Tensor:
+    def watched(self, problem: Problem, state: S) -> Tensor:
         """What the stopping rule follows: the result, or anything with the same RMS distances."""
         return problem.output(state.x)
 
-    def residual(self, problem: Problem, state: Any) -> Tensor | None:
+    def residual(self, problem: Problem, state: S) -> Tensor | None:
         """An RMS error for each image that its movement would not show, such as a bias."""
         return None
 
-    def duals(self, problem: Problem, state: Any) -> tuple[Tensor, ...] | None:
+    def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...] | None:
         """The dual variable of each penalty, if the solver has them: they give the gap."""
         return None
 
 
-def repeat(step: Callable[[Any], Any]) -> Stepper:
+def repeat(step: Callable[[T], T]) -> Stepper[T]:
     """A stepper that calls `step` on the whole batch, then puts the finished images back."""
 
-    def advance(state: Any, count: int, active: np.ndarray) -> Any:
+    def advance(state: T, count: int, active: np.ndarray) -> T:
         before = None if active.all() else state
         for _ in range(count):
             state = step(state)
@@ -119,7 +120,7 @@ def repeat(step: Callable[[Any], Any]) -> Stepper:
     return advance
 
 
-def hold(new: Any, old: Any, active: np.ndarray) -> Any:
+def hold(new: T, old: T, active: np.ndarray) -> T:
     """The `new` state for the active images, and the `old` one for the rest."""
 
     def choose(moved: Tensor, kept: Tensor) -> Tensor:

@@ -1,0 +1,82 @@
+"""A whole solve: the loop, the gradient and the record."""
+
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import in_transform
+from torchtv._tree import map_tensors, tensors
+from torchtv._warnings import ConvergenceWarning, warn
+from torchtv.problem import Problem
+from torchtv.solvers import registry
+from torchtv.solvers.core.iteration import HasUnknown, Iteration, S, Stepper, repeat
+from torchtv.solvers.core.loop import Settings as Settings
+from torchtv.solvers.core.loop import run_fixed, run_to_tol
+from torchtv.solvers.core.solution import Solution
+from torchtv.solvers.gradients import checkpoint, implicit
+
+
+def solve(
+    solver: Iteration[S], problem: Problem, settings: Settings, state: HasUnknown | None = None
+) -> Solution[S]:
+    """Run `solver`, and connect the result to the problem's tensors as `settings.mode` says."""
+    registry.check_fit(solver, problem)
+    learned = torch.is_grad_enabled() and any(
+        t.requires_grad for t in tensors((problem, solver, state))
+    )
+    if learned and settings.mode != "unrolled" and in_transform():
+        raise ValueError('inside a torch.func transform, a solve needs gradient="unrolled"')
+    recorded = learned and settings.mode != "implicit"
+    with torch.set_grad_enabled(recorded):
+        if state is None:
+            state = solver.init(problem)
+        elif settings.tol > 0:
+            state = solver.resume(problem, state)
+        advance = _stepper(solver, problem, settings, recorded)
+        run = run_fixed if settings.tol == 0 else run_to_tol
+        state, history = run(solver, problem, settings, advance, _owned(cast(S, state), recorded))
+        x = state.x
+    counts = [image[-1].iteration if image else settings.limit for image in history]
+    if learned and not recorded:
+        x = implicit.attach(solver, problem, state, settings.tol, max(counts))
+    x = problem.within_bounds(x)
+    result = problem.output(x)
+    converged = [bool(image) and image[-1].error <= settings.tol for image in history]
+    if settings.warn and settings.tol > 0 and not all(converged):
+        worst = max((image[-1].error for image in history if image), default=math.inf)
+        warn(
+            f"stopped at max_iter={settings.limit} with an estimated error of {worst:.2g}, above "
+            f"tol={settings.tol:g}; raise max_iter or tol",
+            ConvergenceWarning,
+        )
+    return Solution(
+        result,
+        state,
+        torch.tensor(converged, dtype=torch.bool, device=x.device),
+        torch.tensor(counts, dtype=torch.int64, device=x.device),
+        history,
+        problem,
+        solver.duals(problem, state),
+        x,
+    )
+
+
+def _stepper(
+    solver: Iteration[S], problem: Problem, settings: Settings, recorded: bool
+) -> Stepper[S]:
+    def step(state: S) -> S:
+        state = solver.fused_step(problem, state)
+        if settings.callback:
+            settings.callback(state)
+        return state
+
+    if recorded and settings.mode == "checkpoint":
+        return checkpoint.checkpointed(lambda s: solver.fused_step(problem, s), settings.callback)
+    return repeat(step) if recorded or settings.callback else solver.stepper(problem)
+
+
+def _owned(state: S, recorded: bool) -> S:
+    """The state, cut from any graph unless steps are recorded."""
+    return state if recorded else map_tensors(Tensor.detach, state)
