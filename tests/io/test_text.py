@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchtv import io
+from torchtv import DataWarning, io
 
 POSITIONS, VALUES = [[0.5, 1.25], [2, -3]], [0.125, 1200.5]
 
@@ -53,7 +53,8 @@ def test_any_numbers_read_back_exactly(tmp_path, rows, style):
         ("row,col,value\n1,2,0,5\n", "line 2 has 4 cells"),
         ("row,col,value\n1,2,3\n1,2\n", "line 3 has 2 cells"),
         ("row,col,value\n1,,3\n", "line 2: a cell is empty"),
-        ("row,col,value\n1,2,NaN\n", "line 2: 'NaN'"),
+        ("row,col,value\n1,2,NaN\n", "no sample"),
+        ("row,col,value\n1,2,526\n3,4,1.426\n", "line 3: '1.426' could"),
         ("row,col,value\n#DIV/0!,2,3\n4,5,6\n", "line 2: '#DIV/0!'"),
         ("row,col,value\n1,2,1e999\n", "finite"),
         ('row,col,value\n1,2,"1,234"\n', "thousands"),
@@ -67,6 +68,23 @@ def test_any_numbers_read_back_exactly(tmp_path, rows, style):
 def test_a_doubtful_csv_is_refused(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         io.read_samples(saved(tmp_path, text))
+
+
+@pytest.mark.parametrize("last", ["Total,,1200.625", "TOTAL:,-1.75,1200.625\nMean,-0.9,600.3"])
+def test_a_last_row_of_totals_is_no_sample(tmp_path, last):
+    path = saved(tmp_path, f"row,col,value\n0.5,1.25,0.125\n2,-3,1200.5\n{last}\n")
+    assert io.read_samples(path).values.tolist() == VALUES
+    path = saved(
+        tmp_path, "name;y;x;value\na;0,5;1,25;0,125\nb;2;-3;1200,5\nTotal;2,5;-1,75;1200,6"
+    )
+    assert io.read_samples(path).values.tolist() == VALUES
+
+
+def test_rows_without_a_value_are_missing_samples(tmp_path):
+    text = "row,col,value\n7,7,\n0.5,1.25,0.125\n8,8,n/a\n9,9,#N/A\n2,-3,1200.5\n,,NaN\n"
+    with pytest.warns(DataWarning, match="4 of 6 rows.*line 2"):
+        samples = io.read_samples(saved(tmp_path, text))
+    assert (samples.positions.tolist(), samples.values.tolist()) == (POSITIONS, VALUES)
 
 
 def test_colour_columns_and_no_header(tmp_path):
@@ -106,7 +124,15 @@ def test_psf_from_text(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2 3\n4 5\n", "1 x 3\n4 5 6\n", "0,1,2\n.1,.2,.1\n", "0,25\n0,5\n0,25\n", "words"]
+    "text",
+    [
+        "1 2 3\n4 5\n",
+        "1 x 3\n4 5 6\n",
+        "0,1,2\n.1,.2,.1\n",
+        "0,25\n0,5\n0,25\n",
+        "words",
+        "0 526 0\n526 1.426 526",
+    ],
 )
 def test_a_doubtful_psf_is_refused(tmp_path, text):
     with pytest.raises(ValueError, match=r"a\.csv: "):

@@ -1,5 +1,7 @@
 """Files and places that are rare, but ordinary for those who have them."""
 
+from dataclasses import replace
+
 import numpy as np
 import PIL.Image
 import pytest
@@ -46,7 +48,8 @@ def test_a_measurement_is_never_stored_as_no_data(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.ones((1, 3), "u1"), extratags=[(NODATA, "s", 0, "0")])
     io.write(tmp_path / "b.tif", torch.tensor([[0, 1e-4, -0.1]]), like=io.read(tmp_path / "a.tif"))
     assert tifffile.imread(tmp_path / "b.tif").tolist() == [[0, 1, 1]]
-    marked = mark_voids(np.float32([5, -9999]), np.array([True, False]), -9999)
+    source = replace(io.read(tmp_path / "a.tif").metadata, nodata=-9999)
+    marked = mark_voids(np.float32([5, -9999]), np.array([True, False]), source)
     assert (marked == -9999).tolist() == [True, False]
 
 

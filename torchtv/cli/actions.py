@@ -24,7 +24,6 @@ from torchtv.cli.task_options import (
 from torchtv.io.codecs.development import balance_gains
 from torchtv.io.formats import format_for
 from torchtv.io.metadata import Sensor
-from torchtv.io.pixels.nodata import find_voids
 from torchtv.large.disk import sources
 from torchtv.typing import JpegModel
 
@@ -68,7 +67,7 @@ class Actions:
         stack = Stack(image, ndim or _natural_ndim(image.metadata))
         task = self._task("inpaint", image, mask=stack.split(_missing(image, marked)))
         batch, info = task(stack.split(image.data), **stack.options)
-        pictures.save(files, self.run, stack.join(batch), image, info)
+        pictures.save(files, self.run, stack.join(batch), replace(image, missing=None), info)
         return pictures.report(info, image.metadata.full_scale)
 
     def demosaic(
@@ -199,6 +198,7 @@ class Actions:
             scheduler=self.tiling.scheduler,
             device=run.device,
             bit_depth=run.bit_depth,
+            keep_units=run.keep_units,
             limits=run.limits,
             ndim=ndim or _natural_ndim(metadata),
             **own,
@@ -240,8 +240,8 @@ def _defaults(metadata: io.Metadata, modelling: ModelOptions) -> Keywords:
 
 def _missing(image: io.Image, mask: Tensor | None) -> Tensor:
     missing = image.data.isnan()
-    if (voids := find_voids(image.data, image.metadata.nodata)) is not None:
-        missing |= voids
+    if image.missing is not None:
+        missing |= image.missing.to(missing.device)
     if mask is None:
         if not missing.any():
             raise ValueError("no pixel is NaN or no-data; mark the missing ones with --mask")

@@ -143,6 +143,8 @@ def _check_format(target: Path, run: Run) -> None:
     format = formats.named_by(target)
     if run.format and formats.named_by(f".{run.format}") is not format:
         raise typer.BadParameter(f"{target} names another format", param_hint="--format")
+    if run.keep_units and (run.bits in ("8", "16") or (format and format.depths)):
+        raise typer.BadParameter("it needs floats, as in TIFF", param_hint="--keep-units")
     if run.bit_depth and format and format.depths and run.bit_depth not in format.depths:
         problem = f"{target} cannot hold {run.bits} bits; write TIFF instead"
         raise typer.BadParameter(problem, param_hint="--bits")

@@ -40,6 +40,10 @@ class Run:
         Literal["8", "16", "32", "64"] | None,
         _output(help="Bits per sample; 32 and 64 are floats. By default the input's."),
     ] = None
+    keep_units: Annotated[
+        bool,
+        _output("--keep-units", help="Write floats in the input's levels, not scaled to 0..1."),
+    ] = False
     plot: Annotated[
         bool,
         _output("--plot", help="Also save NAME.plot.png: before, after, residual, convergence."),

@@ -17,7 +17,7 @@ from torchtv.cli.batch import Files, Report
 from torchtv.cli.options import Run
 from torchtv.io.formats import format_for, is_zarr
 from torchtv.io.pixels.axes import as_batch, batch_keywords, check_picture
-from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
+from torchtv.io.pixels.nodata import fill_voids, mark_voids
 from torchtv.io.pixels.storage import sample_type
 
 Task = Callable[..., tuple[Any, Info]]  # with its options bound, and `return_info=True`
@@ -60,7 +60,7 @@ def save(
 
 def write(path: Path, run: Run, data: Tensor, like: io.Image | None) -> None:
     """Write one image at the chosen bit depth."""
-    io.write(path, data, like, bit_depth=run.bit_depth)
+    io.write(path, data, like, bit_depth=run.bit_depth, keep_units=run.keep_units)
 
 
 def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
@@ -68,7 +68,7 @@ def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
     dtype, _ = sample_type(
         like.metadata, format_for(path).name, run.bit_depth, np.dtype(float), False
     )
-    return dtype.kind in "bu"
+    return dtype.kind in "bu" and not (run.keep_units or like.metadata.calibration)
 
 
 def report(info: Info, full_scale: float) -> Report:
@@ -122,14 +122,16 @@ class Stack:
 
     def unfilled(self, batch: Tensor) -> Tensor:
         """`join` a result of `filled`, with no data where the image has none."""
-        if (nodata := self.image.metadata.nodata) is None:
+        if self._voids is None and self.image.metadata.nodata is None:
             return self.join(batch)
-        voids: Any = False
+        voids: np.ndarray | bool = False
         if self._voids is not None:
             zoomed = interpolate(self._voids.float(), batch.shape[2:], mode="nearest-exact")
             voids = zoomed.bool().numpy(force=True)
-        return self.join(torch.from_numpy(mark_voids(batch.numpy(force=True), voids, nodata)))
+        marked = mark_voids(batch.numpy(force=True), voids, self.image.metadata)
+        return self.join(torch.from_numpy(marked))
 
     @cached_property
     def _voids(self) -> Tensor | None:
-        return find_voids(self.split(self.image.data), self.image.metadata.nodata)
+        missing = self.image.missing
+        return None if missing is None else self.split(missing).to(self.image.data.device)

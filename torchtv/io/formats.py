@@ -24,6 +24,7 @@ class Format:
         decoder: The module of `codecs` with ``decode(path, limits) -> Pixels``.
         encoder: The one with ``encode(path, pixels)``.
         depths: For a format of one picture in unsigned integers, the bits that it can have.
+        has_nodata: Whether any value can be named as the mark of missing samples.
     """
 
     name: str
@@ -34,6 +35,8 @@ class Format:
     encoder: str | None = None
     depths: tuple[int, ...] = ()
     is_lossy: bool = False
+    has_nodata: bool = False
+    has_floats: bool = True
 
     @property
     def suffix(self) -> str:
@@ -46,14 +49,24 @@ _RAW = (
 )
 _ROWS = (
     Format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n", "png", "png", (8, 16)),
-    Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]", "tiff.reader", "tiff.writer"),
+    Format(
+        "tiff",
+        "TIFF",
+        ".tif .tiff .btf",
+        rb"II[*+]\0|MM\0[*+]",
+        "tiff.reader",
+        "tiff.writer",
+        has_nodata=True,
+    ),
     Format("jpeg", "JPEG", ".jpg .jpeg .jfif", rb"\xff\xd8\xff", "pillow", "pillow", (8,), True),
     Format("npy", "NPY", ".npy", rb"\x93NUMPY", "npy", "npy"),
     Format("bmp", "BMP", ".bmp", rb"BM.{13}\0", "pillow"),
     Format("gif", "GIF", ".gif", rb"GIF8[79]a", "pillow"),
     Format("webp", "WebP", ".webp", rb"RIFF....WEBP", "pillow", is_lossy=True),
     Format("raw", "camera raw", _RAW, None, "raw"),
-    Format("zarr", "Zarr", ".zarr", None),  # a folder, which `large.disk` reads and writes
+    Format(
+        "zarr", "Zarr", ".zarr", None, has_nodata=True
+    ),  # a folder, which `large.disk` reads and writes
     Format("zip", "ZIP", "", rb"PK\x03\x04"),
 )
 FORMATS = {format.name: format for format in _ROWS}

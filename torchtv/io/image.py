@@ -17,11 +17,14 @@ class Image:
         data: Upright floats, ``(C, H, W)`` or, for a stack, ``(C, D, H, W)``.
         alpha: Opacity, of the shape of one channel; ``None`` if the file has none.
         metadata: Bit depth, colour profile, resolution, axes, georeferencing and so on.
+        missing: Of the data's shape: the samples that the file marks as holding no measurement,
+            by a no-data value or a mask. ``None`` if there are none.
     """
 
     data: Tensor
     alpha: Tensor | None
     metadata: Metadata
+    missing: Tensor | None = None
 
 
 def as_planes(data: Tensor | np.ndarray) -> np.ndarray:

@@ -2,10 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+_Values = TypeVar("_Values", float, np.ndarray)
+
+IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
+"""The refractive indices of the usual media."""
 
 
 def channel_axis(axes: str) -> str:
@@ -35,6 +40,21 @@ class Sensor:
     colour_matrix: NDArray[np.float64]
 
 
+@dataclass(frozen=True)
+class Optics:
+    """A microscope's settings. Wavelengths are in micrometres, one for each channel.
+
+    Attributes:
+        na: The objective's numerical aperture.
+        immersion: The refractive index between the lens and the coverslip.
+    """
+
+    na: float | None = None
+    immersion: float | None = None
+    emission: tuple[float | None, ...] = ()
+    excitation: tuple[float | None, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Metadata:
     """Everything in an image file but its pixels, restated for the upright image.
@@ -52,6 +72,10 @@ class Metadata:
         nodata: The value that marks pixels without a measurement, on the scale of the data.
         premultiplied: Whether colours are stored multiplied by alpha.
         sensor: A camera raw file's calibration.
+        unit: The unit of `spacing`, such as ``"µm"``, if the file names one.
+        calibration: For integers that stand for physical values, as in FITS, NIfTI and DICOM, the
+            slope and intercept: the data is ``slope * stored + intercept``.
+        optics: What a microscope's file says of its lens and dyes.
         native: Tags and chunks that only a file of the same format can hold. Its keys are private.
     """
 
@@ -69,6 +93,9 @@ class Metadata:
     premultiplied: bool = False
     sensor: Sensor | None = None
     native: dict[str, Any] = field(default_factory=dict, repr=False)
+    unit: str | None = None
+    calibration: tuple[float, float] | None = None
+    optics: Optics | None = None
 
     def size(self, letters: str) -> int:
         """The product of the sizes of the named axes; 1 if there is none of them."""
@@ -81,7 +108,32 @@ class Metadata:
         """How many of the file's own levels lie between 0 and 1 in the data."""
         if self.sensor is not None:
             return self.sensor.white_level - self.sensor.black_level
-        return 2.0**self.bit_depth - 1 if self.dtype.kind == "u" else 1.0
+        return self.levels_per_unit if self.is_normalised else 1.0
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether the data runs from 0 to 1 over the levels of an unsigned integer."""
+        return self.dtype.kind == "u" and self.calibration is None
+
+    @property
+    def levels_per_unit(self) -> float:
+        """By how much the stored number grows when the data grows by 1."""
+        if self.calibration is not None:
+            return 1 / self.calibration[0]
+        return 2.0**self.bit_depth - 1 if self.is_normalised else 1.0
+
+    def to_levels(self, values: _Values) -> _Values:
+        """The stored numbers for these values of the data, before any rounding."""
+        return (values - (self.calibration or (1, 0))[1]) * self.levels_per_unit
+
+    @property
+    def nodata_level(self) -> float | None:
+        """`nodata` as it is stored."""
+        if self.nodata is None:
+            return None
+        level = self.to_levels(self.nodata)
+        is_whole = self.dtype.kind in "ui" or self.calibration is not None
+        return round(level) if is_whole and math.isfinite(level) else level
 
 
 class Pixels(NamedTuple):
@@ -90,3 +142,4 @@ class Pixels(NamedTuple):
     colour: np.ndarray  # (C, H, W) or (C, D, H, W)
     alpha: np.ndarray | None  # the same without C
     metadata: Metadata
+    mask: np.ndarray | None = None  # (1 or C, H, W): what a mask beside the samples calls missing

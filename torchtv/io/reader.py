@@ -13,6 +13,7 @@ from torchtv.io.image import Image
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Pixels
 from torchtv.io.pixels.levels import to_float
+from torchtv.io.pixels.nodata import find_voids
 
 
 def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Image:
@@ -27,11 +28,14 @@ def read(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Im
         OSError: The file cannot be opened.
     """
     with reading(path):
-        colour, alpha, metadata = decode(Path(path), limits)
+        colour, alpha, metadata, mask = decode(Path(path), limits)
     data = torch.from_numpy(to_float(colour, metadata.bit_depth))
-    if alpha is None:
-        return Image(data, None, metadata)
-    return Image(data, torch.from_numpy(to_float(alpha, metadata.bit_depth)), metadata)
+    opacity = None if alpha is None else torch.from_numpy(to_float(alpha, metadata.bit_depth))
+    missing = find_voids(data, metadata.nodata)
+    if mask is not None and mask.any():
+        masked = torch.from_numpy(mask.copy()).expand_as(data)
+        missing = masked.clone() if missing is None else missing | masked
+    return Image(data, opacity, metadata, missing)
 
 
 def decode(path: Path, limits: Limits) -> Pixels:

@@ -13,6 +13,7 @@ from torchtv.io.image import Image, as_planes
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels import storage
 from torchtv.io.pixels.levels import to_float, to_stored
+from torchtv.io.pixels.loss import loss_of
 
 
 def write(
@@ -21,6 +22,7 @@ def write(
     like: Image | None = None,
     *,
     bit_depth: int | None = None,
+    keep_units: bool = False,
 ) -> None:
     """Write a PNG, TIFF, JPEG or NPY file, as the suffix of ``path`` says, atomically.
 
@@ -32,31 +34,51 @@ def write(
             differs, it is taken as a zoom: alpha, resolution and georeferencing follow.
         bit_depth: 8 or 16 for integers, 32 or 64 for floats. By default that of ``like``, and
             without it 8 for PNG and JPEG and the data's own type for TIFF and NPY.
-            Integers are rounded and clipped.
+            Integers are rounded and clipped. Where those of ``like`` would change the sum by
+            over 1%, the default is floats in its own units, with a `DataWarning`.
+        keep_units: Write floats that hold the levels of ``like``: up to 65535, say, and not to 1.
 
     Raises:
         ValueError: The format cannot hold the data. Nothing is written.
     """
-    format = format_for(path).name
     if like is not None and not isinstance(like, Image):
         raise TypeError(f"like must be what torchtv.io.read returns, not {type(like).__name__}")
-    planes = as_planes(data)
+    format, planes = format_for(path), as_planes(data)
     values = to_float(planes)
-    source = like.metadata if like else _describe(planes, format)
+    source = like.metadata if like else _describe(planes, format.name)
     alpha = None if like is None or like.alpha is None else _resize(like.alpha, planes.shape[1:])
-    if alpha is not None and source.premultiplied and format != "tiff":
+    if alpha is not None and source.premultiplied and format.name != "tiff":
         values = np.divide(values, alpha, out=np.zeros_like(values), where=alpha > 0)
 
     is_grey = len(planes) == 1 and alpha is None
-    dtype, depth = storage.sample_type(source, format, bit_depth, values.dtype, is_grey)
-    if dtype.kind == "u" and (like is None or source.dtype.kind != "u"):
-        storage.check_unit_range(values, refuse=like is not None)
+    asked = storage.float_depth(format.name, bit_depth, values.dtype) if keep_units else bit_depth
+    dtype, depth = storage.sample_type(source, format.name, asked, values.dtype, is_grey)
+    metadata = storage.carry_over(source, format.name, planes.shape, dtype, depth, keep_units)
+    mask = _mask(like, values)
+    if mask is not None and metadata.nodata is None and dtype.kind in "bui":
+        values[np.isnan(values) & mask] = 0
 
-    metadata = storage.carry_over(source, format, planes.shape, dtype, depth)
+    is_rescaled = metadata.is_normalised and (like is None or not source.is_normalised)
+    if not is_rescaled or storage.check_unit_range(values, refuse=like is not None):
+        may_change = like is not None and asked is None and not format.depths
+        if storage.wants_floats(loss_of(values, metadata), metadata, format.name, may_change):
+            dtype, depth = values.dtype, 8 * values.itemsize
+            metadata = storage.carry_over(source, format.name, planes.shape, dtype, depth, True)
+    storage.warn_of_losses(source, format.name, mask is not None)
+
     stored_alpha = None if alpha is None else to_stored(alpha, dtype, depth)
-    pixels = Pixels(storage.to_samples(values, metadata), stored_alpha, metadata)
+    pixels = Pixels(storage.to_samples(values, metadata), stored_alpha, metadata, mask)
     with atomic_path(path) as scratch:
-        import_module(f"torchtv.io.codecs.{FORMATS[format].encoder}").encode(scratch, pixels)
+        import_module(f"torchtv.io.codecs.{format.encoder}").encode(scratch, pixels)
+
+
+def _mask(like: Image | None, values: np.ndarray) -> np.ndarray | None:
+    """The mask that the source had beside its samples, for the result's pixels."""
+    if like is None or like.missing is None or not like.metadata.native.get("mask"):
+        return None
+    missing = like.missing.all(dim=0)[None, None].float()
+    zoomed = torch.nn.functional.interpolate(missing, values.shape[-2:], mode="nearest-exact")
+    return zoomed[0].bool().numpy(force=True)
 
 
 def _describe(planes: np.ndarray, format: str) -> Metadata:

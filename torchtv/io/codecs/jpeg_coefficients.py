@@ -20,6 +20,8 @@ from torchtv.io.pixels.orientation import exif_orientation
 _COLOUR_SPACES = {1: "grey", 2: "rgb", 3: "ycbcr", 4: "cmyk", 5: "ycck"}
 # libjpeg's warnings that it has made up coefficients. Stray bytes between segments are harmless.
 _DATA_LOST = re.compile(r"^(?:Premature end|Corrupt JPEG data: (?!\d+ extraneous)).*", re.MULTILINE)
+# What starts a segment. Fill bytes may come before it, and libjpeg passes over stray ones too.
+_MARKER = re.compile(rb"\xff([\xc0-\xcf\xda-\xfe])")
 
 # jpeglib keeps libjpeg's default error handler, which prints and then ends the whole process,
 # and it holds global state. So it gets a process of its own.
@@ -125,11 +127,11 @@ def _without_annotations(content: bytes) -> bytes:
     JFIF's and Adobe's stay, since they name the colour space.
     """
     kept, start = [content[:2]], 2
-    while content[start : start + 1] == b"\xff" and content[start + 1] not in (0xDA, 0xFF):
-        end = start + 2 + int.from_bytes(content[start + 2 : start + 4], "big")
-        if content[start + 1] <= 0xE0 or content[start + 1] == 0xEE:
-            kept.append(content[start:end])
-        start = end
+    while (found := _MARKER.search(content, start)) and (marker := found[1][0]) != 0xDA:
+        start = found.end() + int.from_bytes(content[found.end() : found.end() + 2], "big")
+        names_colours = content[found.end() + 2 : start].startswith((b"JFIF\0", b"Adobe"))
+        if marker < 0xE0 or names_colours:
+            kept.append(content[found.start() : start])
     return b"".join([*kept, content[start:]])
 
 
@@ -145,6 +147,8 @@ def _extract(content: bytes) -> dict[str, NDArray[np.int16]]:
             text=True,
             check=False,
         )
+        if failure := re.search(r"^(?:ModuleNotFound|Import)Error: (.*)", run.stderr, re.MULTILINE):
+            raise ImportError(f"this needs jpeglib ({failure[1]}): run pip install jpeglib")
         faults = _DATA_LOST.findall(run.stderr)
         if run.returncode or faults:
             cause = (faults or run.stderr.splitlines() or ["the decoder crashed"])[-1]

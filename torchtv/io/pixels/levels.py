@@ -29,16 +29,35 @@ def to_stored(values: np.ndarray, dtype: DTypeLike, bit_depth: int | None = None
         raise ValueError("data is complex; write it to TIFF or NPY, or take its abs() first")
     if dtype.kind in "fc":
         return values.astype(dtype, copy=False)
-    if not np.isfinite(values).all():
-        raise ValueError("data holds NaN or infinity, which integers cannot; write floats instead")
     if dtype.kind == "b":
-        return values >= 0.5
-
-    low, high = level_range(dtype, bit_depth)
+        return _finite(values) >= 0.5
     levels = values.astype(np.promote_types(values.dtype, np.promote_types(dtype, np.float32)))
     if dtype.kind == "u":
-        levels *= float(high)
+        levels *= float(level_range(dtype, bit_depth)[1])
+    return to_integers(levels, dtype, bit_depth)
+
+
+def to_integers(levels: np.ndarray, dtype: np.dtype, bit_depth: int | None = None) -> np.ndarray:
+    """Round and clip floats, which are overwritten, to the levels of an integer type."""
+    low, high = level_range(dtype, bit_depth)
     # The largest 64-bit integers round up as floats, and would wrap in the cast.
     ceiling = float(high) if high < 2**53 else np.nextafter(float(high), 0)
-    np.clip(np.rint(levels, out=levels), float(low), ceiling, out=levels)
+    np.clip(np.rint(_finite(levels), out=levels), float(low), ceiling, out=levels)
     return levels.astype(dtype)
+
+
+def as_nodata(value: float, dtype: np.dtype, bit_depth: int) -> float | None:
+    """A stated no-data value as a sample reads; ``None`` if no sample can hold it."""
+    if dtype.kind in "fc":
+        most = float(np.finfo(dtype).max)  # a favourite value, often printed a little too large
+        return float(dtype.type(np.clip(value, -most, most)).real) if np.isfinite(value) else value
+    low, high = level_range(dtype, bit_depth)
+    if not (value.is_integer() and low <= value <= high):
+        return None
+    return value / high if dtype.kind == "u" else value
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError("data holds NaN or infinity, which integers cannot; write floats instead")
+    return values

@@ -1,11 +1,11 @@
 """Pixels that a file marks as holding no measurement."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchtv.io.metadata import Metadata
 
 _HUGE = 1e38
 _FEW = 0.02  # a share of the pixels too small to sway the noise estimate
@@ -36,13 +36,13 @@ def fill_voids(batch: Tensor, voids: Tensor) -> Tensor:
     return filled
 
 
-def mark_voids(result: Any, voids: Any, nodata: float) -> Any:
-    """A NumPy or Dask array that is ``nodata`` in the voids, and nowhere else."""
-    value = result.real.dtype.type(nodata)
+def mark_voids(result: np.ndarray, voids: np.ndarray | bool, source: Metadata) -> np.ndarray:
+    """A NumPy or Dask array that is no-data in the voids, as `read` gives it, and nowhere else."""
+    value = result.real.dtype.type(np.nan if source.nodata is None else source.nodata)
     if np.isfinite(value):
         step = np.finfo(value).eps * max(abs(value), 1)
         result = np.where(result == value, value - step if value > 0 else value + step, result)
-    return np.where(voids, value, result)
+    return np.where(voids, type(value)(np.nan) if source.calibration else value, result)
 
 
 def _reflections(void: NDArray[np.bool_]) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,7 @@ def turn_upright(pixels: Pixels, orientation: int) -> Pixels:
     """Turn the samples, and restate the metadata so that no viewer turns them again."""
     if orientation not in range(2, 9):
         return pixels
-    colour, alpha, metadata = pixels
+    colour, alpha, metadata, mask = pixels
     if metadata.exif:
         metadata = replace(metadata, exif=_without_orientation(metadata.exif))
     if metadata.xmp:
@@ -58,7 +58,8 @@ def turn_upright(pixels: Pixels, orientation: int) -> Pixels:
     if orientation in TRANSPOSED:
         metadata = _transposed(metadata)
     alpha = None if alpha is None else upright(alpha, orientation)
-    return Pixels(upright(colour, orientation), alpha, metadata)
+    mask = None if mask is None else upright(mask, orientation)
+    return Pixels(upright(colour, orientation), alpha, metadata, mask)
 
 
 def _without_orientation(exif: bytes) -> bytes:

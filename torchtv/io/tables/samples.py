@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._warnings import DataWarning, warn
 from torchtv.io import formats
 from torchtv.io.codecs import npy
 from torchtv.io.errors import reading
@@ -143,8 +144,10 @@ def _read_csv(path: Path) -> Samples:
             raise ValueError(f"two columns are named {name!r}; rename or remove one")
     columns = [names.index(name) for name in wanted]
 
-    rows = []
-    for number, cells in text.data_rows(lines[start:], separator):
+    rows, missing, content = [], [], dict(lines)
+    for number, cells in text.without_summary(list(text.data_rows(lines[start:], separator))):
+        if separator != " " and content[number].count(separator) >= len(names) - 1:
+            cells += [""] * (len(names) - len(cells))  # empty, and not cut off
         if not max(columns) < len(cells) <= len(names) or _may_be_shifted(cells, names, separator):
             raise ValueError(
                 f"line {number} has {len(cells)} cells for the {len(names)} columns {names}; "
@@ -152,12 +155,21 @@ def _read_csv(path: Path) -> Samples:
             )
         picked = [cells[column] for column in columns]
         is_units = number == lines[start][0] and not re.search(r"(?i)\d|nan|inf", "".join(picked))
-        is_header = not text.is_number(picked[0]) and list(map(_canonical, picked)) == wanted
-        if not (is_units or is_header):  # the header recurs where files were joined
+        if is_units or (not text.is_number(picked[0]) and list(map(_canonical, picked)) == wanted):
+            continue  # the header recurs where files were joined
+        if any(map(text.is_missing, picked[2:])):
+            missing.append(number)
+        else:
             rows.append((number, picked))
     if not rows:
         raise ValueError("there is no sample below the header")
-    table = torch.from_numpy(text.to_numbers(rows, separator))
+    table = torch.from_numpy(text.to_numbers(rows, separator, one_quantity=False))
+    if missing:
+        warn(
+            f"{path}: {len(missing)} of {len(missing) + len(rows)} rows have no value, and are "
+            f"left out as missing samples; the first is line {missing[0]}",
+            DataWarning,
+        )
     return Samples(table[:, 2:].T.squeeze(0).contiguous(), table[:, :2].contiguous())
 
 

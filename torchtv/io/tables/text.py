@@ -26,6 +26,23 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.
 _COMMENT = re.compile(r'[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```)')
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(totale?s?|sum|summe|somme|gesamt|mean|average|avg|count)\b.{0,12}"
+)
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "\N{EN DASH}",
+    "\N{EM DASH}",
+    "?",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "missing",
+}
+_MISSING |= {"n/a", "na", "n.a.", "#n/a", "#nv", "<na>", "nd", "n.d.", "nodata", "no data"}
 
 
 def numbered_lines(path: Path) -> list[tuple[int, str]]:
@@ -65,9 +82,28 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
-def to_numbers(rows: list[Row], separator: str) -> NDArray[np.float64]:
-    """Parse rows of equal length. A cell such as 1,234 is read as the other cells suggest."""
+def is_missing(cell: str) -> bool:
+    """Whether a cell says, in one of the usual ways, that there is no value."""
+    return cell.casefold() in _MISSING
+
+
+def without_summary(rows: list[Row]) -> list[Row]:
+    """Drop the rows at the end that a spreadsheet's user has labelled Total, Mean and so on."""
+    end = len(rows)
+    while end > 1 and any(map(_SUMMARY.fullmatch, rows[end - 1][1])):
+        end -= 1
+    return rows[:end]
+
+
+def to_numbers(rows: list[Row], separator: str, one_quantity: bool = True) -> NDArray[np.float64]:
+    """Parse rows of equal length. A cell such as 1,234 is read as the other cells suggest.
+
+    Either all cells are of `one_quantity`, or each column has its own.
+    """
     cells = [cell for _, row in rows for cell in row]
+    columns = [cells] if one_quantity else zip(*(row for _, row in rows), strict=True)
+    if any(map(_may_be_grouped, columns)) and not _decimal_marks(cells):
+        return np.array([[_parse(cell, set(), number) for cell in row] for number, row in rows])
     if separator != ";" and _PLAIN_NUMBERS.fullmatch("".join(cells)):
         with suppress(ValueError):  # the usual file, at NumPy's speed; the rest finds the fault
             table = np.array(cells, dtype=np.float64).reshape(len(rows), -1)
@@ -75,6 +111,20 @@ def to_numbers(rows: list[Row], separator: str) -> NDArray[np.float64]:
                 return table
     marks = _decimal_marks(cells) or _customary_marks(cells, separator)
     return np.array([[_parse(cell, marks, number) for cell in row] for number, row in rows])
+
+
+def _may_be_grouped(cells: Iterable[str]) -> bool:
+    """Whether these could be whole numbers, like 526 and 1.426, with grouped thousands."""
+    has_whole = False
+    for cell in cells:
+        if not cell.lstrip("+-").isdigit():
+            if not _AMBIGUOUS.fullmatch(cell):
+                return False
+        elif (size := abs(int(cell[:5]))) > 999:
+            return False
+        else:
+            has_whole |= size > 9
+    return has_whole
 
 
 def _decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -125,7 +175,7 @@ def read_matrix(path: Path) -> NDArray[np.float64]:
     lines = [(n, re.sub(r"\],?|\[", "", line)) for n, line in numbered_lines(path)]
     for start, (_, line) in enumerate(lines):
         if separator := numeric_separator(line):
-            rows = list(data_rows(lines[start:], separator))
+            rows = without_summary(list(data_rows(lines[start:], separator)))
             check_title(lines[:start], separator)
             break
     else:

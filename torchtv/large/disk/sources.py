@@ -64,32 +64,34 @@ def describe(source: PathLike, *, limits: Limits = DEFAULT_LIMITS) -> Metadata:
         return found[1] if found else decode(Path(source), limits).metadata
 
 
-def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Grid], da.Array]]:
+def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Grid], Pixels]]:
     """A file's samples as Dask arrays. One that cannot be read piece by piece is loaded.
 
-    Also returns a function that gives the colour planes for a grid of tiles. Where it can, each
+    Also returns a function that gives them for a grid of tiles. Where it can, each
     tile reads its own window, so that no chunk waits in memory for its neighbours.
     """
     da = require("dask.array", "large")
     with reading(source):
         if (found := _open(Path(source), limits)) is None:
-            colour, alpha, metadata = decode(Path(source), limits)
+            colour, alpha, metadata, mask = decode(Path(source), limits)
             if metadata.sensor is not None:
                 raise ValueError("a camera raw file is not streamed; demosaic it to TIFF first")
             colour = da.from_array(colour, name=False)
             alpha = None if alpha is None else da.from_array(alpha, name=False)
-            return Pixels(colour, alpha, metadata), lambda grid: colour
+            mask = None if mask is None else da.from_array(mask, name=False)
+            pixels = Pixels(colour, alpha, metadata, mask)
+            return pixels, lambda grid: pixels
     samples, metadata = found
     sides = zip(samples.shape, _read_chunks(samples.chunks, metadata), strict=True)
     chunks = [spans(length, side, 0) for length, side in sides]
     pixels = _lazy_pixels(samples, metadata, chunks)
     y, x = metadata.axes.index("Y"), metadata.axes.index("X")
 
-    def reread(grid: Grid) -> da.Array:
+    def reread(grid: Grid) -> Pixels:
         if max(samples.chunks[y], samples.chunks[x]) > _MOST_REREAD:
-            return pixels.colour
+            return pixels
         windows = [{y: grid[-2], x: grid[-1]}.get(axis, own) for axis, own in enumerate(chunks)]
-        return _lazy_pixels(samples, metadata, windows).colour
+        return _lazy_pixels(samples, metadata, windows)
 
     return pixels, reread
 
@@ -154,19 +156,41 @@ class _Segmented(_Samples):
             return zarr.open(store, mode="r")[tuple(next(pieces) if k else 0 for k in self.kept)]
 
 
+@dataclass(frozen=True)
+class _Mask(_Samples):
+    page: int
+
+    def _read(self, index: tuple[slice, ...]) -> np.ndarray:
+        with tifffile.TiffFile(self.path) as file:
+            page = file.pages[self.page].aspage()
+            sides = dict(zip("YX", index, strict=True))
+            with page.aszarr() as store:
+                valid = require("zarr", "large").open(store, mode="r")
+                window = valid[tuple(sides.get(axis, slice(None)) for axis in page.axes)]
+            return (channels_first(window, page.axes) == 0).all(axis=0)
+
+
 def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:
     import dask.array as da
 
-    stored = da.map_blocks(
+    planes, mask = channels_first(_lazy(samples, grid), metadata.axes), None
+    if page := metadata.native.get("mask"):
+        sides = [grid[metadata.axes.index(axis)] for axis in "YX"]
+        mask = _lazy(_Mask(samples.path, (), np.dtype(bool), (), page), sides)[None]
+    if (index := metadata.native.get("alpha_index")) is None:
+        return Pixels(planes, None, metadata, mask)
+    return Pixels(da.delete(planes, index, 0), planes[index], metadata, mask)
+
+
+def _lazy(samples: _Samples, grid: Grid) -> da.Array:
+    import dask.array as da
+
+    return da.map_blocks(
         partial(samples.block, grid),
         chunks=tuple(tuple(span.length for span in axis) for axis in grid),
         meta=np.empty([0] * len(grid), samples.dtype),
         token="read",
     )
-    planes, index = channels_first(stored, metadata.axes), metadata.native.get("alpha_index")
-    if index is None:
-        return Pixels(planes, None, metadata)
-    return Pixels(da.delete(planes, index, 0), planes[index], metadata)
 
 
 def _is_large(metadata: Metadata) -> bool:

@@ -42,6 +42,7 @@ def stream(
     scheduler: Client | str | None = None,
     device: torch.device | str | None = None,
     bit_depth: int | None = None,
+    keep_units: bool = False,
     limits: Limits = DEFAULT_LIMITS,
     **keywords: Any,
 ) -> Info:
@@ -53,7 +54,7 @@ def stream(
         target: A name that ends in ".tif", ".tiff" or ".zarr". What is there is replaced.
         scheduler: A `dask.distributed` address or `Client`, whose workers see both paths.
         device: Where tiles are solved.
-        bit_depth: As for `io.write`; by default the source's.
+        bit_depth, keep_units: As for `io.write`; by default the source's type.
         keywords: The task's, for values as `io.read` scales them. `mask` may be a path. A stack is
             a batch of slices, or with `ndim=3` of volumes.
 
@@ -76,13 +77,17 @@ def stream(
         done: dict[str, Tensor] = {}
         progress = keywords.get("progress", False)
 
-        def compute(store: object) -> None:
+        def compute(work: tuple[object, ...]) -> tuple[np.ndarray, ...]:
             lazy = {"converged": info.converged, "iterations": info.iterations}
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                report, _ = scheduling.compute(lazy, store, progress=progress)
+                report, results = scheduling.compute(lazy, work, progress=progress)
             done.update({name: torch.from_numpy(value) for name, value in report.items()})
+            return results
 
-        targets.write(scratch, format, result, pixels, bit_depth, compute)
+        kept = pixels._replace(mask=None) if "mask" in keywords else pixels
+        targets.write(
+            scratch, format, result, kept, compute, bit_depth=bit_depth, keep_units=keep_units
+        )
     if keywords.get("tol") != 0 and not done["converged"].all():
         warn(
             "some tiles stopped at max_iter, short of tol; raise max_iter or tol",
@@ -115,25 +120,28 @@ def _complete(task: Callable[..., object], keywords: dict[str, Any]) -> dict[str
 def _restore(
     task: Callable[..., object],
     pixels: Pixels,
-    reread: Callable[[Grid], da.Array],
+    reread: Callable[[Grid], Pixels],
     tiles: Tiles,
     keywords: Any,
 ) -> tuple[da.Array, Info]:
     """The lazy result for ``(C, [D,] H, W)`` samples. Pixels without data stay so."""
-    colour, _, metadata = pixels
+    colour, _, metadata, mask = pixels
     dtype = np.promote_types(colour.dtype, np.float32)
 
-    def as_images(planes: da.Array) -> da.Array:
+    def as_images(pixels: Pixels) -> da.Array:
         convert = partial(_values, metadata.bit_depth, metadata.nodata)
-        values = planes.map_blocks(convert, meta=np.empty([0] * planes.ndim, dtype))
+        values = pixels.colour.map_blocks(convert, meta=np.empty([0] * colour.ndim, dtype))
+        if pixels.mask is not None:
+            values = np.where(pixels.mask, dtype.type(np.nan), values)
         return as_batch(values, metadata, keywords.get("ndim", 2))
 
-    images, nodata = as_images(colour), None if "mask" in keywords else metadata.nodata
-    task = task if nodata is None else partial(_filled, task)
+    images = as_images(pixels)
+    has_voids = "mask" not in keywords and (metadata.nodata is not None or mask is not None)
+    task = partial(_filled, task) if has_voids else task
     result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
-    if nodata is not None:
+    if has_voids:
         voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
-        result = mark_voids(result, voids, nodata)
+        result = mark_voids(result, voids, metadata)
     return result.swapaxes(0, 1).reshape(result.shape[1], *colour.shape[1:]), info
 
 

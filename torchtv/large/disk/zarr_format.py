@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import base64
 import copy
 import math
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +16,8 @@ from torchtv.io.codecs.npy import guess_axes
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata
+from torchtv.io.pixels.levels import as_nodata
+from torchtv.io.units import in_last_unit, micrometres
 
 if TYPE_CHECKING:
     import zarr
@@ -30,7 +34,7 @@ _NAMES = {
     "X": ("x", "column", "lon", "longitude"),
 }
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
-_XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+_XARRAY_NAMES, _FILL = "_ARRAY_DIMENSIONS", "_FillValue"
 
 
 def open_array(path: Path) -> zarr.Array:
@@ -44,7 +48,7 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
         array = node = zarr.open(path, mode="r")
     except FileNotFoundError:
         raise ValueError("the folder holds no Zarr array") from None
-    group, level, spacing = None, "", None
+    group, level = None, ""
     if isinstance(node, zarr.Group):
         group, pyramid = _full_size_only(dict(node.attrs), sorted(node.array_keys()))
         level = pyramid["datasets"][0]["path"]
@@ -58,23 +62,31 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
         raise ValueError(f"the array must hold plain numbers, not {dtype} or pickles")
 
     axes = _axes(names, array.shape)
-    if group is not None:
-        steps = (pyramid["datasets"][0].get("coordinateTransformations") or [{}])[0].get("scale")
-        spacing = steps and tuple(float(steps[axes.index(a)]) for a in "ZYX" if a in axes)
+    bits = 1 if dtype.kind == "b" else 8 * dtype.itemsize
+    spacing, unit = _spacing(pyramid, axes) if group else (None, None)
+    stated = None if group else _stated_nodata(array)
     native = {
         "group": group,
         "level": level,
         "attributes": dict(array.attrs),
         "names": getattr(array.metadata, "dimension_names", None),
         "chunks": array.chunks,
+        "shards": array.shards,
         "fill": array.fill_value,
         "options": _options(array),
     }
-    bits = 1 if dtype.kind == "b" else 8 * dtype.itemsize
-    metadata = Metadata("zarr", dtype, bits, axes, array.shape, spacing=spacing, native=native)
+    nodata = None if stated is None else as_nodata(stated, dtype, bits)
+    fields = {"spacing": spacing, "unit": unit, "nodata": nodata, "native": native}
+    metadata = Metadata("zarr", dtype, bits, axes, array.shape, **fields)
     channels = metadata.size("CS")
     limits.check_shape(math.prod(array.shape) // max(channels, 1), channels=channels)
     return path / level, array.chunks, metadata
+
+
+def blocks_for(metadata: Metadata, chunks: tuple[int, ...]) -> tuple[int, ...]:
+    """Sides near ``chunks`` in which to write, such that no two tasks share a shard."""
+    shards = metadata.native.get("shards") or chunks
+    return tuple(shard * max(side // shard, 1) for side, shard in zip(chunks, shards, strict=True))
 
 
 def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> zarr.Array:
@@ -92,11 +104,56 @@ def create(path: Path, metadata: Metadata, chunks: tuple[int, ...]) -> zarr.Arra
         shape=metadata.shape,
         dtype=metadata.dtype,
         chunks=own if fits else chunks,
-        fill_value=native.get("fill", 0),
-        attributes=native.get("attributes"),
+        shards=native.get("shards"),
+        fill_value=native.get("fill", metadata.nodata_level or 0),
+        attributes=_restated(native.get("attributes", {}), metadata, options["zarr_format"]),
         dimension_names=native.get("names", list(metadata.axes.lower())),
         **options,
     )
+
+
+def _spacing(pyramid: Attributes, axes: str) -> tuple[tuple[float, ...] | None, str | None]:
+    """The product of the level's scale and that of all levels, in the unit of the columns."""
+    holders = (pyramid["datasets"][0], pyramid)
+    steps = [step for holder in holders for step in holder.get("coordinateTransformations") or ()]
+    if not (scales := [step["scale"] for step in steps if "scale" in step]):
+        return None, None
+    spatial = [axes.index(axis) for axis in "ZYX" if axis in axes]
+    described = dict(enumerate(a for a in pyramid.get("axes", ()) if isinstance(a, dict)))
+    units = [described.get(index, {}).get("unit") for index in spatial]
+    spacing = in_last_unit(np.abs(np.prod(scales, axis=0, dtype=float))[spatial].tolist(), units)
+    return spacing, units[-1] if micrometres(units[-1]) else None
+
+
+def _stated_nodata(array: zarr.Array) -> float | None:
+    """The CF conventions' mark of missing samples, where xarray puts it.
+
+    In format 2 that is the array's own fill value. Format 3 must have one, so there it is an
+    attribute, with a float in base 64.
+    """
+    value = array.attrs.get(_FILL, array.attrs.get("missing_value"))
+    if value is None and array.metadata.zarr_format == 2 and _XARRAY_NAMES in array.attrs:
+        value = array.metadata.fill_value
+    if isinstance(value, str) and value.endswith("="):
+        return struct.unpack("<d", base64.b64decode(value))[0]
+    return float(value) if isinstance(value, str | int | float | np.integer | np.floating) else None
+
+
+def _restated(attributes: Attributes, metadata: Metadata, version: int) -> Attributes:
+    """The attributes that speak of stored numbers, for those of ``metadata``."""
+    attributes, level = dict(attributes), metadata.nodata_level
+    gain = metadata.native.get("gain", 1)
+    if gain != 1 and attributes.keys() & {"scale_factor", "add_offset"}:
+        attributes["scale_factor"] = attributes.get("scale_factor", 1) / gain
+    if level is None or "fill" in metadata.native:
+        return attributes
+    if "missing_value" in attributes:
+        attributes["missing_value"] = level
+    if version == 3 and metadata.dtype.kind == "f":
+        attributes[_FILL] = base64.b64encode(struct.pack("<d", level)).decode()
+    elif version == 3 or _FILL in attributes:
+        attributes[_FILL] = level
+    return attributes
 
 
 def _options(array: zarr.Array) -> dict[str, object]:

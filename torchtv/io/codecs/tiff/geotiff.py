@@ -1,10 +1,14 @@
-"""GeoTIFF's tags, and how they change when the pixel grid does."""
+"""GeoTIFF's tags, and how they change with the pixel grid and the stored levels."""
 
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
+Tags = dict[int, Any]  # text or numbers, by code
+
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, KEYS, RPC = 33550, 33922, 34264, 34735, 50844
+GDAL_METADATA = 42112
 
 # Each tag's type, as a struct code.
 TAGS = {
@@ -14,14 +18,39 @@ TAGS = {
     KEYS: "H",
     34736: "d",  # the keys' numbers
     34737: "s",  # the keys' text
-    42112: "s",  # GDAL's metadata
+    GDAL_METADATA: "s",
     RPC: "d",
 }
 
 _RASTER_TYPE_KEY, _PIXEL_IS_POINT = 1025, 2
 
 
-def rescale(tags: dict[int, Any], zoom: tuple[float, float]) -> dict[int, Any]:
+def restate_levels(tags: Tags, gain: float) -> Tags:
+    """The tags of new samples, whose levels are ``gain`` times the old for the same value.
+
+    A band's value is ``SCALE * level + OFFSET``. The old samples' statistics are dropped.
+    """
+    try:
+        root = ElementTree.fromstring(tags.get(GDAL_METADATA, ""))
+    except (ElementTree.ParseError, TypeError):
+        return tags
+    stale = [item for item in root if item.get("name", "").startswith("STATISTICS_")]
+    for item in stale:
+        root.remove(item)
+    offsets, scales = (
+        {item.get("sample", "0"): item for item in root if item.get("role") == role}
+        for role in ("offset", "scale")
+    )
+    if gain == 1 or not (offsets or scales):
+        return tags | ({GDAL_METADATA: ElementTree.tostring(root, "unicode")} if stale else {})
+    for band in offsets.keys() - scales.keys():
+        scales[band] = ElementTree.SubElement(root, "Item", name="SCALE", sample=band, role="scale")
+    for item in scales.values():
+        item.text = repr(float(item.text or 1) / gain)
+    return tags | {GDAL_METADATA: ElementTree.tostring(root, "unicode")}
+
+
+def rescale(tags: Tags, zoom: tuple[float, float]) -> Tags:
     """The tags of the same ground covered by ``zoom`` times as many rows and columns."""
     if zoom == (1, 1):
         return tags

@@ -1,10 +1,12 @@
-"""OME-XML: read for its spacing, and edited rather than rebuilt so that nothing is dropped."""
+"""OME-XML: read for spacing and optics; edited and not rebuilt, so that nothing is dropped."""
 
 from xml.etree import ElementTree
 
 import numpy as np
 
-_MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "Å": 1e-4, "pm": 1e-6}
+from torchtv.io.metadata import IMMERSIONS, Optics
+from torchtv.io.units import micrometres
+
 _TYPES = {
     "bool": "bit",
     "float32": "float",
@@ -19,11 +21,44 @@ def spacing(xml: str) -> tuple[float, ...] | None:
     pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[0]
     sizes = [
         float(pixels.get(f"PhysicalSize{axis}", 0))
-        * _MICROMETRES.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
+        * (micrometres(pixels.get(f"PhysicalSize{axis}Unit")) or 1.0)
         for axis in "ZYX"
     ]
     known = [size for size in sizes if size > 0]
     return tuple(size if size > 0 else known[-1] for size in sizes) if known else None
+
+
+def optics(xml: str) -> Optics | None:
+    """The first image's objective and wavelengths, if it states any."""
+    root = ElementTree.fromstring(xml)
+    image = root.findall("{*}Image")[0]
+    settings = next((entry.attrib for entry in image.findall("{*}ObjectiveSettings")), {})
+    lenses = [entry.attrib for entry in root.findall("{*}Instrument/{*}Objective")]
+    used = [lens for lens in lenses if lens.get("ID") == settings.get("ID")] or lenses
+    lens = used[0] if len(used) == 1 else {}
+    medium = IMMERSIONS.get(lens.get("Immersion", "").lower().removesuffix("dipping"))
+
+    def wavelengths(name: str) -> tuple[float | None, ...]:
+        return tuple(
+            _positive(channel.get(name), micrometres(channel.get(f"{name}Unit")) or 1e-3)
+            for channel in image.findall("{*}Pixels/{*}Channel")
+        )
+
+    found = Optics(
+        _positive(lens.get("LensNA")),
+        _positive(settings.get("RefractiveIndex")) or medium,
+        wavelengths("EmissionWavelength"),
+        wavelengths("ExcitationWavelength"),
+    )
+    return found if any((found.na, found.immersion, *found.emission, *found.excitation)) else None
+
+
+def _positive(text: str | None, unit: float = 1.0) -> float | None:
+    """A setting that is absent, zero or mangled must not cost the image."""
+    try:
+        return float(text or 0) * unit if float(text or 0) > 0 else None
+    except ValueError:
+        return None
 
 
 def rewrite(xml: str, size: tuple[int, int], dtype: np.dtype, bit_depth: int) -> bytes:

@@ -101,6 +101,9 @@ def decode(path: Path, limits: Limits) -> Pixels:
                 pixels = _to_rgb(pixels, page)
         else:
             pixels = _decode_with_libtiff(path, series, metadata)
+        if index := metadata.native.get("mask"):
+            mask = page.parent.pages[index].aspage()
+            pixels = pixels._replace(mask=channels_first(mask.asarray(), mask.axes) == 0)
         orientation = orientation_of(page)
     if orientation in TRANSPOSED and (density := metadata.native["density"]):
         pixels.metadata.native["density"] = density[::-1]
@@ -109,7 +112,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
 
 def flip_white_is_zero(pixels: Pixels) -> np.ndarray:
     """The colour planes, inverted if the file stores white as zero. This is its own inverse."""
-    colour, _, metadata = pixels
+    colour, metadata = pixels.colour, pixels.metadata
     if metadata.native.get("photometric") != PHOTOMETRIC.MINISWHITE:
         return colour
     if colour.dtype.kind == "b":
@@ -171,7 +174,7 @@ def _split_alpha(planes: np.ndarray, metadata: Metadata) -> tuple[np.ndarray, np
 
 
 def _to_rgb(pixels: Pixels, page: tifffile.TiffPage) -> Pixels:
-    planes, alpha, metadata = pixels
+    planes, alpha, metadata, _ = pixels
     if page.photometric == PHOTOMETRIC.SEPARATED:
         if len(planes) != 4:
             raise ValueError(f"the file has {len(planes)} inks; convert it to CMYK or RGB")

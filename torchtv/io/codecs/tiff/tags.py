@@ -8,7 +8,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from torchtv.io.codecs.tiff import geotiff, ome
 from torchtv.io.metadata import Metadata
-from torchtv.io.pixels.levels import level_range
+from torchtv.io.pixels.levels import as_nodata
+from torchtv.io.units import in_last_unit, micrometres
 
 # Document name, make, model, page name, date, artist, host computer and copyright.
 TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
@@ -37,15 +38,20 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
         "text": {code: page.tags.valueof(code) for code in TEXT_TAGS if code in page.tags},
         "geo": {code: page.tags.valueof(code) for code in geotiff.TAGS if code in page.tags},
     }
-    spacing = None
+    spacing, length, optics = None, None, None
+    if set(axes) <= set("YXS") and (mask := _mask_page(file, series)) is not None:
+        native["mask"] = mask
     if series.kind == "ome":
         native["ome"] = file.ome_metadata
-        spacing = ome.spacing(native["ome"])
+        spacing, optics = ome.spacing(native["ome"]), ome.optics(native["ome"])
+        length = "µm" if spacing else None
     elif series.kind == "imagej":
         native["imagej"] = dict(file.imagej_metadata or {})
         native["colormap"] = page.colormap
         y, x = density or (1.0, 1.0)
-        spacing = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
+        steps = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
+        length = native["imagej"].get("unit")
+        spacing = in_last_unit(steps, [native["imagej"].get(f"{a}unit", length) for a in "zyx"])
     elif series.kind == "shaped":
         fields = (file.shaped_metadata or [{}])[0].items()
         native["shaped"] = {k: v for k, v in fields if k not in ("shape", "truncated")}
@@ -68,7 +74,18 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
         nodata=_nodata(page, dtype, bit_depth),
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
         native=native,
+        unit=length if micrometres(length) else None,
+        optics=optics,
     )
+
+
+def _mask_page(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> int | None:
+    """The index of the page in which GDAL marks the valid pixels of this image."""
+    size = series.keyframe.imagelength, series.keyframe.imagewidth
+    for page in (other.keyframe for other in file.series):
+        if page.is_mask and not page.is_reduced and (page.imagelength, page.imagewidth) == size:
+            return page.index if isinstance(page.index, int) and page.index else None
+    return None
 
 
 def _axes(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
@@ -92,10 +109,4 @@ def _nodata(page: tifffile.TiffPage, dtype: np.dtype, bit_depth: int) -> float |
         value = float(page.tags.valueof(NODATA_TAG, "").replace(",", "."))
     except ValueError:
         return None
-    if dtype.kind in "fc":
-        most = float(np.finfo(dtype).max)  # a favourite value, often printed a little too large
-        return float(dtype.type(np.clip(value, -most, most)).real) if np.isfinite(value) else value
-    low, high = level_range(dtype, bit_depth)
-    if not (value.is_integer() and low <= value <= high):
-        return None
-    return value / high if dtype.kind == "u" else value
+    return as_nodata(value, dtype, bit_depth)

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,12 +27,31 @@ _CLASSIC_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise 
 
 
 def encode(path: Path, pixels: Pixels) -> None:
-    colour, alpha, like = pixels
+    colour, alpha, like, mask = pixels
     metadata = layout(like, colour.shape, has_alpha=alpha is not None)
     planes = flip_white_is_zero(pixels._replace(metadata=metadata))
     if alpha is not None:
         planes = np.insert(planes, metadata.native["alpha_index"], alpha, axis=0)
-    tifffile.imwrite(path, stored_order(planes, metadata.axes, metadata.shape), **options(metadata))
+    stored = stored_order(planes, metadata.axes, metadata.shape)
+    save(path, stored, options(metadata), None if mask is None else ~mask[0])
+
+
+def save(
+    path: Path,
+    samples: np.ndarray | Iterator[np.ndarray],
+    options: dict[str, Any],
+    valid: np.ndarray | Iterator[np.ndarray] | None = None,
+    size: tuple[int, ...] | None = None,
+) -> None:
+    """Write an image, and after it GDAL's mask of the valid pixels. Tiles need their ``size``."""
+    page = dict(options)
+    whole = {name: page.pop(name, None) for name in ("bigtiff", "byteorder", "imagej", "ome")}
+    with tifffile.TiffWriter(path, **whole) as file:
+        file.write(samples, **page)
+        if valid is not None:
+            kind = {"subfiletype": tifffile.FILETYPE.MASK, "photometric": PHOTOMETRIC.MASK}
+            layout = {"shape": size, "dtype": bool, "tile": page["tile"], "compression": "zlib"}
+            file.write(valid, metadata=None, **kind, **layout)
 
 
 def layout(like: Metadata, shape: tuple[int, ...], *, has_alpha: bool = False) -> Metadata:
@@ -40,7 +60,8 @@ def layout(like: Metadata, shape: tuple[int, ...], *, has_alpha: bool = False) -
     A change of height or width is taken as a zoom, and the calibration follows it.
     """
     zoom = (shape[-2] / like.size("Y"), shape[-1] / like.size("X"))
-    native = like.native | {"geo": geotiff.rescale(like.native.get("geo", {}), zoom)}
+    geo = geotiff.restate_levels(like.native.get("geo", {}), like.native.get("gain", 1))
+    native = like.native | {"geo": geotiff.rescale(geo, zoom)}
     if density := native.get("density"):
         native["density"] = (density[0] * zoom[0], density[1] * zoom[1])
 
@@ -147,10 +168,8 @@ def _extra_tags(metadata: Metadata) -> list[_Tag]:
     tags += [(code, geotiff.TAGS[code], v) for code, v in metadata.native.get("geo", {}).items()]
     if metadata.xmp:
         tags.append((XMP_TAG, "B", metadata.xmp))
-    if metadata.nodata is not None:
-        level = metadata.nodata * metadata.full_scale
-        is_whole = metadata.dtype.kind in "ui" and np.isfinite(level)
-        tags.append((NODATA_TAG, "s", f"{round(level) if is_whole else level:.17g}"))
+    if (level := metadata.nodata_level) is not None:
+        tags.append((NODATA_TAG, "s", f"{level:.17g}" if isinstance(level, float) else str(level)))
 
     def entry(code: int, kind: str, value: str | bytes | tuple[float, ...]) -> _Tag:
         value = value.encode() if isinstance(value, str) else value
