@@ -1,5 +1,6 @@
 """What all commands share: inputs, outputs, messages and exit status."""
 
+import dataclasses
 import json
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import PIL.Image
 import pytest
 import torch
 
+import torchtv
 from torchtv.cli import app, commands
 
 
@@ -98,6 +100,20 @@ def test_json_plot_threads_and_bits(cli, noisy):
     assert PIL.Image.open("out/noisy.png").mode == "I;16"
     assert PIL.Image.open("out/noisy.plot.png").width > 1000
     assert torch.get_num_threads() == 1
+
+
+def test_chosen_settings_are_printed_in_the_files_levels(cli, noisy, monkeypatch):
+    def denoise(image, **keywords):
+        result, info = real(image, 0.1, **keywords)
+        ignored = {"confidence": (image < 200 / 255).float()}
+        chosen = {"mu": torch.tensor([2.0]), "bounds": (0.2, None), "regularizer": torchtv.TGV()}
+        return result, dataclasses.replace(info, settings=chosen | ignored)
+
+    real = torchtv.denoise
+    monkeypatch.setattr(torchtv, "denoise", denoise)
+    gist = f"mu 2, bounds (51, None), regularizer tgv, ignored samples {(noisy >= 200).sum()},"
+    assert gist in cli("denoise noisy.png -o a.png").out
+    assert json.loads(cli("denoise noisy.png -o b.png --json").out)["settings"]["mu"] == 2
 
 
 def test_limits_are_options(cli, noisy):

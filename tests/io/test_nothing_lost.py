@@ -91,16 +91,33 @@ def test_a_geotiffs_mask_is_used_and_kept(tmp_path, tiles):
     valid = np.ones((40, 50), bool)
     valid[10:20, 20:40] = False
     levels = np.where(valid, 100, 255).astype("u1")
+    levels[30:] = 50
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), geotiff(tmp_path / "a.tif", levels) as file:
         file.write_mask(valid)
         file.build_overviews([2])
     assert np.array_equal(io.read(tmp_path / "a.tif").missing[0], ~valid)
-    run(f"denoise -w 0.3 {tiles}", tmp_path / "a.tif", tmp_path / "b.tif")
+    run(f"denoise -w 0.003 {tiles}", tmp_path / "a.tif", tmp_path / "b.tif")
     run(f"inpaint {tiles}", tmp_path / "a.tif", tmp_path / "c.tif")
     with rasterio.open(tmp_path / "b.tif") as smooth, rasterio.open(tmp_path / "c.tif") as filled:
         assert np.array_equal(smooth.read_masks(1) > 0, valid)
-        assert (smooth.read(1)[valid] == 100).all()
-        assert filled.read_masks(1).all() and (filled.read(1) == 100).all()
+        assert np.array_equal(smooth.read(1)[valid], levels[valid])
+        assert filled.read_masks(1).all() and abs(filled.read(1)[~valid] - 100.0).max() <= 1
+
+
+@pytest.mark.parametrize(
+    "call", ["denoise", "denoise --tile 16", "deblur --psf disk:1", "zoom", "decompose --tol 0.1"]
+)
+def test_what_no_data_holds_has_no_effect(tmp_path, capfd, call):
+    results = []
+    for nodata in (-9999, 1e30):
+        levels = LEVELS.astype("f4")
+        levels[:, 17:] = nodata
+        geotiff(tmp_path / "a.tif", levels, nodata=nodata).close()
+        run(f"{call} --force --max-iter 5 --tol 0", tmp_path / "a.tif", tmp_path / "b.tif")
+        with rasterio.open(tmp_path / "b.tif") as file:
+            results.append(file.read(1, masked=True))
+    assert results[0].mask.mean() == pytest.approx(33 / 50) and "NaN" not in capfd.readouterr().err
+    assert np.array_equal(results[0].filled(0), results[1].filled(0))
 
 
 def test_imagej_has_a_unit_for_each_axis(tmp_path):

@@ -10,7 +10,7 @@ import torch
 from skimage import color
 
 from torchtv import io
-from torchtv.io.pixels.nodata import fill_voids, mark_voids
+from torchtv.io.pixels.nodata import mark_voids
 
 NODATA = 42113
 
@@ -51,14 +51,6 @@ def test_a_measurement_is_never_stored_as_no_data(tmp_path):
     source = replace(io.read(tmp_path / "a.tif").metadata, nodata=-9999)
     marked = mark_voids(np.float32([5, -9999]), np.array([True, False]), source)
     assert (marked == -9999).tolist() == [True, False]
-
-
-def test_voids_are_filled_with_the_noise_of_their_surroundings():
-    batch, voids = torch.randn(1, 1, 60, 60), torch.zeros(1, 1, 60, 60, dtype=torch.bool)
-    voids[..., 20:] = True
-    filled = fill_voids(batch.masked_fill(voids, torch.nan), voids)
-    assert torch.equal(filled[~voids], batch[~voids])
-    assert filled[..., 20:].diff().std() == pytest.approx(2**0.5, rel=0.1)
 
 
 def test_imagej_keeps_a_unit_that_is_not_ascii(tmp_path):

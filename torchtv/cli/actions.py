@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.util import find_spec
+from math import nan
 
 from torch import Tensor
 
@@ -132,10 +133,15 @@ class Actions:
         stack = Stack(image)
         chosen = decomposition(model, image.metadata.full_scale)
         task = self._task("decompose", image, model=chosen, psf=psf)
-        (cartoon, texture), info = task(stack.filled())
+        batch = stack.split(image.data)
+        with warnings.catch_warnings():
+            if image.missing is not None:  # the task has no confidence, and takes NaN for a mark
+                batch = batch.masked_fill(stack.split(image.missing).to(batch.device), nan)
+                warnings.filterwarnings("ignore", ".* NaN", torchtv.DataWarning)
+            (cartoon, texture), info = task(batch)
         grey = 0.5 if pictures.is_unsigned(files.target, self.run, image) else 0
-        pictures.save(files, self.run, stack.unfilled(cartoon), image, info)
-        pictures.write(texture_path, self.run, stack.unfilled(grey + texture), image)
+        pictures.save(files, self.run, stack.with_voids(cartoon), image, info)
+        pictures.write(texture_path, self.run, stack.with_voids(grey + texture), image)
         report = pictures.report(info, image.metadata.full_scale)
         return report | {"texture": str(texture_path), "weight": None}
 
@@ -171,8 +177,8 @@ class Actions:
 
     def _restore(self, files: Files, name: str, stack: Stack, **own: object) -> Report:
         image = stack.image
-        batch, info = self._task(name, image, **own)(stack.filled(), **stack.options)
-        pictures.save(files, self.run, stack.unfilled(batch), image, info)
+        batch, info = stack.solve(self._task(name, image, **own))
+        pictures.save(files, self.run, stack.with_voids(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
 
     def _is_streamed(self, files: Files) -> bool:

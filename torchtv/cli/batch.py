@@ -183,8 +183,7 @@ def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]
             written[files.target] = files.source
             report["seconds"] = round(time.perf_counter() - start, 3)
         if run.json:
-            fields = {name: _finite(value) for name, value in report.items()}
-            print(json.dumps(fields, ensure_ascii=False), flush=True)
+            print(json.dumps(_finite(report), ensure_ascii=False), flush=True)
         elif not run.quiet and "error" not in report:
             print(_summary(report), flush=True)
     if len(written) < len(planned):
@@ -208,8 +207,10 @@ def _check(files: Files, run: Run, written: dict[Path, Path]) -> None:
 
 def _finite(value: object) -> object:
     """JSON has no infinity or NaN."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_finite(entry) for entry in value]
+    if isinstance(value, dict):
+        return {name: _finite(entry) for name, entry in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -217,9 +218,12 @@ def _summary(report: Report) -> str:
     def show(value: object) -> str:
         if isinstance(value, list):
             return " to ".join(dict.fromkeys(map(show, (min(value), max(value)))))
+        if isinstance(value, tuple):
+            return f"({', '.join(map(show, value))})"
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    names = ("pattern", "sigma", "weight", "iterations")
-    facts = [f"{name} {show(report[name])}" for name in names if report.get(name) is not None]
+    shown = {name: report.get(name) for name in ("pattern", "sigma", "weight")}
+    shown |= report.get("settings", {}) | {"iterations": report.get("iterations")}
+    facts = [f"{name} {show(value)}" for name, value in shown.items() if value is not None]
     facts.append(f"{report['seconds']:.2f} s")
     return f"{report['input']} -> {report['output']}: {', '.join(facts)}"

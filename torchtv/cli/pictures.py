@@ -1,6 +1,6 @@
 """Between files and a task's tensors. Import this inside a command: it loads torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,10 +17,12 @@ from torchtv.cli.batch import Files, Report
 from torchtv.cli.options import Run
 from torchtv.io.formats import format_for, is_zarr
 from torchtv.io.pixels.axes import as_batch, batch_keywords, check_picture
-from torchtv.io.pixels.nodata import fill_voids, mark_voids
+from torchtv.io.pixels.nodata import mark_voids, without_voids
 from torchtv.io.pixels.storage import sample_type
 
 Task = Callable[..., tuple[Any, Info]]  # with its options bound, and `return_info=True`
+
+_IN_LEVELS = ("sigma", "gain", "radius", "bounds", "background")
 
 
 def load(files: Files, run: Run) -> io.Image:
@@ -72,20 +74,30 @@ def is_unsigned(path: Path, run: Run, like: io.Image) -> bool:
 
 
 def report(info: Info, full_scale: float) -> Report:
-    """What a task chose and did, with sigma in the file's own levels; a list for a stack."""
-    facts = {
-        "sigma": None if info.sigma is None else torch.as_tensor(info.sigma) * full_scale,
-        "weight": info.weight,
-        "iterations": info.iterations,
-        "converged": info.converged,
-    }
-    return {name: None if value is None else _plain(value) for name, value in facts.items()}
+    """What a task chose and did, with amounts of light in the file's own levels."""
+    facts = {name: getattr(info, name) for name in ("sigma", "weight", "iterations", "converged")}
+    chosen = {k: v for k, v in getattr(info, "settings", {}).items() if k not in facts}
+
+    def gist(values: Mapping[str, object]) -> Report:
+        return {k: _plain(v, full_scale if k in _IN_LEVELS else 1) for k, v in values.items()}
+
+    settings = gist(chosen)
+    if isinstance(confidence := chosen.get("confidence"), Tensor):
+        del settings["confidence"]
+        if count := int((confidence == 0).sum()):
+            settings["ignored samples"] = count
+    return gist(facts) | {"settings": settings}
 
 
-def _plain(value: Tensor) -> float | list[float]:
-    values = torch.as_tensor(value)
-    if values.ndim > 1:  # a map of weights: the mean of each image's
-        values = values.flatten(1).mean(dim=1)
+def _plain(value: object, scale: float) -> object:
+    """A setting as JSON can hold it. Of a map there stays each image's mean; of a stack, a list."""
+    if isinstance(value, tuple):
+        return tuple(_plain(part, scale) for part in value)
+    if not isinstance(value, Tensor | float):
+        return value if isinstance(value, str | int | None) else type(value).__name__.lower()
+    values = torch.as_tensor(value) if scale == 1 else torch.as_tensor(value) * scale
+    if values.ndim > 1:
+        values = values.flatten(1).nan_to_num(posinf=torch.nan).nanmean(dim=1)
     numbers = [float(f"{x:.6g}") if isinstance(x, float) else x for x in values.flatten().tolist()]
     return numbers[0] if len(numbers) == 1 else numbers
 
@@ -115,13 +127,16 @@ class Stack:
         stack = batch.transpose(0, 1).flatten(1, -3)
         return stack if self.image.data.ndim == 4 else stack[:, 0]
 
-    def filled(self) -> Tensor:
-        """The batch to solve, with no no-data value that could leak into its neighbours."""
+    def solve(self, task: Task) -> tuple[Any, Info]:
+        """Run a task on the batch, with no confidence in the samples that the file lacks."""
         batch = self.split(self.image.data)
-        return batch if self._voids is None else fill_voids(batch, self._voids)
+        if self._voids is None:
+            return task(batch, **self.options)
+        batch, confidence = without_voids(batch, self._voids)
+        return task(batch, confidence=confidence, **self.options)
 
-    def unfilled(self, batch: Tensor) -> Tensor:
-        """`join` a result of `filled`, with no data where the image has none."""
+    def with_voids(self, batch: Tensor) -> Tensor:
+        """`join` a result of `solve`, with no data where the image has none."""
         if self._voids is None and self.image.metadata.nodata is None:
             return self.join(batch)
         voids: np.ndarray | bool = False

@@ -11,6 +11,7 @@ import torch
 import typer
 
 from torchtv.cli.plugin import Actions, Files, ModelOptions, Report, Run, SolverOptions, load_psf
+from torchtv.models.starts import fill_holes
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load, read_parameters
 from unrolled.shipped import pretrained
@@ -52,6 +53,8 @@ class Applied(Actions):
         given = {name: value for name, value in keywords.items() if value is not None}
         if given.pop("ndim", 2) != 2:
             raise ValueError("the networks restore pictures, not volumes: give a 2-D psf")
+        if (confidence := given.pop("confidence", None)) is not None:
+            data = fill_holes(data, confidence > 0)
         if given.pop("regularizer", None) == "channelwise":  # dyes must not mix
             result = torch.cat([net(dye, *inputs, **given) for dye in data.split(1, 1)], 1)
         else:

@@ -22,7 +22,7 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import as_batch, batch_keywords
 from torchtv.io.pixels.levels import to_float
-from torchtv.io.pixels.nodata import fill_voids, find_voids, mark_voids
+from torchtv.io.pixels.nodata import find_voids, mark_voids, without_voids
 from torchtv.large.disk import scheduling, sources, targets
 from torchtv.large.run import in_tiles
 from torchtv.large.tiling import Grid, Tiles, is_lazy
@@ -137,7 +137,7 @@ def _restore(
 
     images = as_images(pixels)
     has_voids = "mask" not in keywords and (metadata.nodata is not None or mask is not None)
-    task = partial(_filled, task) if has_voids else task
+    task = partial(_on_known, task) if has_voids else task
     result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
     if has_voids:
         voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
@@ -152,8 +152,14 @@ def _values(bit_depth: int, nodata: float | None, samples: np.ndarray) -> np.nda
     return values
 
 
-def _filled(task: Callable[..., object], image: Tensor, **keywords: Any) -> Any:
-    return task(fill_voids(image, image.isnan()), **keywords)
+def _on_known(task: Callable[..., object], image: Tensor, **keywords: Any) -> object:
+    if (voids := image.isnan()).any():
+        if (given := keywords.get("confidence")) is not None:
+            voids = voids | (torch.as_tensor(given, device=image.device) == 0)
+        image, known = without_voids(image, voids)
+        is_plain = given is None or known.all()
+        keywords["confidence"] = known if is_plain else torch.where(voids, 0, given)
+    return task(image, **keywords)
 
 
 def _take_mask(mask: Any, metadata: Metadata, ndim: int) -> Any:
