@@ -39,7 +39,7 @@ def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Ten
     Photon and read noise go through demosaicking, a colour matrix, a tone curve, the camera's own
     smoothing and sharpening, and mostly JPEG. `photons` is the count at white.
     """
-    photons = photons or log_uniform(300, 6000)
+    photons = photons or log_uniform(400, 8000)
     balance = torch.tensor([uniform(1.4, 2.4), 1, uniform(1.3, 2.2)]).reshape(3, 1, 1)
     saturation, read, toe = uniform(1.2, 1.8), uniform(0.5, 3), log_uniform(0.003, 0.05)
     contrast = uniform(0, 0.9)  # how far the tone curve is bent into an S
@@ -66,8 +66,12 @@ def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Ten
     light = (black + (white - black) * scene) ** GAMMA - toe
     raw = SENSOR(saturated(light, 1 / saturation).clamp_min(0) / balance)[None]
     counts = torch.poisson(photons * raw) + read * torch.randn_like(raw)
-    quality = None if torch.rand(()) < 0.25 else round(uniform(85, 98))
-    return stored(developed(counts / photons), quality), developed(raw)
+    # Cameras smooth some places and colours more than others, and brighten the corners.
+    unevenness = uniform(0, 0.3) * torch.randn(1, 1, 8, 8)
+    unevenness = functional.interpolate(unevenness, raw.shape[2:], mode="bicubic").exp()
+    noisy = raw + unevenness * (counts / photons - raw)
+    quality = None if torch.rand(()) < 0.25 else round(uniform(80, 98))
+    return stored(developed(noisy), quality), developed(raw)
 
 
 def stored(image: Tensor, quality: int | None = None) -> Tensor:

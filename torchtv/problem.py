@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._memo import Memo
-from torchtv._tensors import as_tensor, extremes, image_sum, per_image, real_dtype
+from torchtv._range import robust_range
+from torchtv._tensors import as_tensor, image_sum, per_image, real_dtype
 from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, Functional, Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
@@ -146,12 +147,8 @@ class Problem:
         return x if self.bounds is None else self.bounds.project(x)
 
     def scale(self) -> Tensor:
-        """What `tol` is a share of: each starting image's range, else its magnitude, else 1."""
-        start = self.output(self.start)
-        values = (
-            torch.view_as_real(start.resolve_conj()) if start.is_complex() else start
-        ).flatten(1)
-        low, high = extremes(values)
+        """What `tol` is a share of: each start's robust range, else its magnitude, else 1."""
+        low, high = robust_range(self.output(self.start))
         # A range of a few roundings, as a filtered constant has, is no range.
         varies = high - low > 16 * torch.finfo(high.dtype).eps * high.abs()
         return torch.where(varies, high - low, torch.where(high != 0, high.abs(), 1))

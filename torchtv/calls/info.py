@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtv.calls.job import WeightRule
 from torchtv.solvers.core.solution import Check
 
 
@@ -21,8 +22,10 @@ class Info:
         history: The iteration and the estimated error at each check.
         settings: The keywords that were chosen: `task(data, **settings)` gives the same result, to
             `tol`, with no search. Maps are held as the data was.
-        weight_map: For automatic Poisson denoising, the weight at each pixel. `weight` is then its
-            value at the mean brightness.
+        rule: For `weight="auto"`, the same choice as one object. As the `weight` of a similar
+            image, such as the next frame, it needs no search and makes its maps from that image.
+        weight_map: The weight, where the automatic one differs between pixels or channels.
+            `weight` is then a typical value.
         bending: The bending of `resample` or `zoom`, if it was chosen automatically.
         radius: The noise's size, to which a rule held the residual; for "local", in each region.
         regions: For "local", each pixel's region, numbered from 0.
@@ -38,6 +41,7 @@ class Info:
     sigma: Tensor | None
     history: list[list[Check]]
     settings: dict[str, Any] = field(default_factory=dict)
+    rule: WeightRule | None = None
     weight_map: Tensor | None = None
     bending: Tensor | None = None
     radius: Tensor | None = None

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class Job:
         is_image: Whether the data is itself an image on a grid.
         period: The shifts under which the model acts alike, so that a window can stand for the
             whole; None if there are none.
+        blurs_only: Whether each sample is one pixel of the result, at most blurred.
         psf: The blur that the model undoes, as the caller gave it.
         exact_without_sigma: Whether automatic weights take `sigma=None` to mean no noise.
         estimate_sigma: The noise level of data that is not an image.
@@ -38,12 +39,26 @@ class Job:
     _: dataclasses.KW_ONLY
     is_image: bool = True
     period: tuple[int, ...] | None = None
+    blurs_only: bool = False
     psf: object = None
     exact_without_sigma: bool = False
     estimate_sigma: Callable[[], Tensor] | None = None
     locate: Callable[[Tensor], Tensor] | None = None
     fill: Callable[[Tensor, Tensor], Tensor] | None = None
     known: Tensor | None = None
+
+    @property
+    def is_denoising(self) -> bool:
+        """Whether each pixel of the result has a noisy sample of its own, but for a few."""
+        return self.blurs_only and self.psf is None and not self.exact_without_sigma
+
+    @property
+    def is_noise_free(self) -> bool:
+        """Whether the caller said, or left it to be understood, that the samples are exact."""
+        sigma = self.given("sigma")
+        return self.exact_without_sigma and (
+            self.options.gain is None if sigma is None else not sigma.any()
+        )
 
     def with_options(self, **changes: object) -> "Job":
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
@@ -97,3 +112,13 @@ class Outcome:
     settings: dict[str, object] = dataclasses.field(default_factory=dict)
     """The task's keywords that repeat the solution with no search. A tensor is `(B,)` or a map
     with the axes of the models."""
+
+
+class WeightRule:
+    """A way to settle how much to smooth."""
+
+    is_local: ClassVar[bool] = False
+    """Whether it treats any part of an image as it would within the whole, so that tiles can."""
+
+    def solve(self, job: Job) -> Outcome:
+        raise NotImplementedError

@@ -39,17 +39,22 @@ def mark_missing(job: Job, name: str, marked: Tensor | None, *, expects_nan: boo
         marked = unmarked if marked is None else marked | unmarked
         if marked.flatten(1).all(1).any():
             raise ValueError(f"{name} contains NaN, or is masked, at every sample of an image")
-        if not expects_nan and (count := int(unmarked.sum())):
-            warn(
-                f"{name} contains NaN at {count} samples, which are taken as missing and filled; "
-                "to say so, pass a masked array or give them confidence=0",
-                DataWarning,
-            )
+        if not expects_nan:
+            warn_of_nan(name, unmarked)
     if marked is None or not marked.any():
         return job
     if marked.flatten(1).all(1).any():
         raise ValueError(f"{name} is masked at every sample of an image, so nothing is left to fit")
     return ignoring(job, marked)
+
+
+def warn_of_nan(name: str, unmarked: Tensor) -> None:
+    if unmarked.any():
+        warn(
+            f"{name} contains NaN, which is taken as missing and filled; to say so, pass a masked "
+            "array or give those samples confidence=0",
+            DataWarning,
+        )
 
 
 def ignoring(job: Job, samples: Tensor) -> Job:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtv._tensors import as_tensor
 from torchtv.calls.arrays import Layout, take_image
+from torchtv.calls.job import WeightRule
 from torchtv.large.tiling import is_lazy
 from torchtv.operators.base import check_broadcast
 
@@ -50,11 +51,11 @@ def take_batch(image: Any, keywords: dict[str, Any]) -> Batch:
     if is_lazy(image):
         data, layout = _take_lazy(image, ndim, channel_axis)
     else:
-        data, layout = take_image(image, "image", ndim, channel_axis, allow_nan="mask" in keywords)
+        data, layout = take_image(image, "image", ndim, channel_axis, allow_nan=True)
     arrays, count = {"image": data}, len(data)
     own = [keywords | {"channel_axis": 1} for _ in range(count)]
     for name, value in keywords.items():
-        if name in _MAPS and not isinstance(value, str | None):
+        if name in _MAPS and not isinstance(value, str | WeightRule | None):
             value = _take_map(value, name, data, layout)
             if max(value.shape[2:]) > 1:
                 arrays[name] = _spread(value, data)

@@ -30,7 +30,10 @@ def psf_reach(psf: Tensor | None, ndim: int) -> float:
 
 
 def hole_reach(batch: Batch) -> float:
-    """Enough for a tile to see across the widest hole. This reads the whole image once."""
+    """Enough for a tile to see across the widest hole. This reads the whole image once.
+
+    In other tasks than `inpaint`, a wide area of no data need not be filled as in a whole solve.
+    """
     names = [name for name in ("image", "mask", "confidence") if name in batch.arrays]
     if "mask" not in batch.keywords[0]:  # only `inpaint` has holes in the image itself
         names.remove("image")
@@ -46,7 +49,8 @@ def hole_reach(batch: Batch) -> float:
     if not known.reshape(len(known), -1).any(1).all():
         return 0  # the task says that nothing is known
     depth = max(distance_transform_cdt(~image, "chessboard").max() for image in known)
-    return 3 * _BLOCK * (int(depth) + 1)
+    reach = 3 * _BLOCK * (int(depth) + 1)
+    return reach if "mask" in batch.keywords[0] else min(reach, side // 4)
 
 
 def _known_blocks(names: Sequence[str], _index: int, _spans: Any, *windows: Any) -> tuple[Tensor]:

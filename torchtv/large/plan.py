@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor
+from torchtv._range import robust_range
+from torchtv._tensors import all_finite, as_tensor
 from torchtv.calls.arrays import take_values
 from torchtv.calls.info import Info
 from torchtv.calls.options import Options
 from torchtv.large import tiling
 from torchtv.large.batch import Batch
+from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import Regularizer, resolve_regularizer
 from torchtv.operators import Operator
 from torchtv.weights.auto import window
@@ -32,13 +34,15 @@ class Plan:
 
     Attributes:
         keywords: The task's keywords, with nothing left to choose.
+        chosen: Those of them that the automatic rule chose.
         scale: The range of the sample, of which `tol` is a share.
         stiffness: The weight as a share of that range, as if the fit were ½‖u − y‖².
-        like: One pixel of a result, for its channels and type.
+        like: The mean pixel of a result, for its channels and type, and for tiles with no data.
         info: The report on the sample, which has the weight and sigma.
     """
 
     keywords: dict[str, Any]
+    chosen: dict[str, object]
     scale: float
     stiffness: float
     regularizer: Regularizer
@@ -49,7 +53,11 @@ class Plan:
 def refuse_untileable(keywords: dict[str, Any]) -> None:
     """Refuse what ties every pixel of an image to every other, or to its place."""
     weight = keywords["weight"]
-    is_rule = isinstance(weight, WeightRule) or (isinstance(weight, str) and weight != "auto")
+    is_rule = (
+        not weight.is_local
+        if isinstance(weight, WeightRule)
+        else isinstance(weight, str) and weight != "auto"
+    )
     if is_rule or keywords.get("radius") is not None or keywords.get("noise") == "uniform":
         raise ValueError(
             'tiles need weight="auto", a number or a map: other rules, radius and uniform noise '
@@ -73,25 +81,27 @@ def make_plan(
         arrays = dask.compute(*arrays)
     image, maps = take_windows(list(batch.arrays), arrays, device)
     idle = {"tol": 0, "max_iter": 0, "progress": False, "callback": None, "return_info": True}
-    start, info = task(image, **keywords | maps | idle)
+    marks = {} if batch.layout.mask is None else marking_nan(image, keywords | maps)
+    start, info = task(image, **keywords | maps | marks | idle)
 
+    chosen = {}
     if isinstance(keywords["weight"], str):
-        is_exact = ("mask" in keywords or "pattern" in keywords) and not info.weight.any()
-        keywords |= {"sigma": 0.0} if is_exact else {"weight": info.weight}
+        chosen = info.settings if info.rule is None else {"weight": info.rule}
+    keywords |= chosen
     scale = value_range(start) or float(start.abs().max()) or 1.0
-    regularizer = resolve_regularizer(
-        keywords.get("regularizer"), maps.get("mu", keywords.get("mu")), start.shape[1]
-    )
+    used = keywords | maps | info.settings
+    regularizer = resolve_regularizer(used.get("regularizer"), used.get("mu"), start.shape[1])
     if (settled := regularizer.for_range(scale)) is not regularizer:
         keywords["regularizer"] = settled
 
-    weight = batch.arrays["weight"][index] if "weight" in maps else info.weight
+    weight = info.weight if info.weight_map is None else info.weight_map
+    weight = batch.arrays["weight"][index] if "weight" in maps else weight
     stiffness = float(weight.max()) / _hold(start, image, keywords | maps, scale)
     stiffness *= scale ** (regularizer.degree - 1)
     if "weight" in maps:
         info = dataclasses.replace(info, weight=None)
-    like = start[(..., *[slice(1)] * len(period))].to("cpu", copy=True)
-    return Plan(keywords, scale, stiffness, regularizer, like, info)
+    like = start.mean(tuple(range(2, start.ndim)), keepdim=True).cpu()
+    return Plan(keywords, chosen, scale, stiffness, regularizer, like, info)
 
 
 def take_windows(names: list[str], windows: Any, device: Any) -> tuple[Tensor, dict[str, Tensor]]:
@@ -106,10 +116,18 @@ def with_holes(image: Tensor, mask: Tensor | None) -> Tensor:
     return image if mask is None else image.masked_fill(mask.to(image.device) != 0, torch.nan)
 
 
+def marking_nan(image: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
+    """The keyword that marks a window's NaN as missing, unless the task is one that expects it."""
+    if "mask" in keywords or all_finite(image):
+        return {}
+    return {"confidence": checked_confidence(keywords.get("confidence"), image, ~image.isnan())}
+
+
 def value_range(image: Tensor) -> float:
-    """The greatest value less the least, leaving out NaN."""
-    values = (torch.view_as_real(image) if image.is_complex() else image).detach()
-    return max(float(values.nan_to_num(-math.inf).max() - values.nan_to_num(math.inf).min()), 0)
+    """The robust range of the finite values."""
+    values = image.detach() if all_finite(image) else image.detach()[image.isfinite()]
+    low, high = robust_range(values.reshape(1, -1)) if values.numel() else (0, 0)
+    return float(high - low)
 
 
 def _hold(start: Tensor, image: Tensor, keywords: dict[str, Any], scale: float) -> float:

@@ -21,6 +21,7 @@ from torchtv.large.batch import Batch, take_batch
 from torchtv.large.plan import (
     Plan,
     make_plan,
+    marking_nan,
     refuse_untileable,
     take_windows,
     value_range,
@@ -69,7 +70,11 @@ def in_tiles(
     solved = _solve_all(solve, list(arrays.values()), grid, keywords.get("progress", False))
     like = plans[0].like.to(batch.layout.dtype)
     result = batch.give(tiling.stitch(solved, attrgetter("core"), grid, like))
-    return (result, _report(solved, plans)) if keywords.get("return_info") else result
+    return (
+        (result, _report(solved, plans, keywords["weight"]))
+        if keywords.get("return_info")
+        else result
+    )
 
 
 def _overlap(batch: Batch, plans: list[Plan], side: int) -> int:
@@ -106,6 +111,10 @@ class _TileSolver:
         plan, home = self.plans[index], getattr(windows[0], "device", "cpu")
         image, maps = take_windows(self.names, windows, self.device)
         keywords = plan.keywords | maps | {"progress": False, "return_info": True}
+        keywords |= marking_nan(image, keywords)
+        if _is_empty(image, keywords):
+            size = image[(..., *(span.core for span in spans))].shape[2:]
+            return _Solved(plan.like.to(home, self.dtype).expand(-1, -1, *size), True, 0)
         share = _slack(image, keywords, plan.scale) / 2  # the other half is left for the cuts
         keywords["tol"] = share * keywords.get("tol", Options.tol)
         if keywords.get("psf") is not None and keywords["boundary"] != "unknown":
@@ -113,6 +122,14 @@ class _TileSolver:
         result, info = self.task(image, **keywords)
         core = result[(..., *(span.core for span in spans))].to(home, self.dtype, copy=True)
         return _Solved(core, bool(info.converged), int(info.iterations))
+
+
+def _is_empty(image: Tensor, keywords: dict[str, Any]) -> bool:
+    """Whether a tile lies wholly in an area of no data, which only `inpaint` must fill well."""
+    confidence = keywords.get("confidence")
+    return not (
+        "mask" in keywords or confidence is None or as_tensor(confidence, "confidence").any()
+    )
 
 
 def _slack(image: Tensor, keywords: dict[str, Any], scale: float) -> float:
@@ -147,7 +164,7 @@ def _solve_all(solve: _TileSolver, arrays: list[Any], grid: tiling.Grid, progres
         return tiling.map_tiles(solve_and_report, arrays, grid)
 
 
-def _report(solved: Any, plans: list[Plan]) -> Info:
+def _report(solved: Any, plans: list[Plan], weight: object) -> Info:
     """An image has converged if every tile has, in as many steps as the slowest took."""
 
     def over_tiles(name: str, dtype: type, reduce: Callable[..., Any]) -> Any:
@@ -168,6 +185,8 @@ def _report(solved: Any, plans: list[Plan]) -> Info:
         weight=over_images("weight"),
         sigma=over_images("sigma"),
         history=[[] for _ in plans],
+        settings=plans[0].chosen or {"weight": weight} if len(plans) == 1 else {"weight": weight},
+        rule=plans[0].info.rule if len(plans) == 1 else None,
     )
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import all_finite, as_tensor, one_of, real_dtype
-from torchtv.noise.fit import fit_noise
+from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.impulses import impulses
 from torchtv.operators.base import check_broadcast
 
@@ -18,12 +18,12 @@ def estimate_sigma(images: Tensor, ndim: int = 2, valid: Tensor | None = None) -
     """The noise's standard deviation in each of `(B, C, *size)` images, as `(B,)`.
 
     It is the root of the mean variance over pixels and channels, so the noise may depend on the
-    signal and be slightly correlated. Constant and clipped areas are left out. For complex images
-    it is √E|n|². `valid` is a boolean map of the samples to use, which broadcasts to the images.
+    signal and be correlated. Constant, clipped and quiet areas are left out. For complex images it
+    is √E|n|². `valid` is a boolean map of the samples to use, which broadcasts to the images.
     An image that is constant, or has under four samples, gives 0. No gradient flows.
     """
     images, valid = _checked(images, ndim, valid)
-    return _like(fit_noise(images, ndim, valid).sigma, images)
+    return _like(estimate_noise(images, valid).sigma, images)
 
 
 def estimate_gain(images: Tensor, ndim: int = 2, valid: Tensor | None = None) -> Tensor:
@@ -35,7 +35,7 @@ def estimate_gain(images: Tensor, ndim: int = 2, valid: Tensor | None = None) ->
     images, valid = _checked(images, ndim, valid)
     if images.is_complex():
         raise TypeError("images must be real to have a gain: photon counts are not complex")
-    model = fit_noise(images, ndim, valid, photons=True)
+    model = estimate_noise(images, valid, photons=True)
     noisy = (model.variance > 0).sum(1).clamp_min(1)
     slope = model.gain.sum(1) / noisy
     ratio = model.sigma.square() / _mean(images.abs(), valid).double().clamp_min(1e-300)

@@ -1,14 +1,21 @@
 """A model of real noise: its variance grows with the signal, and neighbours are correlated."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe
+from torchtv._tensors import probe, tiny
+from torchtv.noise.grain import Grain
+from torchtv.noise.local import local_mean
+from torchtv.noise.margins import Margins
 
 SEED = 0x7C3A_91E5  # none that a user would pick, or the probe would copy their simulated noise
+DARKEST = 0.1  # of the mean variance, added to all so that black is smoothed too
+_UNEVEN = 3.0  # the variance at one end of the range over that at the other
+_MIDDLE_FREQUENCY = 0.14  # cycles a pixel along each axis
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,11 @@ class NoiseModel:
     correlation: Tensor
     """`(B, C, ndim)`: about twice the correlation of neighbours along each axis."""
 
+    grain: Grain | None = None
+    """Where it has power, it stands in place of the gain, the offset and the correlation."""
+
+    margins: Margins | None = None
+
     @property
     def sigma(self) -> Tensor:
         """`(B,)`: the root of the mean variance over the channels that have any noise."""
@@ -39,8 +51,50 @@ class NoiseModel:
         variance, gain, offset = (v.double()[:, None] for v in (variance, gain, offset))
         return cls(variance, gain, offset, variance.new_zeros(len(variance), 1, ndim))
 
+    def middle_power(self) -> Tensor:
+        """`(B, C)`: the power at middle frequencies, which for white noise is its variance."""
+        cosine = math.cos(2 * math.pi * _MIDDLE_FREQUENCY)
+        cosines = self.correlation.new_full((1, self.correlation.shape[2]), cosine)
+        return self.variance * spectrum(cosines, self.correlation)[..., 0]
+
+    def with_grain(self, grain: Grain | None) -> "NoiseModel":
+        if grain is None:
+            return self
+        variance = torch.where(grain.variance > 0, grain.variance.to(self.variance), self.variance)
+        return dataclasses.replace(self, variance=variance, grain=grain)
+
+    def is_uneven(self, low: Tensor, high: Tensor) -> Tensor:
+        """`(B,)`: whether the noise varies much over images with these `(B, C)` ranges."""
+        ends = torch.stack([self.offset + self.gain * end.to(self.gain) for end in (low, high)])
+        ends = ends.clamp_min(0) + DARKEST * self.variance
+        uneven = ends.amax(0) > _UNEVEN * ends.amin(0)
+        if self.grain is not None:
+            uneven = uneven | (self.grain.variance > 0)
+        return (uneven if self.margins is None else uneven | (self.margins.limit > 0)).any(1)
+
+    def amplitude(self, images: Tensor) -> Tensor:
+        """The noise's deviation at each sample of `(B, C, *size)` images, over its mean."""
+        brightness = local_brightness(images)
+        gain, offset, mean = (_spread(v, images) for v in (self.gain, self.offset, self.variance))
+        relative = (offset + gain * brightness).clamp_min(0) / mean.clamp_min(tiny(mean) ** 2)
+        amplitude = ((relative + DARKEST) / (1 + DARKEST)).sqrt()
+        if self.grain is not None:
+            grainy = _spread(self.grain.variance, images) > 0
+            amplitude = torch.where(grainy, self.grain.amplitude(brightness), amplitude)
+        return (
+            amplitude if self.margins is None else amplitude * self.margins.amplitude(images.real)
+        )
+
     def draw(self, images: Tensor) -> Tensor:
         """Noise like that of `(B, C, *size)` images, from a seed that is the same for each."""
+        noise = self._draw_fine(images)
+        if self.grain is not None:
+            coarse = self.grain.colour(random_signs(images))
+            coarse = coarse * self.grain.amplitude(local_brightness(images))
+            noise = torch.where(_spread(self.grain.variance, images) > 0, coarse, noise)
+        return noise if self.margins is None else noise * self.margins.amplitude(images.real)
+
+    def _draw_fine(self, images: Tensor) -> Tensor:
         ndim, noise = images.ndim - 2, random_signs(images)
         if self.correlation.any():
             axes = [torch.fft.fftfreq(n, device=images.device) for n in images.shape[2:]]
@@ -49,8 +103,17 @@ class NoiseModel:
             dims = tuple(range(-ndim, 0))
             noise = torch.fft.ifftn(torch.fft.fftn(noise, dim=dims) * power.sqrt(), dim=dims)
             noise = noise if images.is_complex() else noise.real
-        gain, offset = (v[(..., *[None] * ndim)].to(images.real) for v in (self.gain, self.offset))
+        gain, offset = (_spread(v, images) for v in (self.gain, self.offset))
         return noise * (offset + gain * images.real).clamp_min(0).sqrt()
+
+
+def local_brightness(images: Tensor) -> Tensor:
+    """The mean of enough neighbours that the noise hardly shows in it."""
+    return local_mean(images.real, (12, 3, 1)[images.ndim - 3])
+
+
+def _spread(values: Tensor, images: Tensor) -> Tensor:
+    return values[(..., *[None] * (images.ndim - 2))].to(images.real)
 
 
 def random_signs(like: Tensor) -> Tensor:

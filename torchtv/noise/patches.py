@@ -58,7 +58,7 @@ class Frequencies:
 @lru_cache(maxsize=16)
 def frequencies(shape: tuple[int, ...], device: torch.device) -> Frequencies:
     orders = np.indices(shape).reshape(len(shape), -1).T[1:]
-    basis = reduce(np.kron, map(_cosine_basis, shape))[1:]
+    basis = reduce(np.kron, map(cosine_basis, shape))[1:]
     cosines = np.cos(np.pi * orders / shape)
     pitch = (1 - cosines).mean(1) / 2
     ranks = np.sort(pitch) - 1e-4  # so that equal pitches stay together
@@ -68,7 +68,7 @@ def frequencies(shape: tuple[int, ...], device: torch.device) -> Frequencies:
     return Frequencies(*(torch.tensor(t, dtype=torch.float32, device=device) for t in tables))
 
 
-def _cosine_basis(side: int) -> np.ndarray:
+def cosine_basis(side: int) -> np.ndarray:
     index = np.arange(side)
     basis = np.cos(np.pi * index[:, None] * (index + 0.5) / side)
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)

@@ -111,5 +111,5 @@ def deblur(
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     model = partial(models.deblurring, psf=psf, boundary=boundary)
     period = None if isinstance(psf, Operator) else (1,) * options.ndim
-    job = Job(data, model, options, period=period, psf=psf)
+    job = Job(data, model, options, period=period, blurs_only=True, psf=psf)
     return run(prepared(job, layout, "image"), weight, layout)

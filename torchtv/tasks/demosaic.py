@@ -13,7 +13,7 @@ from torchtv.calls.missing import fill_by_phase
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.large.run import in_tiles, wants_tiles
 from torchtv.large.tiling import Tiles
-from torchtv.operators import Operator
+from torchtv.operators import Mosaic, Operator
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
@@ -24,6 +24,7 @@ from torchtv.typing import (
     Psf,
 )
 from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.auto.exact import Balanced
 from torchtv.weights.auto.window import pattern_period
 from torchtv.weights.base import Weight
 
@@ -112,8 +113,9 @@ def demosaic(
         own = {"pattern": pattern, "weight": weight, "psf": psf, "boundary": boundary}
         return in_tiles(demosaic, mosaic, tile, None, **own, **keywords)
     data, layout = take_image(mosaic, "mosaic", 2, options.channel_axis, allow_nan=True)
-    model = partial(models.demosaicing, pattern=pattern, psf=psf, boundary=boundary)
-    period = pattern_period(pattern)
+    sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
+    model = partial(models.demosaicing, pattern=sensor, psf=psf, boundary=boundary)
+    period = pattern_period(sensor)
     job = Job(
         data,
         model,
@@ -123,4 +125,6 @@ def demosaic(
         exact_without_sigma=True,
         fill=partial(fill_by_phase, period),
     )
-    return run(prepared(job, layout, "mosaic"), weight, layout)
+    job = prepared(job, layout, "mosaic")
+    is_automatic = isinstance(weight, str) and weight == "auto"
+    return run(job, weight, layout, Balanced.where_needed(job, sensor) if is_automatic else None)

@@ -88,5 +88,5 @@ def denoise(
     if wants_tiles(image, tile):
         return in_tiles(denoise, image, tile, weight=weight, **keywords)
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
-    job = Job(data, models.denoising, options, period=(1,) * options.ndim)
+    job = Job(data, models.denoising, options, period=(1,) * options.ndim, blurs_only=True)
     return run(prepared(job, layout, "image"), weight, layout)

@@ -11,6 +11,7 @@ from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.missing import mark_missing
+from torchtv.calls.psf_guards import check_psf
 from torchtv.weights.base import WeightRule
 from torchtv.weights.registry import resolve_weight
 
@@ -22,6 +23,7 @@ def prepared(
 
     The arguments are those of `mark_missing`; by default a masked array's own mask marks.
     """
+    check_psf(job)
     maps = {key: layout.take_map(getattr(job.options, key), key) for key in ("confidence", "mu")}
     marked = layout.mask if marked is None else marked
     return mark_missing(job.with_options(**maps), name, marked, expects_nan=expects_nan)
@@ -87,4 +89,4 @@ def _precise_enough(data: Tensor, tol: float) -> Tensor:
 
 
 _RESOLUTION = 5e-6  # some forty roundings of a float32
-_SAFE_RANGE = (1e-9, 1e12)  # squares, summed over an image, neither vanish nor overflow
+_SAFE_RANGE = (1e-9, 1e7)  # squares of spectra, summed over an image, neither vanish nor overflow

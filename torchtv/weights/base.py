@@ -8,17 +8,10 @@ from torch import Tensor
 
 from torchtv import solvers
 from torchtv.calls.job import Job, Outcome
+from torchtv.calls.job import WeightRule as WeightRule
 from torchtv.problem import Problem
 from torchtv.solvers import Solution
 from torchtv.typing import ArrayLike, RuleName
-
-
-class WeightRule:
-    """A way to settle how much to smooth."""
-
-    def solve(self, job: Job) -> Outcome:
-        raise NotImplementedError
-
 
 Weight: TypeAlias = ArrayLike | RuleName | WeightRule
 """What a task's `weight` takes."""

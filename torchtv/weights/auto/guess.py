@@ -13,6 +13,15 @@ FACTORS = {"gaussian": 1.7, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
 
 
 def first_weight(trial: Trial, sigma: Tensor) -> Tensor:
+    """`balanced_weight`, corrected as measured: the best weight grows faster than the noise."""
+    kind = trial.job.options.noise
+    weight = FACTORS[kind] * balanced_weight(trial, sigma)
+    if kind not in ("gaussian", "poisson"):
+        return weight
+    return weight * (sigma / trial.contrast().maximum(sigma).clamp_min(tiny(sigma))).sqrt()
+
+
+def balanced_weight(trial: Trial, sigma: Tensor) -> Tensor:
     """The weight at which noise of this level costs as much in R, as an image, as it does in D."""
     problem, kind = trial.problem, trial.job.options.noise
     floor = tiny(sigma)
@@ -22,8 +31,8 @@ def first_weight(trial: Trial, sigma: Tensor) -> Tensor:
     fit: Any = problem.fit.functional
     factors = 1 if fit.confidence is None else fit.confidence.nan_to_num(posinf=1)
     cost = sigma * image_sum(trial.known * factors ** (2 if kind == "gaussian" else 1))
-    if kind in ("gaussian", "poisson"):  # the best weight grows faster than the noise
-        cost = cost * sigma * (sigma / trial.contrast().maximum(sigma).clamp_min(floor)).sqrt()
+    if kind in ("gaussian", "poisson"):
+        cost = cost * sigma
     if kind == "poisson":
         cost = cost / trial.mean(trial.data).clamp_min(floor)
-    return torch.where((sigma > 0) & (roughness > 0), FACTORS[kind] * cost / roughness, 0)
+    return torch.where((sigma > 0) & (roughness > 0), cost / roughness, 0)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtv._range import clipped, robust_range
 from torchtv._tensors import abs2, image_sum, per_image, probe
 from torchtv.calls.job import Job
 from torchtv.noise.model import random_signs
@@ -67,8 +68,9 @@ class Trial:
         return image_sum(values * self.known) / image_sum(self.known).clamp_min(1)
 
     def contrast(self) -> Tensor:
-        """The data's standard deviation."""
-        return self.mean(abs2(self.data - per_image(self.mean(self.data), self.data))).sqrt()
+        """The data's standard deviation, whatever extreme samples it has."""
+        data = clipped(self.data, *robust_range(self.data))
+        return self.mean(abs2(data - per_image(self.mean(data), data))).sqrt()
 
     def white(self, sigma: Tensor) -> Tensor:
         """Noise of ±sigma for the data, with the same signs in each image."""
@@ -94,8 +96,15 @@ class Trial:
 
     def _solve(self, data: Tensor, weight: Tensor, series: str) -> Tensor:
         problem = dataclasses.replace(self.job, data=data).problem(weight)
-        settings = DENOISING if problem.is_denoising else QUICK
+        settings = (
+            DENOISING if self.job.is_denoising and self.job.options.noise == "gaussian" else QUICK
+        )
         solution = driver.solve(default_solver(problem), problem, settings, self.states.get(series))
         if not problem.is_denoising:  # its accelerated schedule gains nothing from a warm start
             self.states[series] = solution.state
         return problem.fit.operator(problem.within_bounds(solution.state.x))
+
+
+def as_images(data: Tensor) -> Tensor:
+    """Measurements of any shape as `(B, C, *size)`."""
+    return data if 3 <= data.ndim <= 5 else data.reshape(len(data), 1, -1)

@@ -1,0 +1,1 @@
+"""What the data says about itself: its range, its noise, and its defects."""

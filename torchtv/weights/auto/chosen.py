@@ -1,0 +1,92 @@
+"""What the automatic rule chose, as a rule of its own that needs no search."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtv._tensors import per_image, tiny
+from torchtv.analysis.report import Analysis
+from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.noise.model import DARKEST, local_brightness
+from torchtv.weights.auto.trust import with_trust
+
+
+@dataclass(frozen=True)
+class Chosen(WeightRule):
+    """Settings for a batch, whose maps are made anew from the image or the tile at hand.
+
+    Attributes:
+        weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
+        sigma: The noise level that it was chosen for.
+        varies: `(B,)`: whether the weight follows the noise's amplitude; None if it does in none.
+        brightness: For Poisson denoising, the mean brightness, shaped as `weight`.
+        is_bounded: Whether the result is held above 0.
+    """
+
+    is_local = True
+
+    analysis: Analysis
+    weight: Tensor
+    sigma: Tensor
+    varies: Tensor | None = None
+    brightness: Tensor | None = None
+    mu: Tensor | None = None
+    is_bounded: bool = False
+
+    @classmethod
+    def form(cls, job: Job, analysis: Analysis, chroma: float, *, is_bounded: bool) -> "Chosen":
+        """The settings, but for the weight's size: by channel, by pixel, and with which `mu`."""
+        options, noise = job.options, analysis.noise
+        is_free = options.regularizer is None and options.mu is None
+        apart = job.blurs_only and job.period is not None and analysis.has_unequal_channels
+        apart = apart and (is_free or options.regularizer == "channelwise")
+        ones = job.data.real.new_ones(len(job.data), job.data.shape[1] if apart else 1)
+        chosen = cls(analysis, ones, ones[:, 0], is_bounded=is_bounded)
+        if job.is_denoising and options.noise == "poisson":
+            means = analysis.tamed(job.data).flatten(2).mean(2)
+            return replace(chosen, brightness=means if apart else means.mean(1, keepdim=True))
+        if not (job.is_denoising and options.noise == "gaussian" and (is_free or apart)):
+            return chosen
+        varies = noise.is_uneven(analysis.low, analysis.high)
+        chosen = replace(chosen, varies=varies if varies.any() else None)
+        if apart or noise.grain is None or not noise.grain.is_colour:
+            return chosen
+        mu = (chroma * noise.grain.chroma_ratio.sqrt()).clamp(1, 3)
+        return replace(chosen, mu=torch.where(noise.grain.variance[:, 0] > 0, mu, 1))
+
+    def solve(self, job: Job) -> Outcome:
+        return self.solve_trusted(*with_trust(job, self.analysis, is_bounded=self.is_bounded))
+
+    def solve_trusted(self, job: Job, settings: dict[str, object]) -> Outcome:
+        """Solve a job that `with_trust` gave, with these settings."""
+        shape, weight = self.shape(job.data), self.weight.to(job.data.real)
+        weight = weight.reshape(*weight.shape, *[1] * (job.data.ndim - 2))
+        weight = weight if shape is None else weight * shape
+        is_map = weight[0].numel() > 1
+        keywords: dict[str, object] = {"weight": weight if is_map else weight.flatten()}
+        if self.mu is not None:
+            keywords["mu"] = self.mu
+        if self.weight.shape[1] > 1 and job.options.regularizer is None:
+            keywords["regularizer"] = "channelwise"
+        extras = {"rule": self, "weight_map": weight if is_map else None}
+        solution = job.solve(job.problem(**keywords))
+        return Outcome(solution, self.weight.mean(1), self.sigma, extras, settings | keywords)
+
+    def shape(self, data: Tensor) -> Tensor | None:
+        """The factor on the weight at each sample, if there is one.
+
+        The best smoothing grows with the noise. The Poisson fit loosens faster than that, as the
+        brightness itself, so there the weight falls where it is bright.
+        """
+        data, is_shared = data.detach(), self.weight.shape[1] == 1
+        if self.brightness is not None:
+            local = local_brightness(data.mean(1, keepdim=True) if is_shared else data).clamp_min(0)
+            mean = self.brightness.to(local).reshape(*local.shape[:2], *[1] * (local.ndim - 2))
+            return ((1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)).sqrt()
+        if self.varies is None:
+            return None
+        amplitude = self.analysis.noise.amplitude(self.analysis.tamed(data))
+        if is_shared and amplitude.shape[1] > 1:
+            amplitude = amplitude.square().mean(1, keepdim=True).sqrt()
+        return torch.where(per_image(self.varies.to(data.device), data), amplitude, 1)

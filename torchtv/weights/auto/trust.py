@@ -1,0 +1,52 @@
+"""How far a deconvolution trusts each sample.
+
+An inverse spreads the error of one sample far and wide. So hot, dead and saturated samples are
+ignored. Very bright ones count for less, since their photon noise and the psf's own error grow with
+them, and a scene with such peaks is held above zero, or it would ring far below its sky.
+"""
+
+import torch
+from torch import Tensor
+
+from torchtv.analysis.report import Analysis
+from torchtv.calls.job import Job
+from torchtv.calls.missing import ignoring
+from torchtv.models.deblurring import normalised_psf
+from torchtv.models.fidelity import checked_confidence
+from torchtv.noise.model import local_brightness
+from torchtv.operators import VaryingBlur
+
+
+def with_trust(
+    job: Job, analysis: Analysis, *, is_bounded: bool = False
+) -> tuple[Job, dict[str, object]]:
+    """The job with its confidence and bounds suited to the data, and the keywords that changed."""
+    if job.psf is None or not job.blurs_only or job.data.is_complex():
+        return job, {}
+    given, data = job.options, job.data.detach()
+    psf = job.psf.psfs if isinstance(job.psf, VaryingBlur) else job.psf
+    if given.noise in ("gaussian", "poisson"):  # an absolute fit resists them by itself
+        defects = analysis.defects(data, normalised_psf(psf, data).detach())
+        defects = defects & ~_is_exact(job)
+        if defects.any():
+            job = ignoring(job, defects)
+    if given.noise == "gaussian" and (excess := analysis.excess(job.data.detach())).any():
+        own = checked_confidence(job.options.confidence, data)
+        job = job.with_options(confidence=(1 + excess).rsqrt() * (1 if own is None else own))
+        is_bounded = is_bounded or _is_light(job.data.detach(), analysis)
+    if is_bounded and given.bounds is None:
+        job = job.with_options(bounds=(0.0, None))
+    changed = ("confidence", "bounds")
+    now = job.options
+    return job, {n: getattr(now, n) for n in changed if getattr(now, n) is not getattr(given, n)}
+
+
+def _is_exact(job: Job) -> Tensor:
+    confidence = checked_confidence(job.options.confidence, job.data)
+    return torch.tensor(False) if confidence is None else confidence.isinf()
+
+
+def _is_light(data: Tensor, analysis: Analysis) -> bool:
+    """Whether no part of the data is darker than zero by more than its noise."""
+    darkest = local_brightness(data).flatten(2).amin(2)
+    return bool((darkest >= -analysis.noise.variance.sqrt().to(darkest)).all())
