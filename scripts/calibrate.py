@@ -1,14 +1,17 @@
 """Measure the constants of `weight="auto"` on training photographs.
 
-    python scripts/calibrate.py DATA
+    python scripts/calibrate.py DATA [--quick]
 
-DATA holds the training set `train400`. It prints the `FACTORS` of `torchtv.tasks.weights.guess`
-and the `UNSEEN_CORRELATION` of `torchtv.tasks.weights.auto`.
+DATA holds the training set `train400`. It prints the constants of `torchtv.weights.auto` that name
+this script.
 """
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,15 +21,19 @@ from torchtv.calls.job import Job
 from torchtv.calls.options import Options
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
+from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.auto.guess import FACTORS, first_weight
-from torchtv.weights.auto.rule import UNSEEN_CORRELATION
+from torchtv.weights.auto.rule import SPARSE_FACTOR
+from torchtv.weights.auto.strength import UNSEEN_CORRELATION
 from torchtv.weights.auto.trial import Trial
 
 
-def best_factor(noisy: Tensor, clean: Tensor, weight: Tensor, noise: str, reach: float) -> float:
+def best_factor(
+    task: Callable[[Tensor], Tensor], clean: Tensor, weight: Tensor, reach: float
+) -> float:
     """The factor on `weight`, within `reach` either way, that gives the best mean PSNR."""
-    factors = reach ** torch.linspace(-1, 1, 13)
-    scores = [psnr(torchtv.denoise(noisy, f * weight, noise=noise), clean).mean() for f in factors]
+    factors = reach ** torch.linspace(-1, 1, 9)
+    scores = [psnr(task(factor * weight), clean).mean() for factor in factors]
     return float(factors[torch.stack(scores).argmax()])
 
 
@@ -46,7 +53,8 @@ def first_weight_factors(clean: Tensor) -> dict[str, float]:
     for noise, data in noisy.items():
         trial = Trial.of(Job(data, models.denoising, Options(noise=noise)))
         first = first_weight(trial, (data - clean).flatten(1).std(1))
-        factors[noise] = round(FACTORS[noise] * best_factor(data, clean, first, noise, 1.7), 1)
+        task = partial(torchtv.denoise, data, noise=noise)
+        factors[noise] = round(FACTORS[noise] * best_factor(task, clean, first, 1.4), 1)
     return factors
 
 
@@ -57,18 +65,65 @@ def unseen_correlation(clean: Tensor) -> float:
     spread = Blur(torch.stack([psf.gaussian(float(w), 3)[None] for w in widths]), "reflect")
     scene = Blur(psf.gaussian(0.7), "reflect")(clean).square()
     noisy = spread(gain * torch.poisson(scene / gain)).clamp_min(0)
-    weight = torchtv.denoise(noisy, noise="poisson", return_info=True)[1].weight
-    return best_factor(noisy, spread(scene), weight / UNSEEN_CORRELATION, "poisson", 1.6)
+    weight = torchtv.denoise(noisy, noise="poisson", return_info=True)[1].weight_map
+    task = partial(torchtv.denoise, noisy, noise="poisson")
+    return best_factor(task, spread(scene), weight / UNSEEN_CORRELATION, 1.37)
+
+
+def impulse_weights(clean: Tensor) -> tuple[float, float]:
+    """The line through the best weight against the root of the share of random values."""
+    shares, best = torch.tensor([0.02, 0.1, 0.25, 0.4]), []
+    for share in shares:
+        noisy = torch.where(torch.rand_like(clean) < share, torch.rand_like(clean), clean)
+        trial = Trial.of(Job(noisy, models.denoising, Options(noise="impulse")))
+        unit = first_weight(trial, trial.contrast())
+        best.append(best_factor(partial(torchtv.denoise, noisy, noise="impulse"), clean, unit, 1.8))
+    slope, level = np.polyfit(shares.sqrt(), best, 1)
+    return round(float(level), 2), round(float(slope), 2)
+
+
+def sparse_factor(clean: Tensor) -> float:
+    """On a faint sky: stars, the photographs' edges as filaments, and their highlights as bodies."""
+    clean = clean[::3, :, :96, :96]
+    edges = (clean - Blur(psf.gaussian(1.5), "reflect")(clean)).relu().square()
+    stars = (torch.rand_like(clean) < 0.004) * 300 ** torch.rand_like(clean)
+    scenes = torch.cat([edges, stars, clean > clean.flatten(2).quantile(0.9, 2)[..., None, None]])
+    scenes = scenes / scenes.mean((1, 2, 3), keepdim=True) + 0.2
+    gain, kernel = between(0.003, 0.3, clean).repeat(3, 1, 1, 1), psf.gaussian(1.5)
+    noisy = gain * torch.poisson(Blur(kernel, "reflect")(scenes).relu() / gain)
+    task = partial(torchtv.deblur, noisy, kernel, noise="poisson", solver="richardson-lucy", tol=0)
+    weight = task(max_iter=0, return_info=True)[1].weight_map
+    return best_factor(partial(task, max_iter=200), scenes, weight / SPARSE_FACTOR, 4)
+
+
+def blend(clean: Tensor) -> float:
+    """Holes of three widths, each over a tenth of the image."""
+    fields = [Blur(psf.gaussian(width))(torch.randn_like(clean)) for width in (1.0, 3.0, 8.0)]
+    holes, clean = (
+        torch.cat([field > 1.3 * field.std() for field in fields]),
+        clean.repeat(3, 1, 1, 1),
+    )
+
+    def task(bending: Tensor) -> Tensor:
+        return torchtv.inpaint(clean, holes, bending=bending, tol=0, max_iter=16)
+
+    return best_factor(task, clean, 1 / mean_slope(clean), 8)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    files = sorted((parser.parse_args().data / "train400").iterdir())[::10]
+    parser.add_argument("--quick", action="store_true", help="a few crops, to see that it runs")
+    arguments = parser.parse_args()
+    files = sorted((arguments.data / "train400").iterdir())[:: 200 if arguments.quick else 20]
     clean = torch.stack([torchtv.io.read(file).data for file in files])
+    clean = clean[..., :48, :48] if arguments.quick else clean
     torch.manual_seed(0)
     print("FACTORS:", first_weight_factors(clean))
     print(f"UNSEEN_CORRELATION: {unseen_correlation(clean):.2f}")
+    print("FIRST_WEIGHT:", impulse_weights(clean))
+    print(f"SPARSE_FACTOR: {sparse_factor(clean):.2f}")
+    print(f"BLEND: {blend(clean[::2]):.2f}")
 
 
 if __name__ == "__main__":

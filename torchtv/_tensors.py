@@ -47,6 +47,12 @@ def readable(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta or in_transform())
 
 
+def is_fusable(*inputs: Tensor) -> bool:
+    """Whether a CPU kernel with no derivative may take these in place of torch's operations."""
+    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    return not recorded and all(tensor.is_cpu and readable(tensor) for tensor in inputs)
+
+
 def in_transform() -> bool:
     """Whether a `torch.func` transform is at work."""
     return torch._C._are_functorch_transforms_active()

@@ -12,7 +12,7 @@ from torchtv._memo import Memo
 from torchtv._range import robust_range
 from torchtv._tensors import as_tensor, image_sum, per_image, real_dtype
 from torchtv._tree import map_tensors, tensors
-from torchtv.functionals import Box, Functional, Penalty, SquaredDistance
+from torchtv.functionals import Box, Functional, HalfSquare, Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
 from torchtv.operators.base import Operator, check_broadcast
 from torchtv.operators.padding import pad
@@ -45,6 +45,8 @@ class Term:
     def gradient(self, x: Tensor) -> Tensor:
         """Kᴴ ∇f(K x), through the normal operator where that is quicker."""
         f, operator = self.functional, self.operator
+        if type(f) is HalfSquare and f.weight[0].numel() == 1:
+            return f.weight * operator.normal(x)
         if not (operator.prefers_normal and isinstance(f, SquaredDistance)):
             return self.pull(f.gradient(operator(x)), x)
         weights = None if f.confidence is None else f.confidence.square()
@@ -85,6 +87,7 @@ class Problem:
         smooth: A term with a gradient.
         bounds: A box that holds x.
         output: The map from x to the result, such as a crop.
+        span: Each image's `scale`, in place of the one measured on the start.
     """
 
     start: Tensor
@@ -93,6 +96,7 @@ class Problem:
     smooth: Term | None = None
     bounds: Box | None = None
     output: Operator = field(default_factory=Identity)
+    span: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -148,6 +152,8 @@ class Problem:
 
     def scale(self) -> Tensor:
         """What `tol` is a share of: each start's robust range, else its magnitude, else 1."""
+        if self.span is not None:
+            return self.span
         low, high = robust_range(self.output(self.start))
         # A range of a few roundings, as a filtered constant has, is no range.
         varies = high - low > 16 * torch.finfo(high.dtype).eps * high.abs()

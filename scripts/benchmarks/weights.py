@@ -2,11 +2,12 @@
 
     python scripts/benchmarks/weights.py DATA [--only PART ...] [--every N]
 
-DATA holds `set12`, `kodak`, `kernels`, `camera-shake` and `fluorescence`. No call is told the
-noise level. The best weight is found for each image with the help of the clean one.
+DATA holds the public sets that docs/benchmarks.md lists. No call is told the noise level.
+ The best weight is found for each image with the help of the clean one.
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scans
 import torch
 from scipy import ndimage
+from scipy.interpolate import griddata
+from skimage.data import shepp_logan_phantom
 from skimage.registration import phase_cross_correlation
-from skimage.restoration import denoise_tv_chambolle
+from skimage.restoration import denoise_tv_chambolle, inpaint_biharmonic
+from skimage.transform import resize
 from torch import Tensor
 
 import torchtv
@@ -25,6 +30,7 @@ from torchtv.metrics import psnr
 from torchtv.operators import Blur
 
 BORDER = 20
+CAMERA_WEIGHTS = 0.015 * 1.35 ** np.arange(10)
 
 
 def read(path: Path) -> Tensor:
@@ -108,6 +114,85 @@ def fluorescence(data: Path, every: int) -> None:
         report(f"fluorescence, noise={noise}", pairs)
 
 
+def camera_noise(data: Path, every: int) -> None:
+    for suffix in ("png", "jpg"):
+        scores = []
+        files = [
+            f
+            for f in sorted((data / "camera-noise").glob("*_real.*"))
+            if f.suffix.lower()[1:] == suffix
+        ]
+        for file in files[::every]:
+            noisy, clean = read(file), read(file.with_name(file.name.replace("_real", "_mean")))
+            tried = (float(psnr(torchtv.denoise(noisy, w), clean)) for w in CAMERA_WEIGHTS)
+            scores.append((float(psnr(torchtv.denoise(noisy), clean)), max(tried)))
+        report(f"camera noise, {suffix}", scores)
+
+
+def clean(data: Path, every: int) -> None:
+    scores = [float(psnr(torchtv.denoise(x), x)) for x in clean_sets(data, every)["kodak"]]
+    print(f"clean Kodak: median {np.median(scores):.1f} dB, least {min(scores):.1f}", flush=True)
+
+
+def filling(data: Path, every: int) -> None:
+    """Gains over the better of total variation and scikit-image's biharmonic filling."""
+    terrain = read(data / "survey" / "dem.tif")
+    sets = {"Set12": [x[:, :256, :256] for x in clean_sets(data, every)["set12"]]}
+    sets["terrain"] = [(terrain - terrain.min()) / (terrain.max() - terrain.min())] * (
+        6 // every + 1
+    )
+    for (name, images), width in itertools.product(sets.items(), (1.0, 4.0, 12.0)):
+        scores = []
+        for image in images:
+            field = ndimage.gaussian_filter(torch.randn(image.shape[1:]).numpy(), width)
+            x, holes = image[0].numpy(), field > np.quantile(field, 0.92)
+            results = torchtv.inpaint(x, holes), torchtv.inpaint(x, holes, regularizer="tv")
+            results += (inpaint_biharmonic(x, holes),)
+            scores.append([-10 * np.log10(np.mean((r - x)[holes] ** 2)) for r in results])
+        ours, tv, biharmonic = np.array(scores).T
+        print(
+            f"inpaint {name}, holes of scale {width:g}: {ours.mean():.2f} dB; TV {tv.mean():.2f}, "
+            f"biharmonic {biharmonic.mean():.2f}; against the better of each image "
+            f"{np.mean(gains := ours - np.maximum(tv, biharmonic)):+.2f}, at worst {gains.min():+.2f}",
+            flush=True,
+        )
+
+
+def soundings(data: Path, every: int) -> None:
+    table = np.loadtxt(data / "survey" / "baja-bathymetry.csv.xz", delimiter=",", skiprows=1)[
+        ::every
+    ]
+    depth, degrees = table[:, -1], table[:, [-2, -3]] - table[:, [-2, -3]].min(0)
+    for block, cell in ((0.25, 0.04), (0.05, 0.02)):
+        blocks = np.unique(degrees // block @ [1000, 1], return_inverse=True)[1]
+        held, at = np.random.default_rng(0).random(blocks.max() + 1)[blocks] < 0.2, degrees / cell
+        grid = torchtv.resample(depth[~held], at[~held], np.ceil(at.max(0) + 1).astype(int))
+        linear = griddata(at[~held], depth[~held], at[held])
+        ours = ndimage.map_coordinates(grid, at[held].T, mode="nearest")
+        rms = [np.nanmean((v - depth[held] + 0 * linear) ** 2) ** 0.5 for v in (ours, linear)]
+        print(f"soundings in blocks of {block}°: {rms[0]:.1f} m; linear {rms[1]:.1f}", flush=True)
+
+
+def measurements(data: Path, every: int) -> None:
+    phantom = torch.tensor(resize(shepp_logan_phantom(), (64, 64)), dtype=torch.float32)[None, None]
+    photograph = read(data / "set12" / "01.png")[None, :, 32:160:2, 64:192:2]
+    operators = {
+        "sinogram": (scans.radon(64, 30), 1.0),
+        "coils": (scans.cartesian(64, 4, 4), 0.1 + 0j),
+    }
+    for name, (operator, unit) in operators.items():
+        pairs = []
+        for x, sigma in list(itertools.product((phantom, photograph), (0.05, 0.5)))[::every]:
+            y = operator(x + 0 * unit)
+            y = y + sigma * abs(unit) * torch.randn_like(y) * ((y != 0) | (not y.is_complex()))
+            pairs.append(against_best(partial(torchtv.restore, y, operator), x + 0 * unit, 1.5))
+        report(f"restore, {name}", pairs)
+    y, operator, reference = scans.spiral(data)
+    peak = reference.abs().max()
+    task = partial(torchtv.restore, y / peak, operator)
+    report("restore, spiral scan", [against_best(task, reference / peak, 1.5)])
+
+
 def speed(data: Path, every: int) -> None:
     clean = read(data / "set12" / "08.png")[0]
     noisy = (clean + 0.1 * torch.randn_like(clean)).numpy()
@@ -120,7 +205,8 @@ def speed(data: Path, every: int) -> None:
         print(f"default denoising of 512², {name}: {1e3 * min(times):.0f} ms", flush=True)
 
 
-PARTS = {f.__name__: f for f in (speed, fluorescence, camera_shake, denoising, deblurring)}
+REAL = (fluorescence, camera_shake, camera_noise, clean, filling, soundings, measurements)
+PARTS = {f.__name__: f for f in (speed, *REAL, denoising, deblurring)}
 
 
 def main() -> None:

@@ -95,7 +95,7 @@ class Job:
         if (given := self.given("sigma")) is not None:
             return given
         if self.estimate_sigma:
-            return self.estimate_sigma()
+            return self.estimate_sigma().to(real_dtype(self.data))
         return estimate_sigma(self.data, self.data.ndim - 2, self.known)
 
 

@@ -24,26 +24,26 @@ def row_stride(axis: int, ndim: int, height: int) -> int:
 
 @inner_kernel
 def add_gradient(
-    out: Array, field: Array, image: Array, row: int, step: float, geometry: Geometry
+    out: Array, field: Array, image: Array, row: int, step: Array, geometry: Geometry
 ) -> None:
-    """out = field + step · ∇image at one row, as `(C · ndim, W)`."""
+    """out = field + step · ∇image at one row, as `(C · ndim, W)`, with a step for each pixel."""
     height, inverse_spacing = geometry
     channels, ndim, rows, width = field.shape
     for channel in range(channels):
         here = image[channel, row]
         for axis in range(ndim):
             q, p = out[channel * ndim + axis], field[channel, axis, row]
-            factor = step * inverse_spacing[axis]
+            factor = inverse_spacing[axis]
             if axis == ndim - 1:
                 for j in range(width - 1):
-                    q[j] = p[j] + factor * (here[j + 1] - here[j])
+                    q[j] = p[j] + step[j] * factor * (here[j + 1] - here[j])
                 q[width - 1] = p[width - 1]
                 continue
             stride = row_stride(axis, ndim, height)
             at_end = row + stride >= rows or (axis == ndim - 2 and (row + 1) % height == 0)
             ahead = here if at_end else image[channel, row + stride]
             for j in range(width):
-                q[j] = p[j] + factor * (ahead[j] - here[j])
+                q[j] = p[j] + step[j] * factor * (ahead[j] - here[j])
 
 
 @inner_kernel
@@ -187,6 +187,28 @@ def _colour_row(
 
 
 @inner_kernel
+def project_row(
+    scratch: Array, channels: int, ndim: int, weight: Array, kind: int, slack: float, mu: float
+) -> None:
+    """In place, the prox of the conjugate at the first C · ndim rows of `scratch`."""
+    size = channels * ndim
+    q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]
+    if kind == LUMA_CHROMA:
+        _split_mean(q, mean)
+        _project(mean, weight, q.dtype.type(1 / 3), slack, scale)
+        _project(q, weight, mu, slack, scale)
+        _join_mean(q, mean)
+    elif kind == QUADRATIC:
+        for k in range(size):
+            for j in range(len(weight)):
+                q[k, j] *= weight[j] / (weight[j] + slack)
+    else:
+        group = _group_size(kind, channels, ndim)
+        for k in range(0, size, group):
+            _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
+
+
+@inner_kernel
 def dual_row(
     dual: Array,
     image: Array,
@@ -220,24 +242,12 @@ def dual_row(
         colour = (sigma * geometry[1][0], slack, share, factor, relaxation)
         _colour_row(dual, image, row, weight, colour, scratch)
         return
-    size = channels * ndim
-    q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]
-    add_gradient(q, dual, image, row, sigma, geometry)
-    if kind == LUMA_CHROMA:
-        _split_mean(q, mean)
-        _project(mean, weight, q.dtype.type(1 / 3), slack, scale)
-        _project(q, weight, mu, slack, scale)
-        _join_mean(q, mean)
-    elif kind == QUADRATIC:
-        for k in range(size):
-            for j in range(width):
-                q[k, j] *= weight[j] / (weight[j] + slack)
-    else:
-        group = _group_size(kind, channels, ndim)
-        for k in range(0, size, group):
-            _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
-    for k in range(size):
-        p, line = dual[k // ndim, k % ndim, row], q[k]
+    for j in range(width):
+        scratch[-1, j] = sigma
+    add_gradient(scratch, dual, image, row, scratch[-1], geometry)
+    project_row(scratch, channels, ndim, weight, kind, slack, mu)
+    for k in range(channels * ndim):
+        p, line = dual[k // ndim, k % ndim, row], scratch[k]
         for j in range(width):
             p[j] += relaxation * (line[j] - p[j])
 

@@ -79,8 +79,10 @@ def ascend_backward(
     for index in range(start, stop):
         image, row = divmod(index, rows)
         sigma, _, mu, relaxation = numbers[image]
-        add_gradient(point, dual[image], x[image], row, sigma, geometry)
-        add_gradient(grad, by_new[image], by_pulled[image], row, one, geometry)
+        for j in range(width):
+            scratch[-1, j], scratch[-2, j] = sigma, one
+        add_gradient(point, dual[image], x[image], row, scratch[-1], geometry)
+        add_gradient(grad, by_new[image], by_pulled[image], row, scratch[-2], geometry)
         radius, by_radius = weight[at(weight, image, 0, row)], by_weight[image, 0, row]
         if channels == 1 and ndim == 2 and is_channelwise(kind, channels):
             down, right = (image, 0, 0, row), (image, 0, 1, row)

@@ -7,8 +7,11 @@ from torch import Tensor
 
 from torchtv._tensors import as_finite, readable
 from torchtv.models.assemble import ModelKeywords, assemble
+from torchtv.models.regularizers import with_bending
 from torchtv.models.starts import fill_holes
+from torchtv.operators import Gradient
 from torchtv.operators.base import check_broadcast
+from torchtv.operators.differences.curvature import Laplacian
 from torchtv.problem import Problem
 from torchtv.typing import ArrayLike
 
@@ -22,15 +25,20 @@ def inpainting(
     image: Tensor,
     mask: ArrayLike | None = None,
     weight: ArrayLike = 1.0,
+    *,
+    bending: ArrayLike | None = None,
     **keywords: Unpack[ModelKeywords],
 ) -> Problem:
     """Denoising with no data term where `mask` is True or `image` is NaN.
 
-    `confidence=math.inf` keeps the other samples exactly.
+    `bending` adds ½ bending ‖Δu‖². `confidence=math.inf` keeps the other samples exactly.
     """
     known = known_samples(image, mask)
     data = torch.where(known, image, 0)
-    return assemble(data, None, fill_holes(data, known), weight, known=known, **keywords)
+    problem = assemble(data, None, fill_holes(data, known), weight, known=known, **keywords)
+    return with_bending(
+        problem, bending, Laplacian(Gradient(data.ndim - 2, keywords.get("spacing")))
+    )
 
 
 def known_samples(image: Tensor, mask: ArrayLike | None) -> Tensor:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchtv._tensors import as_finite, as_tensor, one_of, per_image, readable
 from torchtv.functionals import Box, GroupNorm, HalfSquare, LumaChromaNorm, NuclearNorm, Penalty
 from torchtv.functionals.norms import AXIS, ScaledNorm
-from torchtv.operators import Channels, Gradient, LumaChromaTransform
+from torchtv.operators import Channels, Gradient, LumaChromaTransform, Operator
+from torchtv.operators.differences.curvature import Laplacian
 from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.problem import Problem, Term
 from torchtv.typing import ArrayLike
@@ -95,6 +97,19 @@ class H1(Regularizer):
 
 
 @dataclass(frozen=True)
+class Biharmonic(Regularizer):
+    """½‖Δu‖², with the image mirrored at its edges: the smoothest way across a gap."""
+
+    degree: ClassVar[int] = 2
+
+    def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
+        return _with_terms(problem, Term(HalfSquare(weight), Laplacian(gradient)))
+
+    def reach(self, stiffness: float, tol: float, side: int) -> float:
+        return (4 * stiffness) ** 0.25 * math.log(1 / min(tol, 0.1))
+
+
+@dataclass(frozen=True)
 class Huber(Regularizer):
     """TV with each norm t replaced by t² / 2δ up to δ and t − δ/2 above.
 
@@ -167,6 +182,7 @@ REGULARIZERS: dict[str, type[Regularizer]] = {
     "huber": Huber,
     "tgv": TGV,
     "h1": H1,
+    "biharmonic": Biharmonic,
 }
 
 
@@ -183,6 +199,19 @@ def resolve_regularizer(
     if not isinstance(regularizer, LumaChroma):
         raise ValueError(f'mu belongs to regularizer="lumachroma", not to {regularizer}')
     return dataclasses.replace(regularizer, mu=mu)
+
+
+def with_bending(problem: Problem, bending: ArrayLike | None, curvature: Operator) -> Problem:
+    """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
+    if bending is None or (isinstance(bending, numbers.Real) and bending == 0):
+        return problem
+    factor = checked_parameter(problem, bending, "bending")
+    if factor[0].numel() > 1:
+        raise ValueError("bending must be a number, or one for each image")
+    for module in problem.output.modules():
+        if isinstance(module, Channels):  # the regulariser has added unknowns of its own
+            curvature @= module
+    return dataclasses.replace(problem, smooth=Term(HalfSquare(factor), curvature))
 
 
 def checked_parameter(

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtv._tensors import one_of, readable, real_dtype
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
+from torchtv.models.regularizers import with_bending
 from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
 from torchtv.operators import Blur, FourierSampling, Operator, SplineSampling
@@ -78,7 +79,7 @@ def resampling(
         operator @= scene.blur(spline_projection(psf) if projected else psf, start)
     keywords["confidence"] = confidence
     problem = assemble(values, operator, start, weight, scene.output, **keywords)
-    return scene.stiffened(problem, bending)
+    return with_bending(problem, bending, scene.curvature)
 
 
 def _check_counts(values: Tensor, positions: Tensor, per_image: bool) -> None:

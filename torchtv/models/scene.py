@@ -1,6 +1,5 @@
 """The grid on which a scene is sought, when its samples lie on another grid or on none."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -8,16 +7,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchtv._tensors import as_finite, one_of, safe_sqrt
-from torchtv.functionals import SquaredDistance
+from torchtv._tensors import as_finite, one_of
 from torchtv.models.deblurring import normalised_psf
-from torchtv.models.regularizers import checked_parameter
-from torchtv.operators import Blur, Channels, Crop, Operator
+from torchtv.operators import Blur, Crop, Gradient, Operator
+from torchtv.operators.differences.curvature import Laplacian, ThinPlate
 from torchtv.operators.filters.transfer import transfer_kernel
 from torchtv.operators.grid import fast_size
 from torchtv.operators.samplers.sampling import as_shape
-from torchtv.problem import Problem, Term
-from torchtv.typing import ArrayLike, Psf
+from torchtv.typing import Psf
 
 _TRANSFER_REACH = 12  # output pixels allowed for the tails of a blur that has no kernel
 
@@ -81,20 +78,10 @@ class Scene:
         blur.check(like)
         return blur
 
-    def stiffened(self, problem: Problem, bending: ArrayLike | None) -> Problem:
-        """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
-        if bending is None or (isinstance(bending, numbers.Real) and bending == 0):
-            return problem
-        bending = checked_parameter(problem, bending, "bending")
-        kernel = bending.new_tensor([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
-        laplacian: Operator = Blur(kernel, "periodic" if self.periodic else "valid")
-        if bending.shape[2:].numel() > 1:
-            raise ValueError("bending must be a number, or one for each image")
-        for module in problem.output.modules():
-            if isinstance(module, Channels):  # the regulariser has added unknowns of its own
-                laplacian @= module
-        energy = SquaredDistance(bending.new_zeros(()), safe_sqrt(bending))
-        return dataclasses.replace(problem, smooth=Term(energy, laplacian))
+    @property
+    def curvature(self) -> Operator:
+        """What bending weighs. Free edges let a slope go on to the border."""
+        return Laplacian(Gradient(), periodic=True) if self.periodic else ThinPlate(Gradient())
 
 
 def checked_zoom(zoom: float, name: str) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtv._tensors import one_of, real_dtype
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
+from torchtv.models.regularizers import with_bending
 from torchtv.models.resampling import resampling
 from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
@@ -60,9 +61,8 @@ def zooming(
         operator @= SpectralWindow(scene.grid, step, window)
     if psf is not None:
         operator @= scene.blur(psf, start)
-    return scene.stiffened(
-        assemble(image, operator, start, weight, scene.output, **keywords), bending
-    )
+    problem = assemble(image, operator, start, weight, scene.output, **keywords)
+    return with_bending(problem, bending, scene.curvature)
 
 
 def _continued(image: Tensor, margins: list[tuple[int, int]]) -> Tensor:

@@ -42,6 +42,9 @@ class Operator(nn.Module):
     prefers_normal = False
     """Whether `normal` is so much cheaper than the map that solvers should use nothing else."""
 
+    order: int | None = None
+    """If each output reads only a few neighbours: the order of its differences, 0 for samples."""
+
     batched: ClassVar[bool] = False
     """Whether it takes any leading axes. Each class says so anew: `class A(B, batched=True)`."""
 
@@ -142,6 +145,18 @@ class Operator(nn.Module):
         has ‖A z₀‖² ≤ Σ m |ẑ|². m broadcasts against `grid_fft(x, grid)`.
         """
         return self.squared_norm(x)
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether it is known to have no negative entry, so that it takes light to light."""
+        return False
+
+    @property
+    def has_loose_spectrum(self) -> bool:
+        """Whether `spectrum` may lie far above Aᴴ A, as it does unless a class says otherwise."""
+        if parts := [part for part in self.children() if isinstance(part, Operator)]:
+            return any(part.has_loose_spectrum for part in parts)
+        return type(self).spectrum is Operator.spectrum and type(self).gram is Operator.gram
 
     def gram(self, x: Tensor) -> Tensor | None:
         """The diagonal of A Aᴴ if that is all of it, which gives f(A ·) a prox in closed form."""

@@ -19,6 +19,8 @@ class _Selection(Operator):
 
 
 class Identity(_Selection, batched=True):
+    order = 0
+
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:
         return x
 

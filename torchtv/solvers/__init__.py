@@ -21,6 +21,8 @@ from torchtv.solvers.registry import SOLVERS
 from torchtv.solvers.splitting.admm import ADMM as ADMM
 from torchtv.solvers.splitting.chambolle_pock import ArrowHurwicz as ArrowHurwicz
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock as ChambollePock
+from torchtv.solvers.splitting.inexact_admm import InexactADMM as InexactADMM
+from torchtv.solvers.splitting.richardson_lucy import RichardsonLucy as RichardsonLucy
 from torchtv.solvers.splitting.uzawa import Uzawa as Uzawa
 
 __all__ = ["Solution", "Solver", "resolve_solver"]

@@ -33,7 +33,11 @@ def default_solver(problem: Problem) -> Iteration:
 
     Stored networks were trained on this choice, so it does not follow `cost`.
     """
-    return SOLVERS["chambolle-pock" if problem.fit.has_prox(problem.start) else "admm"]()
+    if not problem.fit.has_prox(problem.start):
+        return SOLVERS["admm"]()
+    bends = problem.fit.operator.order == 0 and any(t.operator.order == 2 for t in problem.terms)
+    inexact = SOLVERS["inexact-admm"]()
+    return inexact if bends and not inexact.objection(problem) else SOLVERS["chambolle-pock"]()
 
 
 def check_fit(solver: Iteration, problem: Problem) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 import torch
@@ -22,10 +23,12 @@ from torchtv.typing import (
     ArrayT,
 )
 from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.auto.filling import Filling
 from torchtv.weights.base import Weight
 
 
 class _Keywords(TaskOptions, total=False):
+    bending: ArrayLike | None
     tile: Tiles | int | None
 
 
@@ -62,6 +65,7 @@ def inpaint(
     mask: ArrayLike | None = None,
     weight: Weight = "auto",
     *,
+    bending: ArrayLike | None = None,
     tile: Tiles | int | None = None,
     **keywords: Unpack[AllOptions],
 ) -> Array | tuple[Array, Info]:
@@ -76,6 +80,9 @@ def inpaint(
         mask: True at the pixels to fill.
         weight: Larger smooths more: a number, one for each image, a map, or a rule. With "auto"
             and no `sigma`, the known pixels are kept exactly.
+        bending: Adds ½ bending ‖Δu‖², which carries slopes across a hole. By default there is
+            none, unless the samples are kept exactly and the regulariser is left to the task: then
+            it is chosen, by filling holes of known content.
         tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
             gives a Dask array.
         **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
@@ -99,15 +106,16 @@ def inpaint(
     """
     options = Options(**keywords)
     if wants_tiles(image, tile):
-        return in_tiles(inpaint, image, tile, mask=mask, weight=weight, **keywords)
+        return in_tiles(inpaint, image, tile, mask=mask, weight=weight, bending=bending, **keywords)
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     holes = ~known_samples(data, layout.take_map(mask, "mask"))
     job = Job(
         torch.where(holes, torch.nan, data),
-        models.inpainting,
+        partial(models.inpainting, bending=bending),
         options,
         period=(1,) * options.ndim,
         exact_without_sigma=True,
     )
     job = prepared(job, layout, "image", holes, expects_nan=True)
-    return run(job, weight, dataclasses.replace(layout, mask=None))
+    rule = Filling() if bending is None and Filling.suits(job) else None
+    return run(job, weight, dataclasses.replace(layout, mask=None), rule)

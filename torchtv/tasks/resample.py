@@ -28,6 +28,7 @@ from torchtv.typing import (
 )
 from torchtv.typing.arrays import NotNumpy
 from torchtv.weights.auto.sampled import sampled_rule
+from torchtv.weights.auto.scattered import Scattered
 from torchtv.weights.base import Weight
 
 
@@ -165,7 +166,11 @@ def resample(
         estimate_sigma=partial(_estimate_sigma, data, groups),
         locate=partial(_pixels_under, groups, zoom, boundary == "periodic"),
     )
-    return run(prepared(job, layout, "values"), weight, layout, sampled_rule(options, bending))
+    rule = sampled_rule(options, bending)
+    is_direct = psf is None and zoom == 1 and window in ("auto", None) and not voronoi
+    if rule and rule.chooses_bending and is_direct and basis == "spline" and options.solver is None:
+        rule = Scattered(True, groups.flatten(1, -2), shape)
+    return run(prepared(job, layout, "values"), weight, layout, rule)
 
 
 def _estimate_sigma(data: Tensor, positions: Tensor) -> Tensor:

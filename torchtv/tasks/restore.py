@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
@@ -24,6 +25,7 @@ from torchtv.typing import (
     ArrayT,
 )
 from torchtv.typing.arrays import NotNumpy
+from torchtv.weights.auto.measured import CrossValidated, measured_sigma
 from torchtv.weights.base import Weight
 
 
@@ -112,4 +114,7 @@ def restore(
         operator, values = on_batches(operator, 2 - leading), values[(None,) * (2 - leading)]
     model = partial(models.restoring, operator=operator)
     job = Job(values, model, options, is_image=False, fill=fill_with_zero)
-    return run(prepared(job, layout, "data"), weight, layout)
+    job = prepared(job, layout, "data")
+    job = dataclasses.replace(job, estimate_sigma=partial(measured_sigma, job))
+    is_unknown = options.sigma is None and options.noise == "gaussian"
+    return run(job, weight, layout, CrossValidated() if is_unknown else None)

@@ -7,7 +7,7 @@ from typing import Literal
 
 Noise = Literal["gaussian", "laplace", "impulse", "poisson", "uniform"]
 RegularizerName = Literal[
-    "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1"
+    "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1", "biharmonic"
 ]
 RuleName = Literal["auto", "discrepancy", "local", "bregman", "dual-norm", "hierarchical"]
 DecompositionName = Literal["meyer", "osv", "l1", "g1"]
@@ -32,10 +32,12 @@ SolverName = Literal[
     "forward-backward",
     "gradient-descent",
     "implicit-euler",
+    "inexact-admm",
     "lagged-diffusivity",
     "nesterov",
     "newton",
     "projected-gradient",
+    "richardson-lucy",
     "subgradient",
     "uzawa",
 ]

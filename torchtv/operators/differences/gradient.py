@@ -22,6 +22,8 @@ class Gradient(Operator, batched=True):
         spacing: The distance between samples, one number or one an axis.
     """
 
+    order = 1
+
     def __init__(self, ndim: int = 2, spacing: Spacing = None) -> None:
         super().__init__()
         if ndim not in (1, 2, 3):
@@ -46,11 +48,16 @@ class Gradient(Operator, batched=True):
         parts = y.unbind(-self.ndim - 1)
         x = torch.zeros_like(parts[0], memory_format=torch.contiguous_format)
         for axis, step in enumerate(self.spacing, start=-self.ndim):
-            length = x.shape[axis] - 1
-            flow = parts[axis].narrow(axis, 0, length)
-            x.narrow(axis, 0, length).sub_(flow, alpha=1 / step)
-            x.narrow(axis, 1, length).add_(flow, alpha=1 / step)
+            spread(x, parts[axis].narrow(axis, 0, x.shape[axis] - 1), axis, 1, 0, 1 / step)
         return x
+
+    def normal(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
+        if weights is not None:
+            return super().normal(x, weights)
+        total = torch.zeros_like(x, memory_format=torch.contiguous_format)
+        for axis, step in enumerate(self.spacing, start=-self.ndim):
+            spread(total, x.diff(dim=axis), axis, 1, 0, step**-2)
+        return total
 
     def like_output(self, x: Tensor) -> Tensor:
         return x.unsqueeze(-self.ndim - 1).expand(
@@ -65,3 +72,9 @@ class Gradient(Operator, batched=True):
             return self.squared_norm(x)
         pairs = zip(grid_frequencies(x, grid)[-self.ndim :], self.spacing, strict=True)
         return sum(((2 / h * torch.sin(math.pi * f)).square() for f, h in pairs), constant(0, x))
+
+
+def spread(total: Tensor, flow: Tensor, axis: int, to: int, source: int, factor: float) -> None:
+    """In place, move factor · flow from the samples at `source` on to those at `to` on."""
+    total.narrow(axis, source, flow.shape[axis]).sub_(flow, alpha=factor)
+    total.narrow(axis, to, flow.shape[axis]).add_(flow, alpha=factor)

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchtv._tensors import abs2, as_finite, one_of
+from torchtv._tensors import abs2, as_finite, one_of, readable
 from torchtv.operators.base import Operator, check_axes, check_broadcast
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.padding import fold, pad
@@ -129,6 +129,10 @@ class Blur(Operator, batched=True):
         if len(grid) == self.ndim and (circular or self.boundary == "valid"):
             return abs2(self.transfer(x, grid))
         return self.squared_norm(x)
+
+    @property
+    def is_positive(self) -> bool:
+        return readable(self.psf) and bool(self.psf.amin() >= 0)
 
     def as_convolution(self, x: Tensor) -> Self | None:
         return self if self.ndim == x.ndim - 2 and self.boundary in ("periodic", "valid") else None

@@ -33,7 +33,7 @@ class NUFFT(Operator, batched=True):
             time; the accuracy stays.
     """
 
-    prefers_normal = True
+    prefers_normal = has_loose_spectrum = True
     omega: Tensor
 
     def __init__(

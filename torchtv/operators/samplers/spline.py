@@ -22,6 +22,8 @@ class SplineSampling(Sampler, batched=True):
         per_image: The first axis of `positions` is the batch's.
     """
 
+    order = 0
+
     def __init__(
         self,
         positions: ArrayLike,

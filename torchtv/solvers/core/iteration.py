@@ -44,6 +44,9 @@ class Iteration(nn.Module, Generic[S]):
     first_check: ClassVar[int] = 10
     """The number of steps before the first look at the error; 1 suits a costly step."""
 
+    has_scale: ClassVar[bool] = False
+    """Whether its steps follow `Problem.scale`, so that extreme samples call for `stages`."""
+
     iterates: ClassVar[tuple[str, ...]] = ()
     """The fields of the state that converge to a fixed point of the `stationary` step."""
 

@@ -1,19 +1,23 @@
 """The loops that run every solver: for a number of steps, or until `tol` is met."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import get_args
+from functools import partial
+from typing import Generic, get_args
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchtv._tensors import all_finite, one_of, readable
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Iteration, S, Stepper, hold
 from torchtv.solvers.core.progress import progress_bar
 from torchtv.solvers.core.solution import Check
+from torchtv.solvers.core.stages import stages_of
 from torchtv.solvers.core.stopping import checks, tail_of
 from torchtv.typing import GradientMode
 
@@ -23,7 +27,7 @@ GRADIENTS = get_args(GradientMode)
 
 @dataclass(frozen=True)
 class Settings:
-    """How to run a solve; `tasks.options.Options` describes the fields."""
+    """How to run a solve; `torchtv.TaskOptions` describes the fields."""
 
     tol: float = 1e-3
     max_iter: int | None = None
@@ -72,29 +76,59 @@ def run_to_tol(
 ) -> tuple[S, list[list[Check]]]:
     with torch.no_grad():
         scale = problem.scale()
-        tail = tail_of(problem, solver.watched(problem, state))
-    scales, tolerances = np.array(scale.tolist()), settings.tol * scale
-    active, done = np.ones(len(scales), bool), 0
-    history: list[list[Check]] = [[] for _ in scales]
+    history: list[list[Check]] = [[] for _ in scale]
+    stages = stages_of(problem, scale) if solver.has_scale else None
     with progress_bar(settings.progress) as report:
-        for count, share in checks(solver.first_check, settings.limit, settings.tol):
-            state, done = advance(state, count, active), done + count
+        run = _Run(solver, settings, advance, history, report)
+        if stages is None:
+            return run(problem, state, scale, partial(solver.watched, problem)), history
+        for span in stages.spans:
+            if run.done == settings.limit:  # an earlier stage's verdict is on a wider scale
+                for checked, ratio in zip(history, (stages.spans[0] / scale).tolist(), strict=True):
+                    checked[-1:] = [Check(count, ratio * error) for count, error in checked[-1:]]
+                break
+            staged = dataclasses.replace(problem, span=span)
+            state = solver.resume(staged, state)
+            state = run(staged, state, span, lambda s: problem.output(s.x) * stages.leniency)
+    return state, history
+
+
+@dataclass
+class _Run(Generic[S]):
+    """Steps and checks until every image is within `tol`. A further call goes on counting."""
+
+    solver: Iteration[S]
+    settings: Settings
+    advance: Stepper[S]
+    history: list[list[Check]]
+    report: Callable[[float], None]
+    done: int = 0
+
+    def __call__(
+        self, problem: Problem, state: S, scale: Tensor, watched: Callable[[S], Tensor]
+    ) -> S:
+        solver, tol = self.solver, self.settings.tol
+        with torch.no_grad():
+            tail = tail_of(problem, watched(state))
+        scales, active = np.array(scale.tolist()), np.ones(len(scale), bool)
+        for count, share in checks(solver.first_check, self.settings.limit - self.done, tol):
+            state, self.done = self.advance(state, count, active), self.done + count
             with torch.no_grad():
-                errors = tail.update(solver.watched(problem, state), share)
+                errors = tail.update(watched(state), share)
                 if (residual := solver.residual(problem, state)) is not None:
                     errors = np.maximum(errors, residual.tolist())
             errors /= scales
             if not np.isfinite(errors[active]).all():
                 raise _diverged(solver)
-            for image in np.flatnonzero(active):
-                history[image].append(Check(done, float(errors[image])))
-            active = active & (errors > settings.tol)
+            for index in np.flatnonzero(active):
+                self.history[index].append(Check(self.done, float(errors[index])))
+            active = active & (errors > tol)
             if not active.any():
                 break
-            report(math.log(min(errors.max(), 1)) / math.log(min(settings.tol, 0.5)))
-            adapted = solver.adapt(problem, state, tolerances)
+            self.report(math.log(min(errors.max(), 1)) / math.log(min(tol, 0.5)))
+            adapted = solver.adapt(problem, state, tol * scale)
             state = adapted if active.all() or adapted is state else hold(adapted, state, active)
-    return state, history
+        return state
 
 
 def _diverged(solver: Iteration[S]) -> FloatingPointError:

@@ -32,7 +32,7 @@ def gradient(terms: Iterable[Term], x: Tensor) -> Tensor:
 
 def hessian(terms: Iterable[Term], direction: Tensor) -> Tensor:
     """The Hessian of a sum of quadratic terms, applied to `direction`."""
-    product = total((t.operator.normal(direction, _weights(t)) for t in terms), direction)
+    product = total((_hessian(term, direction) for term in terms), direction)
     return product if direction.is_complex() else product.real
 
 
@@ -42,9 +42,11 @@ def total(parts: Iterable[Tensor], like: Tensor) -> Tensor:
     return sum(others, first)
 
 
-def _weights(term: Term) -> Tensor | None:
+def _hessian(term: Term, direction: Tensor) -> Tensor:
     f = term.functional
-    if isinstance(f, HalfSquare):
-        return f.radius()
-    assert isinstance(f, SquaredDistance)
-    return None if f.confidence is None else f.confidence.square()
+    if isinstance(f, SquaredDistance):
+        return term.operator.normal(direction, None if f.confidence is None else f.confidence**2)
+    assert isinstance(f, HalfSquare)
+    if f.weight[0].numel() == 1:
+        return f.weight * term.operator.normal(direction)
+    return term.operator.normal(direction, f.radius())

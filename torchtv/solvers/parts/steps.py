@@ -82,6 +82,8 @@ def stiffness(problem: Problem) -> Tensor:
     # stars, steps must suit both the bulk and the peaks.
     image, typical = problem.output(x).flatten(1), problem.scale() / 5
     deviation = safe_sqrt(abs2(image - image.mean(1, keepdim=True)).mean(1))
+    if problem.span is not None:
+        deviation = deviation.clamp(typical / 2, 5 * typical)
     contrast = (typical * (deviation + 0.01 * typical)).sqrt()
     for term in problem.penalties:
         size = contrast * (term.operator.squared_norm(x) / 8).sqrt()

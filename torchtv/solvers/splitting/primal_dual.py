@@ -51,6 +51,8 @@ class PrimalDual(Solver[S]):
             for CUDA, and for many images of one size: compiling takes many seconds.
     """
 
+    has_scale = True
+
     def __init__(
         self,
         *,

@@ -8,7 +8,9 @@ from torch import Tensor
 from torchtv._tensors import per_image, tiny
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.noise.local import local_mean
 from torchtv.noise.model import DARKEST, local_brightness
+from torchtv.solvers.splitting.richardson_lucy import is_uneven
 from torchtv.weights.auto.trust import with_trust
 
 
@@ -20,7 +22,8 @@ class Chosen(WeightRule):
         weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
         sigma: The noise level that it was chosen for.
         varies: `(B,)`: whether the weight follows the noise's amplitude; None if it does in none.
-        brightness: For Poisson denoising, the mean brightness, shaped as `weight`.
+        brightness: Where a Poisson fit's weight follows it, the mean brightness, shaped as `weight`.
+        is_blurred: Whether that fit lies behind a blur.
         is_bounded: Whether the result is held above 0.
     """
 
@@ -31,6 +34,7 @@ class Chosen(WeightRule):
     sigma: Tensor
     varies: Tensor | None = None
     brightness: Tensor | None = None
+    is_blurred: bool = False
     mu: Tensor | None = None
     is_bounded: bool = False
 
@@ -43,9 +47,13 @@ class Chosen(WeightRule):
         apart = apart and (is_free or options.regularizer == "channelwise")
         ones = job.data.real.new_ones(len(job.data), job.data.shape[1] if apart else 1)
         chosen = cls(analysis, ones, ones[:, 0], is_bounded=is_bounded)
-        if job.is_denoising and options.noise == "poisson":
-            means = analysis.tamed(job.data).flatten(2).mean(2)
-            return replace(chosen, brightness=means if apart else means.mean(1, keepdim=True))
+        if job.blurs_only and options.noise == "poisson":
+            tame = analysis.tamed(job.data)
+            if job.psf is not None and not (is_uneven(tame) | (tame != job.data).any()).any():
+                return chosen
+            means = tame.flatten(2).mean(2)
+            means = means if apart else means.mean(1, keepdim=True)
+            return replace(chosen, brightness=means, is_blurred=job.psf is not None)
         if not (job.is_denoising and options.noise == "gaussian" and (is_free or apart)):
             return chosen
         varies = noise.is_uneven(analysis.low, analysis.high)
@@ -77,13 +85,19 @@ class Chosen(WeightRule):
         """The factor on the weight at each sample, if there is one.
 
         The best smoothing grows with the noise. The Poisson fit loosens faster than that, as the
-        brightness itself, so there the weight falls where it is bright.
+        brightness itself, so there the weight falls where it is bright. Behind a blur it falls
+        faster, and most at a star, which total variation would spread into a plateau.
         """
         data, is_shared = data.detach(), self.weight.shape[1] == 1
         if self.brightness is not None:
             local = local_brightness(data.mean(1, keepdim=True) if is_shared else data).clamp_min(0)
             mean = self.brightness.to(local).reshape(*local.shape[:2], *[1] * (local.ndim - 2))
-            return ((1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)).sqrt()
+            dimness = (1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)
+            if not self.is_blurred:
+                return dimness.sqrt()
+            excess = self.analysis.excess(data)
+            excess = local_mean(excess.amax(1, keepdim=True) if is_shared else excess, 1)
+            return dimness / (1 + excess).square()
         if self.varies is None:
             return None
         amplitude = self.analysis.noise.amplitude(self.analysis.tamed(data))

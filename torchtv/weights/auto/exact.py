@@ -21,18 +21,23 @@ class Exact(WeightRule):
 
     is_local = True
 
+    def model(self) -> dict[str, object]:
+        """The keywords that this rule sets."""
+        return {}
+
     def problem(self, job: Job) -> Problem:
         confidence = job.options.confidence
         exact: Tensor | float = math.inf
         if confidence is not None:  # zeros stay, and so do bad values for the model to refuse
             confidence = torch.as_tensor(confidence).detach().float()
             exact = torch.where(confidence > 0, math.inf, confidence)
-        return job.problem(1.0, confidence=exact, noise="gaussian")
+        return job.problem(1.0, confidence=exact, noise="gaussian", **self.model())
 
     def solve(self, job: Job) -> Outcome:
         solution = job.solve(self.problem(job))
         zeros = job.data.real.new_zeros(len(job.data))
-        return Outcome(solution, zeros, zeros, {"rule": self})
+        extras = {"rule": self, "bending": self.model().get("bending")}
+        return Outcome(solution, zeros, zeros, extras, self.model())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtv._tensors import image_sum, per_image, tiny
 from torchtv.weights.auto.trial import Trial
 
-FACTORS = {"gaussian": 1.7, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
+FACTORS = {"gaussian": 1.8, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
 """Measured by `scripts/calibrate.py`. The search corrects them, so they mostly save time."""
 
 

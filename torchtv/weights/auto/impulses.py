@@ -12,7 +12,7 @@ from torchtv.weights.auto.guess import first_weight
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial, as_images
 
-FIRST_WEIGHT = (0.45, 1.35)
+FIRST_WEIGHT = (0.53, 1.25)
 """The first weight is a + b √(share of impulses) units: the more impulses, the larger their
 clusters. From `scripts/calibrate.py`; the search corrects it."""
 

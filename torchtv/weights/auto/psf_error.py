@@ -35,7 +35,7 @@ def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     taken to be off by `PSF_ERROR`, which scatters that share of the detail that the blur removed.
     A residual far too large, as JPEG leaves, voids Stein's estimate, which would fit it.
     """
-    seen = risk.residual_sigma(trial, first_weight(trial, level), level, coarse=True)
+    seen = risk.residual_sigma(trial, first_weight(trial, level), level)
     excess = seen / level.clamp_min(tiny(level))
     x = trial.states["data"].x
     removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()

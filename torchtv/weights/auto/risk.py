@@ -81,39 +81,21 @@ def impulse_risk(trial: Trial, struck: Tensor, healed: Tensor, noise: Tensor) ->
     return _scored(trial, damaged, STEP * noise, score)
 
 
-def cross_validation(trial: Trial, level: Tensor) -> Risk:
-    """Generalised cross-validation, for white noise that may be far from the probe's `level`."""
-
-    def score(prediction: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        variance, fitted = _implied(trial, level, prediction, change, coarse=False)
-        # Near interpolation both factors vanish, and a quick solve measures neither.
-        value = torch.where(fitted < 0.9, variance / (1 - fitted), math.inf)
-        return value, value * fitted
-
-    return _scored(trial, trial.data, STEP * trial.white(level), score)
-
-
-def residual_sigma(trial: Trial, weight: Tensor, level: Tensor, *, coarse: bool = False) -> Tensor:
+def residual_sigma(trial: Trial, weight: Tensor, level: Tensor) -> Tensor:
     """The noise level that the residual at `weight` implies; `level` only sizes the probe.
 
-    With `coarse`, neighbours are summed first, which measures the noise at lower frequencies.
+    Neighbours are summed first, which measures the noise at lower frequencies.
     """
-    (pair,) = trial.respond(weight[None], trial.data, trial.data + STEP * trial.white(level))
-    return _implied(trial, level, *pair, coarse=coarse)[0].sqrt()
-
-
-def _implied(
-    trial: Trial, level: Tensor, prediction: Tensor, change: Tensor, *, coarse: bool
-) -> tuple[Tensor, Tensor]:
-    """The variance that the residual implies, and the share of the noise that was fitted."""
-    noise = trial.white(level).expand_as(change)
-    fields = torch.stack([prediction - trial.data, change / STEP, noise]) * trial.known
-    for axis in range(3, fields.ndim) if coarse else ():
+    noise = trial.white(level)
+    ((prediction, change),) = trial.respond(weight[None], trial.data, trial.data + STEP * noise)
+    fields = torch.stack([prediction - trial.data, change / STEP, noise.expand_as(change)])
+    fields = fields * trial.known
+    for axis in range(3, fields.ndim):
         fields = fields + fields.roll(1, axis)
     residual, response, noise = fields
     power = image_sum(abs2(noise)).clamp_min(tiny(level) ** 2)
     fitted = (image_dot(noise, response) / power).clamp(0, 0.95)
-    return level.square() * image_sum(abs2(residual)) / (power * (1 - fitted)), fitted
+    return level * (image_sum(abs2(residual)) / (power * (1 - fitted))).sqrt()
 
 
 def _scored(

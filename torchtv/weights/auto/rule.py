@@ -13,16 +13,20 @@ from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.models.deblurring import normalised_psf
 from torchtv.models.fidelity import checked_confidence
 from torchtv.problem import Problem
+from torchtv.solvers.splitting.richardson_lucy import is_uneven
 from torchtv.weights.auto.chosen import Chosen
 from torchtv.weights.auto.exact import Exact
-from torchtv.weights.auto.guess import balanced_weight
+from torchtv.weights.auto.guess import balanced_weight, first_weight
 from torchtv.weights.auto.strength import Evidence, best_weight
 from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.trust import with_trust
 from torchtv.weights.auto.window import typical_window
 
-GRAIN_FACTOR, CHROMA_FACTOR = 1.6, 1.0
+GRAIN_FACTOR, CHROMA_FACTOR = 1.3, 1.0
 """On the weight and on `mu` under a grain. From `scripts/calibrate_grain.py`."""
+
+SPARSE_FACTOR = 0.7
+"""On the first weight, for photons from stars or filaments. From `scripts/calibrate.py`."""
 
 
 class Auto(WeightRule):
@@ -54,7 +58,15 @@ def _with_weights(chosen: Chosen, window: Job) -> Chosen:
         model = partial(_shaped, own.model, None if shape is None else shape[:, part], chosen.mu)
         sigma = noise.sigma if count == 1 else _rms(noise.variance.sqrt(), data, part)
         evidence = Evidence(sigma.to(real_dtype(data)), draw[:, part], peaks[:, part])
-        weight, sigma = best_weight(Trial.of(dataclasses.replace(own, model=model)), evidence)
+        shaped, sparse = dataclasses.replace(own, model=model), is_uneven(tame[:, part].real)
+        sparse &= chosen.is_blurred
+        if sparse.all():
+            weight = sigma = evidence.sigma
+        else:
+            weight, sigma = best_weight(Trial.of(shaped), evidence)
+        # Where light is sparse, the fit to the data hardly shows the result's own error.
+        if sparse.any():
+            weight = torch.where(sparse, SPARSE_FACTOR * first_weight(Trial.of(own), sigma), weight)
         # Stein's estimate takes a coarse grain for detail, unless its spectrum is known exactly.
         if noise.grain is not None and own.is_denoising and own.options.noise != "impulse":
             level = _rms(noise.grain.level, data, part)

@@ -39,10 +39,13 @@ class Sampled(WeightRule):
     def solve(self, job: Job) -> Outcome:
         with torch.no_grad():
             sigma = job.sigma()
-            weight, bending = predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
+            weight, bending = self.choose(job, sigma)
         chosen = {"bending": bending} if self.chooses_bending else {}
         solution = job.solve(job.problem(weight, **chosen))
         return Outcome(solution, weight, sigma, chosen, {"weight": weight, **chosen})
+
+    def choose(self, job: Job, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        return predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
 
 
 def sampled_rule(options: Options, bending: object) -> Sampled | None:

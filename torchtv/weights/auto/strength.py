@@ -1,5 +1,6 @@
 """How large the weight should be: the least of an estimated error, within safe limits."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -70,7 +71,7 @@ def _away_from(trial: Trial, peaks: Tensor) -> Trial:
     """The trial, scored where peaks do not reach, if that leaves enough."""
     calm = ~grown(peaks, 3)
     enough = calm.flatten(1).float().mean(1) > 0.25
-    return trial.within(calm | ~per_image(enough, calm))
+    return dataclasses.replace(trial.within(calm | ~per_image(enough, calm)), is_peaked=True)
 
 
 def _opening(job: Job) -> tuple[float, ...]:

@@ -1,0 +1,46 @@
+"""Solving at several scales, for an image with a few samples far outside its range.
+
+Steps that suit the bulk would take for ever to move a highlight, and steps that suit the highlight
+leave the bulk rough. So the first stage has the steps and the tolerance of the whole range, and each
+later one those of a narrower range. Around an extreme sample, errors count against its own size.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtv._range import clipped, robust_range
+from torchtv._tensors import per_image
+from torchtv.operators.padding import pad
+from torchtv.problem import Problem
+
+_RATIO = 16.0
+_REACH = 3
+
+
+class Stages(NamedTuple):
+    """Each stage's `Problem.span`, and the factor on each sample's error."""
+
+    spans: list[Tensor]
+    leniency: Tensor
+
+
+@torch.no_grad()
+def stages_of(problem: Problem, scale: Tensor) -> Stages | None:
+    """None if one stage will do: denoising's steps depend on no scale."""
+    if problem.span is not None or problem.is_denoising:
+        return None
+    start = problem.output(problem.start)
+    excess = (start - clipped(start, *robust_range(start))).abs() / per_image(scale, start)
+    ratios = 1 + excess.flatten(1).amax(1)
+    count = round(math.log(float(ratios.max()), _RATIO)) if ratios.numel() else 0
+    if count == 0:
+        return None
+    excess = excess.amax(1, keepdim=True)
+    for axis in range(2, start.ndim):
+        margins = [(_REACH, _REACH)] + [(0, 0)] * (start.ndim - axis - 1)
+        excess = pad(excess, margins, "zero").unfold(axis, 2 * _REACH + 1, 1).amax(-1)
+    spans = [scale * ratios ** (stage / count) for stage in range(count, -1, -1)]
+    return Stages(spans, 1 / (1 + excess))

@@ -1,0 +1,34 @@
+"""The work between the transforms of a Richardson-Lucy step, on fused kernels."""
+
+import torch
+from torch import Tensor
+
+from torchtv.kernels import photons
+from torchtv.kernels.runtime import empty_like, over_range, own_copy
+from torchtv.solvers.fused import layout
+from torchtv.solvers.fused.layout import rows
+from torchtv.solvers.parts.scaled_step import MOST_FALL, MOST_LEAP, SWEEPS, ScaledStep
+
+
+def scaled_step(
+    step: ScaledStep, dual: Tensor, old: Tensor, beta: Tensor
+) -> tuple[Tensor, ...] | None:
+    """The twin of calling `step`, or None if the kernels do not cover its penalty."""
+    v, norm = step.v, layout.as_norm(step.penalty, step.v)
+    if norm is None or norm.delta is not None:
+        return None
+    new, ahead, dual = empty_like(v), empty_like(v), own_copy(dual)
+    inputs = rows(v), rows(step.metric), rows(step.slope), rows(dual, 3)
+    limits = layout.table(v, MOST_FALL, step.floor, step.ceiling)
+    numbers = layout.dual_numbers(norm, v, step.sigma, 1.0)
+    penalty = layout.broadcast_rows(norm.weight, v), norm.kind, numbers, norm.geometry
+    lines, out = (len(v) * inputs[0].shape[2], 4 * v.numel()), rows(new)
+    for _ in range(SWEEPS):
+        over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
+        over_range(photons.ascend, *lines, inputs[3], out, rows(step.widest), penalty)
+    over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
+    turns, moves = torch.empty(len(v), out.shape[2], dtype=v.dtype), (out, rows(old), *inputs[:2])
+    over_range(
+        photons.leap, *lines, rows(ahead), turns.numpy(), moves, layout.table(v, beta, MOST_LEAP)
+    )
+    return new, ahead, dual, turns.sum(1)

@@ -1,0 +1,122 @@
+"""The automatic rule of `inpaint`: total variation, bending, or both.
+
+Total variation carries an edge across a hole but flattens a slope. Bending does the opposite. On
+most photographs their sum beats either, so that is the default, and holes planted in the known part
+of the image tell whether one alone is better.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtv._range import clipped, robust_range
+from torchtv._tensors import abs2, image_sum, readable, tiny
+from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.weights.auto.exact import Exact
+from torchtv.weights.auto.holdout import best_candidate, rough_solution
+from torchtv.weights.auto.window import typical_window
+
+BLEND = 1.0
+"""The default bending, times the image's mean slope. From `scripts/calibrate.py`."""
+
+_ALONE = 1e6  # a bending beside which total variation has no say
+_WIDEST, _SPACING = 14, 2.5  # of the planted holes, in samples and in their own widths
+
+
+class Filling(WeightRule):
+    """Choose each image's bending, and keep the known samples exactly."""
+
+    @staticmethod
+    def suits(job: Job) -> bool:
+        """Whether the caller left the model free, and all channels have the same holes."""
+        given = job.options
+        is_free = given.regularizer is given.mu is given.solver is None
+        return is_free and job.is_noise_free and job.known is not None and job.known.shape[1] == 1
+
+    def solve(self, job: Job) -> Outcome:
+        assert job.known is not None and readable(job.known)
+        with torch.no_grad():
+            tame = dataclasses.replace(job, data=clipped(job.data, *robust_range(job.data)))
+            unit = min(_spacing(job)) ** 3 / mean_slope(tame.data)
+            shares = unit.new_tensor([BLEND, 0, _ALONE])
+            errors = _errors(typical_window(tame), _hole_width(job.known), shares[:, None] * unit)
+            best = best_candidate(
+                errors, trusts_last=True
+            )  # its lead on a slope grows with the hole
+        bending = shares[best] * unit if (best != 1).any() else None
+        return Bent(bending, is_alone=bool((best == 2).all())).solve(job)
+
+
+@dataclass(frozen=True)
+class Bent(Exact):
+    """`Exact`, with this bending for each image, or with bending alone."""
+
+    bending: Tensor | None
+    is_alone: bool
+
+    def model(self) -> dict[str, object]:
+        if self.is_alone:
+            return {"regularizer": "biharmonic"}
+        return {} if self.bending is None else {"bending": self.bending}
+
+
+def mean_slope(images: Tensor) -> Tensor:
+    """The mean absolute difference between neighbours, for each image; 1 for a constant one."""
+    axes = [axis for axis in range(2, images.ndim) if images.shape[axis] > 1]
+    slopes = (images.diff(dim=axis).abs().flatten(1).mean(1) / len(axes) for axis in axes)
+    slope = sum(slopes, images.real.new_zeros(len(images)))
+    return torch.where(slope > tiny(slope), slope, 1)
+
+
+def _spacing(job: Job) -> list[float]:
+    spacing = job.options.spacing
+    return torch.as_tensor(1.0 if spacing is None else spacing).flatten().tolist()
+
+
+def _hole_width(known: Tensor) -> list[int]:
+    """For each image, the side of a cube with its holes' ratio of volume to surface."""
+    axes = range(2, known.ndim)
+    faces = sum(image_sum(known.diff(dim=axis)) for axis in axes) + known.new_ones(len(known))
+    return (2 * len(axes) * image_sum(~known) / faces).round().clamp(1, _WIDEST).long().tolist()
+
+
+def _errors(window: Job, widths: list[int], bendings: Tensor) -> Tensor:
+    """`(candidates, B, holes)`: the squared error in each hole of a lattice."""
+    assert window.known is not None
+    data, count = window.data, len(bendings)
+    labels = torch.stack([_lattice(data.shape[2:], width) for width in widths])[:, None]
+    labels = labels.to(data.device) * window.known
+    labels = labels * (window.known & (labels == 0)).flatten(1).any(1).view(
+        -1, *[1] * (data.ndim - 1)
+    )
+
+    def stacked(values: Tensor) -> Tensor:
+        return values.expand(count, *values.shape).flatten(0, 1)
+
+    problem = window.model(
+        stacked(data),
+        mask=stacked(~window.known | (labels > 0)),
+        bending=bendings.flatten(),
+        confidence=math.inf,
+        spacing=window.options.spacing,
+    )
+    squares = abs2(rough_solution(problem) - stacked(data)).sum(1).flatten(1)
+    sums = squares.new_zeros(len(squares), int(labels.max()) + 2)
+    return sums.scatter_add_(1, stacked(labels).flatten(1), squares)[:, 1:].unflatten(
+        0, (count, -1)
+    )
+
+
+def _lattice(size: torch.Size, width: int) -> Tensor:
+    """Cubes numbered from 1, with 0 between them. They keep clear of the edges."""
+    labels, inside = torch.zeros((), dtype=torch.int64), torch.tensor(True)
+    for length in size:
+        side = max(min(width, length // 6), 1)
+        period, place = math.ceil(_SPACING * side), torch.arange(length)
+        within = (place % period >= period - side) & (place < length - 2)
+        labels = labels[..., None] * (length // period + 1) + place // period
+        inside = inside[..., None] & (within | (length < 6))
+    return (labels + 1) * inside
