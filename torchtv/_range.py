@@ -12,11 +12,12 @@ _NOISELESS = 1e-6  # below this share of the whole range, the others are an empt
 _GOLDEN = 0.6180339887498949  # a stride that falls in step with no width and no mosaic
 
 
-def robust_range(values: Tensor, leading: int = 1) -> tuple[Tensor, Tensor]:
+def robust_range(values: Tensor, leading: int = 1, *, tight: bool = False) -> tuple[Tensor, Tensor]:
     """The least and the greatest ordinary value, for each index of the `leading` axes.
 
     It is never wider than the whole range, and is just that for most pictures. The two parts of a
-    complex value count as two values.
+    complex value count as two values. An end that has extreme samples lies one range past the
+    others, or with `tight` at the others.
     """
     rows = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
     rows = rows.flatten(leading).flatten(0, leading - 1)
@@ -30,8 +31,8 @@ def robust_range(values: Tensor, leading: int = 1) -> tuple[Tensor, Tensor]:
     spread = last - first
     reach = torch.where(spread > _NOISELESS * (high - low), _REACH * spread, 2 * (high - low))
     ends = (
-        torch.where(first - reach > low, first - reach, low),
-        torch.where(last + reach < high, last + reach, high),
+        torch.where(first - reach > low, first if tight else first - reach, low),
+        torch.where(last + reach < high, last if tight else last + reach, high),
     )
     return ends[0].reshape(values.shape[:leading]), ends[1].reshape(values.shape[:leading])
 

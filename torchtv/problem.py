@@ -154,7 +154,7 @@ class Problem:
         """What `tol` is a share of: each start's robust range, else its magnitude, else 1."""
         if self.span is not None:
             return self.span
-        low, high = robust_range(self.output(self.start))
+        low, high = robust_range(self.output(self.start), tight=True)
         # A range of a few roundings, as a filtered constant has, is no range.
         varies = high - low > 16 * torch.finfo(high.dtype).eps * high.abs()
         return torch.where(varies, high - low, torch.where(high != 0, high.abs(), 1))

@@ -1,6 +1,7 @@
 import io
 import math
-from functools import partial
+import warnings
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from PIL import Image
 from skimage import data
 
 import torchtv
+from scripts.benchmarks import scans
 from torchtv import models
 from torchtv.calls.job import Job
 from torchtv.calls.options import Options
@@ -29,10 +31,26 @@ def noisy(clean, sigma):
 
 
 def loss(task, *inputs, clean, ratio=1.5, **keywords):
-    """How many dB a weight on either side of the automatic one gains over it."""
+    """How many dB the best weight gains over the automatic one.
+
+    The search starts from a tenth and from ten times that weight too, and climbs by `ratio`.
+    """
     result, info = task(*inputs, return_info=True, **keywords)
-    others = [task(*inputs, float(info.weight) * ratio**k, **keywords) for k in (-1, 1)]
-    return float(max(psnr(other, clean) for other in others) - psnr(result, clean))
+    chosen = float(info.weight)
+    assert 0 < chosen < math.inf
+
+    @cache
+    def score(power):
+        with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
+            return float(
+                psnr(task(*inputs, chosen * ratio**power, max_iter=300, **keywords), clean)
+            )
+
+    far = round(math.log(10, ratio))
+    best = max((-far, -1, 1, far), key=score)
+    while (better := max((best, best - 1, best + 1), key=score)) != best and abs(best) < 3 * far:
+        best = better
+    return score(best) - float(psnr(result, clean))
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.3])
@@ -42,13 +60,22 @@ def test_denoising(sigma):
 
 @pytest.mark.parametrize(
     "regularizer",
-    ["tv", "channelwise", "anisotropic", "lumachroma", "h1", "huber", "nuclear", "tgv"],
+    [
+        "tv",
+        "channelwise",
+        "anisotropic",
+        "lumachroma",
+        "h1",
+        "huber",
+        "nuclear",
+        "tgv",
+        "biharmonic",
+    ],
 )
 def test_every_regularizer(regularizer):
     assert loss(torchtv.denoise, noisy(COLOUR, 0.06), clean=COLOUR, regularizer=regularizer) < 0.1
 
 
-@pytest.mark.xfail(reason="this short signal gets at most half its best weight, and loses 0.7 dB")
 def test_a_short_signal():
     signal = torch.randn(40).repeat_interleave(50)
     assert loss(torchtv.denoise, noisy(signal, 0.3), clean=signal, ndim=1, ratio=2) < 0.2
@@ -132,6 +159,20 @@ def test_restoring_through_a_mask_and_through_random_projections():
     assert (
         loss(torchtv.restore, noisy(projections(clean), 3), projections, clean=clean, ratio=3) < 1
     )
+
+
+@pytest.mark.parametrize("sigma", [0.05, 0.5])
+def test_a_sinogram_and_k_space(sigma):
+    clean = CAMERA[None, None, 110:158, 200:248]
+    for operator, x, level in (
+        (scans.radon(48, 24), clean, sigma),
+        (scans.cartesian(48, 4, 4), clean + 0j, sigma / 10),
+    ):
+        y = operator(x)
+        y = y + level * torch.randn_like(y) * ((y != 0) | (not y.is_complex()))
+        assert loss(torchtv.restore, y, operator, clean=x, ratio=2, tol=3e-3) < 0.7
+        info = torchtv.restore(y, operator, tol=0, max_iter=0, return_info=True)[1]
+        assert float(info.sigma) == pytest.approx(level, rel=0.25)
 
 
 @pytest.mark.parametrize(

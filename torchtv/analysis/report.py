@@ -15,6 +15,7 @@ from torchtv.analysis import defects
 from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.model import NoiseModel
 
+_HARMLESS = 0.008
 _LEAST_DEVIATION = 1e-3  # of the range: without noise, any ripple would count as a defect
 _UNEQUAL_NOISE, _UNEQUAL_RANGE = 3.0, 6.0
 
@@ -49,7 +50,10 @@ class Analysis:
             .to(data)
             .reshape(*self.noise.variance.shape, *floor.shape[2:])
         )
-        deviation = typical.maximum(floor)
+        # A sample that is off by little, in deviations and in ranges, does no harm.
+        deviation = typical.maximum(floor).maximum(
+            (5 * typical).minimum(_HARMLESS * self._span(data))
+        )
         # A hot pixel may be the greatest value, and hide the plateau under it.
         struck = defects.outliers(data, psf, deviation)
         rest = torch.where(struck, self.low.to(data).reshape(floor.shape), data)

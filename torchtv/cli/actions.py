@@ -131,7 +131,7 @@ class Actions:
         refuse_overwrite(texture_path := files.beside("texture"), self.run.force)
         image = self._load_picture(files)
         stack = Stack(image)
-        chosen = decomposition(model, image.metadata.full_scale)
+        chosen = model and decomposition(model, image.metadata.full_scale)
         task = self._task("decompose", image, model=chosen, psf=psf)
         batch = stack.split(image.data)
         with warnings.catch_warnings():

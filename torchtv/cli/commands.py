@@ -265,12 +265,12 @@ def decompose(
     solving: SolverOptions,
     run: Run,
     model: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME[:X]",
-            help=f"{listed(DecompositionName)}. A larger X moves more into the texture.",
+            help=f"{listed(DecompositionName)}; meyer by default. A larger X moves more into the texture.",
         ),
-    ] = "meyer",
+    ] = None,
     psf: Psf = None,
 ) -> None:
     """Split into a cartoon, written to OUT, and a texture, written to NAME.texture.EXT.

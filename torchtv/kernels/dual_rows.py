@@ -12,8 +12,9 @@ from torchtv.kernels.runtime import inlined, inner_kernel
 Array = np.ndarray
 Geometry = tuple[int, Array]
 
-# Which differences share one Euclidean norm; QUADRATIC has no norm and no ball.
-COUPLED, CHANNELWISE, SEPARATE, LUMA_CHROMA, QUADRATIC = range(5)
+# Which differences share one Euclidean norm; QUADRATIC has no norm and no ball, and NUCLEAR is
+# for images.
+COUPLED, CHANNELWISE, SEPARATE, LUMA_CHROMA, QUADRATIC, NUCLEAR = range(6)
 
 
 @inner_kernel
@@ -186,25 +187,65 @@ def _colour_row(
         right2[j] = keep * right2[j] + luma * b + chroma * b2
 
 
+@inlined
+def place(weights: Array, channel: int, row: int) -> tuple[int, int]:
+    """The index of one row of a `(C, rows, W)` map that has length one where it is constant."""
+    return min(channel, len(weights) - 1), min(row, weights.shape[1] - 1)
+
+
+@inner_kernel
+def _clip_singular_values(q: Array, weight: Array, slack: float, spare: Array) -> None:
+    """`NuclearNorm.conjugate_prox` for two axes: each pixel's matrix times a function of its Gram."""
+    a, b, c = spare[0], spare[1], spare[2]
+    one, two = q.dtype.type(1), q.dtype.type(2)
+    for j in range(len(a)):
+        a[j] = b[j] = c[j] = 0
+    for k in range(0, len(q), 2):
+        left, right = q[k], q[k + 1]
+        for j in range(len(a)):
+            a[j], b[j], c[j] = (
+                a[j] + left[j] * left[j],
+                b[j] + left[j] * right[j],
+                c[j] + right[j] * right[j],
+            )
+    for j in range(len(a)):
+        trace, radius = a[j] + c[j] + slack * slack, weight[j] + slack
+        half, cross, floor = (a[j] - c[j]) / (two * trace), b[j] / trace, radius * radius
+        spread = np.sqrt(half * half + cross * cross)
+        high = weight[j] / np.sqrt(max(trace * (one / two + spread), floor))
+        low = weight[j] / np.sqrt(max(trace * (one / two - spread), floor))
+        mean, slope = (high + low) / two, (high - low) / (two * max(spread, slack))
+        a[j], b[j], c[j] = mean + slope * half, slope * cross, mean - slope * half
+    for k in range(0, len(q), 2):
+        left, right = q[k], q[k + 1]
+        for j in range(len(a)):
+            left[j], right[j] = left[j] * a[j] + right[j] * b[j], left[j] * b[j] + right[j] * c[j]
+
+
 @inner_kernel
 def project_row(
-    scratch: Array, channels: int, ndim: int, weight: Array, kind: int, slack: float, mu: float
+    scratch: Array, shape: tuple[int, int], weights: Array, row: int, kind: int, numbers: tuple
 ) -> None:
     """In place, the prox of the conjugate at the first C · ndim rows of `scratch`."""
-    size = channels * ndim
+    (channels, ndim), (_, slack, mu, _) = shape, numbers
+    size, weight = channels * ndim, weights[place(weights, 0, row)]
     q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]
     if kind == LUMA_CHROMA:
         _split_mean(q, mean)
         _project(mean, weight, q.dtype.type(1 / 3), slack, scale)
         _project(q, weight, mu, slack, scale)
         _join_mean(q, mean)
+    elif kind == NUCLEAR:
+        _clip_singular_values(q, weight, slack, scratch[size:])
     elif kind == QUADRATIC:
         for k in range(size):
+            line, weight = q[k], weights[place(weights, k // ndim, row)]
             for j in range(len(weight)):
-                q[k, j] *= weight[j] / (weight[j] + slack)
+                line[j] *= weight[j] / (weight[j] + slack)
     else:
         group = _group_size(kind, channels, ndim)
         for k in range(0, size, group):
+            weight = weights[place(weights, k // ndim, row)]
             _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
 
 
@@ -213,7 +254,7 @@ def dual_row(
     dual: Array,
     image: Array,
     row: int,
-    weight: Array,
+    weights: Array,
     kind: int,
     numbers: tuple,
     geometry: Geometry,
@@ -228,6 +269,7 @@ def dual_row(
     if ndim > 1 and is_channelwise(kind, channels):
         steps = (sigma * geometry[1][0], sigma * geometry[1][1], slack, relaxation)
         for channel in range(channels):
+            weight = weights[place(weights, channel, row)]
             if ndim == 2:
                 plane_row(dual[channel], image[channel], row, weight, steps, scratch[0])
             else:
@@ -240,12 +282,12 @@ def dual_row(
         one, third = dual.dtype.type(1), dual.dtype.type(1 / 3)
         share, factor = (third, mu) if kind == LUMA_CHROMA else (one - one, one)
         colour = (sigma * geometry[1][0], slack, share, factor, relaxation)
-        _colour_row(dual, image, row, weight, colour, scratch)
+        _colour_row(dual, image, row, weights[place(weights, 0, row)], colour, scratch)
         return
     for j in range(width):
         scratch[-1, j] = sigma
     add_gradient(scratch, dual, image, row, scratch[-1], geometry)
-    project_row(scratch, channels, ndim, weight, kind, slack, mu)
+    project_row(scratch, (channels, ndim), weights, row, kind, numbers)
     for k in range(channels * ndim):
         p, line = dual[k // ndim, k % ndim, row], scratch[k]
         for j in range(width):

@@ -33,7 +33,7 @@ def ascend(start: int, stop: int, dual: Array, x: Array, norm: tuple) -> None:
     for index in range(start, stop):
         image, row = divmod(index, dual.shape[3])
         sigma, slack, mu, relaxation = numbers[image]
-        radius, steps = weight[at(weight, image, 0, row)], (sigma, slack, mu, relaxation)
+        radius, steps = weight[min(image, len(weight) - 1)], (sigma, slack, mu, relaxation)
         dual_row(dual[image], x[image], row, radius, kind, steps, geometry, scratch)
 
 

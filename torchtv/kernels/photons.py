@@ -5,25 +5,26 @@ import numpy as np
 from torchtv.kernels.dual_rows import Array, Geometry, add_gradient, project_row, row_stride
 from torchtv.kernels.primal_rows import gradient_adjoint
 from torchtv.kernels.runtime import kernel
-from torchtv.kernels.sweep import at, scratch_rows
+from torchtv.kernels.sweep import scratch_rows
 
 
 @kernel
 def descend(
     start: int, stop: int, new: Array, inputs: tuple, numbers: Array, geometry: Geometry
 ) -> None:
-    """new = v − metric · (slope + ∇ᵀ dual), within the limits that `numbers`, (B, 3), has."""
-    v, metric, slope, dual = inputs
+    """new = v − metric · (slope + ∇ᵀ dual), within limits, less β · old. `numbers` is (B, 4)."""
+    v, metric, slope, dual, old = inputs
     for index in range(start, stop):
         image, row = divmod(index, v.shape[2])
-        fall, floor, ceiling = numbers[image]
+        fall, floor, ceiling, beta = numbers[image]
         for channel in range(v.shape[1]):
             here = (image, channel, row)
             out, own, length, uphill = new[here], v[here], metric[here], slope[here]
+            then = old[here]
             gradient_adjoint(out, dual[image, channel], row, geometry)
             for j in range(len(out)):
                 free = own[j] - length[j] * (uphill[j] + out[j])
-                out[j] = min(max(free, max(fall * own[j], floor)), ceiling)
+                out[j] = min(max(free, max(fall * own[j], floor)), ceiling) - beta * then[j]
 
 
 @kernel
@@ -34,7 +35,7 @@ def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: 
     scratch, steps = scratch_rows(dual), np.empty(width, dual.dtype)
     for index in range(start, stop):
         image, row = divmod(index, rows)
-        sigma, slack, mu, _ = numbers[image]
+        sigma, slack, mu, relaxation = numbers[image]
         own = widest[image, 0, row]
         for j in range(width - 1):
             steps[j] = max(own[j], own[j + 1])
@@ -48,7 +49,8 @@ def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: 
         for j in range(width):
             steps[j] = sigma / (own[j] + steps[j])
         add_gradient(scratch, dual[image], new[image], row, steps, geometry)
-        project_row(scratch, channels, ndim, weight[at(weight, image, 0, row)], kind, slack, mu)
+        radii = weight[min(image, len(weight) - 1)]
+        project_row(scratch, (channels, ndim), radii, row, kind, (sigma, slack, mu, relaxation))
         for k in range(channels * ndim):
             p, line = dual[image, k // ndim, k % ndim, row], scratch[k]
             for j in range(width):

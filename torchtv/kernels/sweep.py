@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtv.kernels.dual_rows import Array, Geometry, dual_row, is_channelwise, plane_row
+from torchtv.kernels.dual_rows import (
+    Array,
+    Geometry,
+    dual_row,
+    is_channelwise,
+    place,
+    plane_row,
+)
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, plane_primal_row, primal_row
 from torchtv.kernels.runtime import inner_kernel, kernel, over_range, ranges
 
@@ -28,7 +35,7 @@ class Arrays(NamedTuple):
     dual: Array  # (B, C, ndim, rows, W)
     target: Array
     confidence: Array  # (B, C, rows, W)
-    weight: Array  # (B, 1, rows, W)
+    weight: Array  # (B, C, rows, W)
     constants: Array  # (B, 6): δ, the least slack, mu, relaxation, lower and upper bound
     norm_kind: int
     fit_kind: int
@@ -56,7 +63,7 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
     delta, least_slack, mu, relaxation, lower, upper = constants[image]
     start, stop, top, bottom, lag = region
     u, ahead, p = x[image], extrapolated[image], dual[image]
-    channels, ndim = p.shape[:2]
+    (channels, ndim), radii = p.shape[:2], weight[min(image, len(weight) - 1)]
     square = ndim == 2 and geometry[1][0] == geometry[1][1] == 1
     apart, overshoot = square and is_channelwise(norm, channels), relaxation - x.dtype.type(1)
     for front in range(start - lag, stop + 2 * len(schedule) * lag):
@@ -67,14 +74,17 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
             if not (ascends or descends):
                 continue
             tau, sigma, theta = schedule[step, 0], schedule[step, 1], schedule[step, 2]
-            slack, radius = max(sigma * delta, least_slack), weight[at(weight, image, 0, row)]
+            slack = max(sigma * delta, least_slack)
             if ascends and apart:  # spares the commonest case a call for each row
                 for channel in range(channels):
-                    steps = (sigma, sigma, slack, relaxation)
+                    steps, radius = (
+                        (sigma, sigma, slack, relaxation),
+                        radii[place(radii, channel, row)],
+                    )
                     plane_row(p[channel], ahead[channel], row, radius, steps, scratch[0])
             elif ascends:
                 numbers = (sigma, slack, mu, relaxation)
-                dual_row(p, ahead, row, radius, norm, numbers, geometry, scratch)
+                dual_row(p, ahead, row, radii, norm, numbers, geometry, scratch)
             moves = (tau, theta, overshoot, lower, upper)
             for channel in range(channels if descends else 0):
                 line, next_line = u[channel, row], ahead[channel, row]

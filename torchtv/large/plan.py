@@ -126,7 +126,7 @@ def marking_nan(image: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
 def value_range(image: Tensor) -> float:
     """The robust range of the finite values."""
     values = image.detach() if all_finite(image) else image.detach()[image.isfinite()]
-    low, high = robust_range(values.reshape(1, -1)) if values.numel() else (0, 0)
+    low, high = robust_range(values.reshape(1, -1), tight=True) if values.numel() else (0, 0)
     return float(high - low)
 
 

@@ -9,6 +9,7 @@ from torchtv.solvers.on_dual.dual_nesterov import DualNesterov as DualNesterov
 from torchtv.solvers.on_dual.fista import FISTA as FISTA
 from torchtv.solvers.on_dual.forward_backward import ForwardBackward as ForwardBackward
 from torchtv.solvers.on_dual.implicit_euler import ImplicitEuler as ImplicitEuler
+from torchtv.solvers.on_dual.taut_string import TautString as TautString
 from torchtv.solvers.on_primal.chan_golub_mulet import ChanGolubMulet as ChanGolubMulet
 from torchtv.solvers.on_primal.conjugate_gradient import ConjugateGradient as ConjugateGradient
 from torchtv.solvers.on_primal.gradient_descent import GradientDescent as GradientDescent

@@ -28,7 +28,7 @@ def solve(
     )
     if learned and settings.mode != "unrolled" and in_transform():
         raise ValueError('inside a torch.func transform, a solve needs gradient="unrolled"')
-    recorded = learned and settings.mode != "implicit"
+    recorded = learned and (settings.mode != "implicit" or solver.is_direct)
     with torch.set_grad_enabled(recorded):
         if state is None:
             state = solver.init(problem)

@@ -9,6 +9,7 @@ from typing import Any, Literal, Unpack, overload
 from torch import Tensor
 
 from torchtv import models
+from torchtv._warnings import DataWarning, warn
 from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
@@ -44,7 +45,7 @@ class _Keywords(SolveOptions, total=False):
 @overload
 def decompose(
     image: ArrayT,
-    model: Decomposition | Jung | DecompositionName = ...,
+    model: Decomposition | Jung | DecompositionName | None = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
@@ -52,7 +53,7 @@ def decompose(
 @overload
 def decompose(
     image: ArrayT,
-    model: Decomposition | Jung | DecompositionName = ...,
+    model: Decomposition | Jung | DecompositionName | None = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
@@ -60,7 +61,7 @@ def decompose(
 @overload
 def decompose(
     image: NotNumpy,
-    model: Decomposition | Jung | DecompositionName = ...,
+    model: Decomposition | Jung | DecompositionName | None = ...,
     *,
     return_info: bool = ...,
     **keywords: Unpack[_Keywords],
@@ -68,7 +69,7 @@ def decompose(
 @task_with("regularizer", "mu", "sigma", "ndim", "channel_axis")
 def decompose(
     image: ArrayLike,
-    model: Decomposition | Jung | DecompositionName = "meyer",
+    model: Decomposition | Jung | DecompositionName | None = None,
     *,
     psf: Psf | None = None,
     boundary: Boundary = "unknown",
@@ -83,7 +84,7 @@ def decompose(
         image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
             integers are scaled to [0, 1].
         model: "meyer", "osv", "l1" or "g1", short for `Meyer()`, `OSV()`, `L1()` and `G1()`, whose
-            parameter says how much counts as texture.
+            parameter says how much counts as texture. The default is "meyer".
         psf: A blur to undo. The parts then sum to the sharp image, with the noise left out. The
             model is then `Jung()`, whose texture is that of "osv".
         boundary: With a psf, what lay outside the image, as for `deblur`.
@@ -120,7 +121,7 @@ def decompose(
     if psf is None:
         if isinstance(model, Jung) or options.sigma is not None:
             raise ValueError("Jung and sigma belong to psf=; give psf=[[1]] to remove noise alone")
-        model = resolve_decomposition(model)
+        model = resolve_decomposition("meyer" if model is None else model)
         if options.solver is None and isinstance(model, Meyer | G1):
             inner = dataclasses.replace(inner, solver=_FieldSteps())
         job = prepared(Job(data, partial(_problem, model), inner), layout, "image")
@@ -155,10 +156,15 @@ def _problem(
     return model.problem(data, regularizer=regularizer, mu=mu)
 
 
-def _deblurring_rule(model: Decomposition | Jung | str) -> Jung:
+def _deblurring_rule(model: Decomposition | Jung | str | None) -> Jung:
     if isinstance(model, Jung):
         return model
-    if model not in ("meyer", "osv"):
+    if model == "meyer":  # it once was the default, which programs may have written out
+        warn(
+            'model="meyer" is ignored with a psf, whose texture is that of "osv"; leave it out',
+            DataWarning,
+        )
+    elif model not in (None, "osv"):
         raise ValueError(
             f"model={model!r} takes no psf: leave the model out or give a `Jung`, or deblur first"
         )

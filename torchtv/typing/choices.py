@@ -39,5 +39,6 @@ SolverName = Literal[
     "projected-gradient",
     "richardson-lucy",
     "subgradient",
+    "taut-string",
     "uzawa",
 ]

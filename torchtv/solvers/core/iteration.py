@@ -44,6 +44,9 @@ class Iteration(nn.Module, Generic[S]):
     first_check: ClassVar[int] = 10
     """The number of steps before the first look at the error; 1 suits a costly step."""
 
+    is_direct: ClassVar[bool] = False
+    """Whether one step gives the minimiser, and its derivative."""
+
     has_scale: ClassVar[bool] = False
     """Whether its steps follow `Problem.scale`, so that extreme samples call for `stages`."""
 

@@ -74,21 +74,24 @@ def run_fixed(
 def run_to_tol(
     solver: Iteration[S], problem: Problem, settings: Settings, advance: Stepper[S], state: S
 ) -> tuple[S, list[list[Check]]]:
+    if solver.is_direct and settings.limit:
+        everyone = np.ones(len(problem.start), bool)
+        return advance(state, 1, everyone), [[Check(1, 0.0)] for _ in everyone]
     with torch.no_grad():
         scale = problem.scale()
     history: list[list[Check]] = [[] for _ in scale]
-    stages = stages_of(problem, scale) if solver.has_scale else None
+    stages = stages_of(problem, scale)
     with progress_bar(settings.progress) as report:
         run = _Run(solver, settings, advance, history, report)
         if stages is None:
             return run(problem, state, scale, partial(solver.watched, problem)), history
-        for span in stages.spans:
+        for span in stages.spans[0 if solver.has_scale else -1 :]:
             if run.done == settings.limit:  # an earlier stage's verdict is on a wider scale
                 for checked, ratio in zip(history, (stages.spans[0] / scale).tolist(), strict=True):
                     checked[-1:] = [Check(count, ratio * error) for count, error in checked[-1:]]
                 break
             staged = dataclasses.replace(problem, span=span)
-            state = solver.resume(staged, state)
+            state = solver.resume(staged, state) if solver.has_scale else state
             state = run(staged, state, span, lambda s: problem.output(s.x) * stages.leniency)
     return state, history
 

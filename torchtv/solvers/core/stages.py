@@ -18,6 +18,7 @@ from torchtv.problem import Problem
 
 _RATIO = 16.0
 _REACH = 3
+_CAUTION = 2.0  # a stage starts near its end, so its first moves say little
 
 
 class Stages(NamedTuple):
@@ -43,4 +44,4 @@ def stages_of(problem: Problem, scale: Tensor) -> Stages | None:
         margins = [(_REACH, _REACH)] + [(0, 0)] * (start.ndim - axis - 1)
         excess = pad(excess, margins, "zero").unfold(axis, 2 * _REACH + 1, 1).amax(-1)
     spans = [scale * ratios ** (stage / count) for stage in range(count, -1, -1)]
-    return Stages(spans, 1 / (1 + excess))
+    return Stages(spans, _CAUTION / (1 + excess))

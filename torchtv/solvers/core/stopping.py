@@ -23,6 +23,7 @@ _GROWTH = 1.3
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
 _RATIOS = (0.6, 0.95)
 _FIRST_RATIO = 0.75  # a higher floor, while the start's quick modes still flatter the ratio
+_UNEVEN = 2.5  # a weight map's greatest value over its mean
 _BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
 _ROW_STEP, _LEAST_SAMPLED = 5, 24  # the step is prime to those periods
 
@@ -46,9 +47,9 @@ def tail_of(problem: Problem, first: Tensor) -> "Tail":
 
 
 def _has_slow_regions(problem: Problem) -> bool:
-    """False if the weight is uniform and a squared distance holds every small cell to its data."""
+    """False if the weight is fairly even and a squared distance holds every small cell to its data."""
     penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
-    if any(penalty.weight[0].numel() > 1 for penalty in penalties):
+    if any(map(_varies_widely, penalties)):
         return True
     fit = problem.fit.functional
     if type(fit) is not SquaredDistance or not isinstance(problem.fit.operator, Identity):
@@ -60,6 +61,11 @@ def _has_slow_regions(problem: Problem) -> bool:
         side = min(_CELL, cells.shape[axis])
         cells = cells.unfold(axis, side, side).sum(-1)
     return not cells.all()
+
+
+def _varies_widely(penalty: Penalty) -> bool:
+    weights = penalty.weight.detach().flatten(2)
+    return weights.shape[2] > 1 and bool((weights.amax(2) > _UNEVEN * weights.mean(2)).any())
 
 
 class Tail:

@@ -15,6 +15,7 @@ from torchtv.functionals import (
     HalfSquare,
     KullbackLeibler,
     LumaChromaNorm,
+    NuclearNorm,
     SquaredDistance,
 )
 from torchtv.functionals.distances import Distance
@@ -46,6 +47,10 @@ class Norm(NamedTuple):
     delta: Tensor | None
     geometry: dual_rows.Geometry
 
+    @property
+    def has_backward(self) -> bool:
+        return self.delta is None and self.kind != dual_rows.NUCLEAR and self.weight.shape[1] == 1
+
 
 class Fit(NamedTuple):
     """A pointwise data term within bounds."""
@@ -65,12 +70,14 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
         kind, delta = _GROUPS[f.over], f.delta
     elif type(f) is LumaChromaNorm and x.shape[1] == 3:
         kind, mu = dual_rows.LUMA_CHROMA, f.mu
+    elif type(f) is NuclearNorm and (gradient.ndim < 3 or x.shape[1] == 1):
+        kind = dual_rows.NUCLEAR if gradient.ndim == 2 and x.shape[1] > 1 else dual_rows.COUPLED
     elif type(f) is HalfSquare:
         kind, delta = dual_rows.QUADRATIC, x.new_ones(1)
     else:
         return None
     scalars = [value for value in (mu, delta) if value is not None]
-    if f.weight.shape[1] != 1 or any(value[0].numel() != 1 for value in scalars):
+    if any(value[0].numel() != 1 for value in scalars):
         return None
     if not all(readable(value) for value in (f.weight, *scalars)):
         return None

@@ -18,16 +18,17 @@ def scaled_step(
     if norm is None or norm.delta is not None:
         return None
     new, ahead, dual = empty_like(v), empty_like(v), own_copy(dual)
-    inputs = rows(v), rows(step.metric), rows(step.slope), rows(dual, 3)
-    limits = layout.table(v, MOST_FALL, step.floor, step.ceiling)
+    inputs = rows(v), rows(step.metric), rows(step.slope), rows(dual, 3), rows(old)
+    limits = layout.table(v, MOST_FALL, step.floor, step.ceiling, beta)
     numbers = layout.dual_numbers(norm, v, step.sigma, 1.0)
     penalty = layout.broadcast_rows(norm.weight, v), norm.kind, numbers, norm.geometry
     lines, out = (len(v) * inputs[0].shape[2], 4 * v.numel()), rows(new)
     for _ in range(SWEEPS):
         over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
         over_range(photons.ascend, *lines, inputs[3], out, rows(step.widest), penalty)
+    limits[:, 3] = 0
     over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
-    turns, moves = torch.empty(len(v), out.shape[2], dtype=v.dtype), (out, rows(old), *inputs[:2])
+    turns, moves = torch.empty(len(v), out.shape[2], dtype=v.dtype), (out, inputs[4], *inputs[:2])
     over_range(
         photons.leap, *lines, rows(ahead), turns.numpy(), moves, layout.table(v, beta, MOST_LEAP)
     )

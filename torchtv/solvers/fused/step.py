@@ -25,7 +25,7 @@ Pair = tuple[Tensor, Tensor]
 def ascend(term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float) -> Pair | None:
     """The twin of `steps.ascend`."""
     norm = layout.as_norm(term, x)
-    if norm is None or (norm.delta is not None and torch.is_grad_enabled()):
+    if norm is None or (torch.is_grad_enabled() and not norm.has_backward):
         return None
 
     def plain(dual: Tensor, x: Tensor, sigma: Tensor, weight: Tensor, mu: Tensor | None) -> Pair:

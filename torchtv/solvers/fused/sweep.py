@@ -1,11 +1,17 @@
 """Chambolle-Pock with no gradient, where both halves of its step are fused."""
 
+import dataclasses
+from collections.abc import Callable
+
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchtv.functionals import GroupNorm, HalfSquare, SquaredDistance
+from torchtv.functionals.norms import AXIS, CHANNEL
 from torchtv.kernels.runtime import own_copy
 from torchtv.kernels.sweep import Arrays, accelerated_schedule, sweep
-from torchtv.problem import Problem
+from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.fused import layout as layout
 from torchtv.solvers.parts.steps import State
@@ -22,6 +28,10 @@ def sweeper(
 ) -> Stepper[State] | None:
     """A stepper that works in place, or None if the kernels do not cover the problem."""
     x = problem.start
+    if x.is_complex():
+        real = _as_channels(problem)
+        advance_real = real and sweeper(real, convexity, theta, relaxation, factors)
+        return _on_complex(advance_real) if advance_real else None
     if len(problem.penalties) != 1 or problem.smooth:
         return None
     norm, fit = layout.as_norm(problem.penalties[0], x), layout.as_fit(problem)
@@ -53,3 +63,45 @@ def sweeper(
         return owned
 
     return advance
+
+
+def _as_channels(problem: Problem) -> Problem | None:
+    """A complex problem with its two parts as channels, if that is the same problem."""
+    fit, terms = problem.fit.functional, problem.penalties
+    if type(fit) is not SquaredDistance or len(terms) != 1 or not fit.target.is_complex():
+        return None
+    f, single = terms[0].functional, problem.start.shape[1] == 1
+    if type(f) is GroupNorm and AXIS in f.over and (CHANNEL in f.over or single):
+        f = dataclasses.replace(f, over=(CHANNEL, AXIS))
+    elif type(f) is not HalfSquare or f.weight.shape[1] > 1:
+        return None
+    trust = fit.confidence
+    trust = trust if trust is None or trust.shape[1] == 1 else torch.cat([trust, trust], 1)
+    return dataclasses.replace(
+        problem,
+        start=_parts(problem.start),
+        fit=Term(SquaredDistance(_parts(fit.target), trust), problem.fit.operator),
+        penalties=(Term(f, terms[0].operator),),
+    )
+
+
+def _on_complex(advance: Stepper[State]) -> Stepper[State]:
+    last: tuple[State, State] | None = None
+
+    def convert(function: Callable[[Tensor], Tensor], state: State) -> State:
+        x, ahead, p = map(function, (state.x, state.extrapolated, *state.duals))
+        return dataclasses.replace(state, x=x, extrapolated=ahead, duals=(p,))
+
+    def advance_complex(state: State, count: int, active: np.ndarray) -> State:
+        nonlocal last
+        real = advance(
+            last[1] if last and state is last[0] else convert(_parts, state), count, active
+        )
+        last = convert(lambda parts: torch.complex(*parts.chunk(2, 1)), real), real
+        return last[0]
+
+    return advance_complex
+
+
+def _parts(z: Tensor) -> Tensor:
+    return torch.cat([z.real, z.imag], 1).detach()

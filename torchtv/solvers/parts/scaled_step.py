@@ -47,9 +47,9 @@ class ScaledStep(NamedTuple):
             beside = beside.maximum(edged.narrow(axis, 1, own.shape[axis]))
         sigma = (per_image(self.sigma, v) / (own + beside)).unsqueeze(AXIS)
         for _ in range(SWEEPS):
-            dual = term.functional.conjugate_prox(
-                dual + sigma * term.operator(descend(dual)), sigma
-            )
+            # The dual sees where the momentum leads, as in Tseng (2008), or the two would ring.
+            lead = descend(dual) - per_image(beta, v) * old
+            dual = term.functional.conjugate_prox(dual + sigma * term.operator(lead), sigma)
         new = descend(dual)
         move = new - old
         leap = (1 + per_image(beta, v) * move.abs() / new.minimum(old)).clamp_max(MOST_LEAP)

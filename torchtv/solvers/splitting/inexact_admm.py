@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from dataclasses import dataclass
 from typing import NamedTuple, Unpack
 
@@ -132,7 +131,7 @@ class InexactADMM(PrimalDual[State]):
 
     def _sigmas(self, problem: Problem, dual: list[Term]) -> tuple[Tensor, ...]:
         x = problem.start
-        first = float(os.environ.get("S", 3)) * steps.stiffness(problem)
+        first = _SIGMA_PER_STIFFNESS * steps.stiffness(problem)
         if self.sigma is not None:
             first = self.sigma * torch.ones_like(first)
         peak = self.dual_factor * first * problem.penalties[0].operator.squared_norm(x)

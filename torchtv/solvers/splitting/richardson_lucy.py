@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -24,7 +23,7 @@ Slope = Callable[[Tensor, Tensor], Tensor]
 
 _DARKEST = 1e-6  # of the mean: a pixel at 0 could never grow again
 _PATIENCE = 6.0  # β is age / (age + this): twice Nesterov's 3 damps the ripples sooner
-_LEAST_SEEN = float(os.environ.get("LEAST", 1e-2))
+_LEAST_SEEN = 0.01
 _UNEVEN = 2.5  # the mean count over the harmonic mean, from which one step length suits too few
 
 
@@ -114,11 +113,7 @@ class RichardsonLucy(Solver[State]):
         metric = (
             v * state.reach if self.primal_factor == 1 else self.primal_factor * v * state.reach
         )
-        sigma = (
-            float(os.environ.get("DS", 2))
-            * self.dual_factor
-            / penalty.operator.squared_norm(v).expand(len(v))
-        )
+        sigma = 2 * self.dual_factor / penalty.operator.squared_norm(v).expand(len(v))
         uphill = slope(v + state.lower if state.lower else v, per_image(state.floor, v))
         ceiling = float(problem.bounds.upper) - state.lower
         step = ScaledStep(penalty, v, metric, uphill, sigma, state.floor, ceiling)

@@ -1,30 +1,34 @@
 """How much more to smooth where the psf, or the model of the noise, is somewhat wrong.
 
 Stein's estimate takes both as exact, and would fit their errors with ringing. Two signs show such
-errors: a residual that is larger than the noise, and power in the data at frequencies that the psf
-is said to have removed.
+errors: a residual that is larger than the noise, and a spectrum that a narrower psf explains better.
 """
 
-import math
+import dataclasses
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, tiny
-from torchtv.operators.grid import embed
+from torchtv._tensors import abs2, image_sum, tiny
+from torchtv._warnings import DataWarning, warn
+from torchtv.analysis.spectrum import Spectrum, scaled_transfer
+from torchtv.models.deblurring import normalised_psf
+from torchtv.operators.grid import grid_frequencies, grid_ifft
 from torchtv.weights.auto import risk
 from torchtv.weights.auto.guess import first_weight
+from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
 
 PSF_ERROR = 0.25  # of each tap
 SUSPECT, CERTAIN = (0.9, 1.05), (1.1, 2.5)
 """The residual over the noise, across which the psf's error comes in, and then the least weight."""
 
-PLAUSIBLE = 2.0
-"""How many times the power of its coarse detail a scene's gradient may have at a finer scale."""
+EVIDENCE = 0.0023
+"""That which a narrower psf needs. From `scripts/calibrate_psf_error.py`."""
 
-_PASSED = 0.25  # the least power gain at which the data shows the scene itself
-_BINS, _LEAST_IN_BIN = 24, 12
+_SCALES = (1.0, 0.88, 0.77, 0.67)
+_LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 20
 
 
 def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,63 +41,60 @@ def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     """
     seen = risk.residual_sigma(trial, first_weight(trial, level), level)
     excess = seen / level.clamp_min(tiny(level))
-    x = trial.states["data"].x
+    x = trial.states["pair"].x[: len(level)]
     removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()
     unseen = PSF_ERROR * trial.gain * removed
     level = level.lerp(level.maximum(unseen), _ramp(excess, *SUSPECT)).maximum(seen / CERTAIN[0])
     return level, 2 * first_weight(trial, level) * _ramp(excess, *CERTAIN)
 
 
-def unexplained_level(images: Tensor, psf: Tensor, level: Tensor) -> Tensor:
-    """The least noise level at which an inverse of `psf` restores no implausible power.
+def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """For each image, the scale of `psf` that best explains its spectrum, and the evidence for it.
 
-    A scene's power falls at least as 1 / frequency². Where the data has the power P and the
-    blurred scene can have at most M, Wiener's filter stays within that bound if the noise's power
-    is taken as √(P M) − M or more.
+    The evidence is the gain in log-likelihood over the psf as it is, for each frequency.
     """
-    size, axes = images.shape[2:], tuple(range(2, images.ndim))
-    if images.is_complex() or min(size) < 16 or any(map(int.__gt__, psf.shape[-len(size) :], size)):
-        return torch.zeros_like(level)
-    taper, pitch = images.new_ones(()), images.new_zeros(())
-    for length in size:
-        taper = taper[..., None] * torch.hann_window(
-            length, dtype=images.dtype, device=images.device
-        )
-        pitch = (
-            pitch[..., None]
-            + torch.fft.fftfreq(length, device=images.device).mul(math.pi).sin() ** 2
-        )
-    centred = (images - images.mean(axes, keepdim=True)) * taper
-    power = abs2(torch.fft.fftn(centred, dim=axes)) / taper.square().sum()
-    gain = abs2(torch.fft.fftn(embed(psf, [0] * len(size), size), dim=tuple(range(-len(size), 0))))
-    # The taper blurs the data's spectrum, and so fills the psf's zeros a little.
-    for axis in range(-len(size), 0):
-        gain = (4 * gain + gain.roll(1, axis) + gain.roll(-1, axis)) / 6
-    gain, pitch = (v.expand(power.shape).flatten(1) for v in (gain, pitch.to(power)))
-    power = power.flatten(1) - level.square()[:, None]
+    ones = torch.ones_like(sigma)
+    if images.is_complex() or min(images.shape[2:]) < _LEAST_SIDE:
+        return ones, 0 * ones
+    spectrum, kernels = Spectrum.of(images, sigma), psf[(None,) * (images.ndim - psf.ndim)].mean(1)
+    misfits = spectrum.misfit(torch.stack([spectrum.gain(kernels, scale) for scale in _SCALES]))
+    evidence, best = (misfits[:1] - misfits).nan_to_num(0).max(0)
+    chance = _CHANCE / spectrum.power.shape[1]
+    return sigma.new_tensor(_SCALES)[best], (evidence - chance).clamp_min(0)
 
-    lowest = math.sin(2.5 * math.pi / max(size)) ** 2  # lower ones are lost to the taper
-    passed = (gain > _PASSED) & (pitch > lowest)
-    slope = (power * pitch * passed).sum(1) / (gain * passed).sum(1).clamp_min(tiny(gain))
-    bound = PLAUSIBLE * slope.clamp_min(0)[:, None] * gain / pitch.clamp_min(lowest)
-    bins = (
-        (gain / pitch.clamp_min(lowest))
-        .clamp_min(1e-12)
-        .log()
-        .neg()
-        .add(8)
-        .clamp(0, _BINS - 1)
-        .long()
+
+def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
+    """The weight for the images whose psf is too wide, and 0 for the others.
+
+    A solve with the narrower psf stands for the truth, and the weight brings the result nearest.
+    """
+    job = trial.job
+    psf = normalised_psf(job.psf, job.data)
+    scales, evidence = narrowing(job.data, psf, level)
+    if not (is_wide := evidence > EVIDENCE).any():
+        return torch.zeros_like(level)
+    if evidence.max() > _PLAIN * EVIDENCE:
+        warn(
+            f"psf looks about {1 / float(scales[evidence.argmax()]) - 1:.0%} wider than the image's "
+            "blur, so the weight was raised to keep the result from ringing; try a narrower psf",
+            DataWarning,
+        )
+    size = psf.shape[2 - job.data.ndim :]
+    kernels, axes = psf.expand(*job.data.shape[:2], *size), grid_frequencies(psf, size)
+    transfers = [scaled_transfer(k, axes, s) for k, s in zip(kernels, scales.tolist(), strict=True)]
+    narrower = grid_ifft(torch.stack(transfers), size, psf)
+    narrower = narrower.roll([side // 2 for side in size], tuple(range(-len(size), 0)))
+    better = Trial.of(
+        dataclasses.replace(job, psf=narrower, model=partial(job.model, psf=narrower))
     )
-    counted = ((gain <= _PASSED) & (pitch > lowest)).to(power)
-    count, found, allowed = (
-        power.new_zeros(len(power), _BINS).scatter_add_(1, bins, values * counted)
-        for values in (1, power, bound)
-    )
-    found, allowed = found / count.clamp_min(1), allowed / count.clamp_min(1)
-    found = found - 4 * level.square()[:, None] * (2 / count.clamp_min(1)).sqrt()  # its own scatter
-    needed = (found.clamp_min(0) * allowed).sqrt() - allowed
-    return (needed * (count >= _LEAST_IN_BIN)).amax(1).clamp_min(0).sqrt() * (passed.sum(1) >= 8)
+    first = first_weight(better, level)
+    truth = better.result(3 * first)
+
+    def error(weight: Tensor) -> tuple[Tensor, Tensor]:
+        value = image_sum(abs2(trial.result(weight) - truth))
+        return value, value
+
+    return is_wide * least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -1,6 +1,5 @@
 """How large the weight should be: the least of an estimated error, within safe limits."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,12 +8,11 @@ from torch import Tensor
 
 from torchtv._tensors import per_image
 from torchtv.calls.job import Job
-from torchtv.models.deblurring import normalised_psf
 from torchtv.noise.local import grown
 from torchtv.weights.auto import risk
 from torchtv.weights.auto.guess import first_weight
 from torchtv.weights.auto.impulses import for_impulses
-from torchtv.weights.auto.psf_error import model_error, unexplained_level
+from torchtv.weights.auto.psf_error import model_error, weight_for_wide_psf
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
 
@@ -22,9 +20,6 @@ LEAST_NOISE = 1e-3  # of the data's contrast: an inverse needs some smoothing, e
 UNSEEN_CORRELATION = 1.17
 """A factor on the weight for an estimated gain. Detectors correlate photon noise a little, most of
 it lies on bright detail, and there the two cannot be told apart. From `scripts/calibrate.py`."""
-
-UNEXPLAINED_FACTOR = 1.0
-"""On the noise level that a wrong psf calls for. From `scripts/calibrate_psf_error.py`."""
 
 
 class Evidence(NamedTuple):
@@ -45,33 +40,40 @@ def best_weight(trial: Trial, evidence: Evidence) -> tuple[Tensor, Tensor]:
     if not job.is_denoising:
         level = level.maximum(LEAST_NOISE * trial.contrast())
     lowest, highest = torch.zeros_like(level), torch.full_like(level, math.inf)
+    wide = lowest
     peaked = evidence.peaks.flatten(1).any(1)
     if job.psf is not None and job.blurs_only and peaked.any():
         trial = _away_from(trial, evidence.peaks)
         # A bare sky asks for any weight, which the peaks would pay for.
         highest = torch.where(peaked, 2 * first_weight(trial, level), highest)
+    if guessed and job.psf is not None and job.blurs_only and job.period is not None:
+        wide = (
+            torch.zeros_like(level) if peaked.all() else weight_for_wide_psf(trial, level) * ~peaked
+        )
+        if wide.all():
+            return wide, sigma
     if guessed and job.psf is not None:
         level, lowest = model_error(trial, level)
-        if job.blurs_only and job.period is not None:
-            needed = unexplained_level(data, normalised_psf(job.psf, data), sigma) * ~peaked
-            lowest = lowest.maximum(first_weight(trial, UNEXPLAINED_FACTOR * needed))
+    first, draw = first_weight(trial, level), evidence.draw
+    if job.psf is not None:
+        trial, draw = trial.completed(first, draw)
 
     if job.options.noise == "laplace":
         estimate = risk.laplace_risk(trial, level)
     else:
-        noise = torch.where(per_image(level == sigma, data), evidence.draw, trial.white(level))
+        noise = torch.where(per_image(level == sigma, data), draw, trial.white(level))
         estimate = risk.gaussian_risk(trial, noise)
-    weight = least(estimate, first_weight(trial, level), _opening(job))
+    weight = least(estimate, first, _opening(job))
     if guessed and job.options.noise == "poisson":
         weight = UNSEEN_CORRELATION * weight
-    return weight.maximum(lowest).minimum(highest), sigma
+    return torch.where(wide > 0, wide, weight.maximum(lowest).minimum(highest)), sigma
 
 
 def _away_from(trial: Trial, peaks: Tensor) -> Trial:
     """The trial, scored where peaks do not reach, if that leaves enough."""
     calm = ~grown(peaks, 3)
     enough = calm.flatten(1).float().mean(1) > 0.25
-    return dataclasses.replace(trial.within(calm | ~per_image(enough, calm)), is_peaked=True)
+    return trial.within(calm | ~per_image(enough, calm))
 
 
 def _opening(job: Job) -> tuple[float, ...]:

@@ -2,24 +2,31 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtv._range import clipped, robust_range
-from torchtv._tensors import abs2, image_sum, per_image, probe
+from torchtv._tensors import abs2, as_tensor, image_sum, per_image, probe
+from torchtv._tree import tensors
 from torchtv.calls.job import Job
 from torchtv.noise.model import random_signs
+from torchtv.operators import Operator
+from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
+from torchtv.operators.padding import pad
 from torchtv.problem import Problem
 from torchtv.solvers import driver
+from torchtv.solvers.parts.circular import grid_of
 from torchtv.solvers.registry import quickest_solver
 
 QUICK = driver.Settings(tol=4e-3, max_iter=150, warn=False)
 # An early stop leaves noise behind, which a larger weight would seem to cure.
 DENOISING = driver.Settings(tol=1e-3, max_iter=400, warn=False)
-MEASURED = driver.Settings(tol=1e-5, max_iter=16, warn=False)
+
+_STEPS = 14
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Trial:
         known: 1 for the samples to score and 0 for the rest, in the shape of a prediction.
         image: An unknown that holds white noise of unit variance.
         gain: The RMS of its prediction, for each image; for a blur, the kernel's ℓ2 norm.
+        is_circular: Whether an FFT solves its fit exactly, so that a few steps will do.
     """
 
     job: Job
@@ -38,7 +46,7 @@ class Trial:
     known: Tensor
     image: Tensor
     gain: Tensor
-    is_peaked: bool = False
+    is_circular: bool = False
     states: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -56,10 +64,9 @@ class Trial:
         gain = (image_sum(abs2(echo) * known) / image_sum(known).clamp_min(1)).sqrt()
         return cls(job, problem, known, image, gain)
 
-    @cached_property
+    @property
     def data(self) -> Tensor:
-        """The job's data, with 0 where it is missing."""
-        return self.job.data.nan_to_num()
+        return self.job.data
 
     def within(self, marked: Tensor) -> "Trial":
         """The same trial, scored on the marked samples only."""
@@ -78,39 +85,103 @@ class Trial:
         """Noise of ±sigma for the data, with the same signs in each image."""
         return per_image(sigma, self.data) * random_signs(self.data)
 
-    def predict(self, data: Tensor, weight: Tensor, series: str = "data") -> Tensor:
-        """A u for the solution u from other `data`. Solves of one `series` start from the last."""
-        if self.job.options.noise == "poisson":
-            data = data.clamp_min(0)
-        return self._solve(torch.where(self.job.data.isnan(), torch.nan, data), weight, series)
+    def predict(self, data: Tensor, weight: Tensor) -> Tensor:
+        """A u for the solution u from other `data`."""
+        problem, x = self._solve(data, weight, "single")
+        return problem.fit.operator(x)
+
+    def result(self, weight: Tensor) -> Tensor:
+        problem, x = self._solve(self.data, weight, "single")
+        return problem.output(x)
 
     def respond(self, weights: Tensor, data: Tensor, moved: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each of `(K, B)` weights, the prediction from `data` and its change when `moved`."""
-        options = self.job.options
-        alike = isinstance(options.regularizer, str | None) and not isinstance(options.mu, Tensor)
-        if alike and self.problem.is_denoising:  # so quick that the calls would cost the most
+
+        def stacked(weights: Tensor) -> list[tuple[Tensor, Tensor]]:
             inputs = torch.stack([data, moved] * len(weights)).flatten(0, 1)
-            found = self._solve(inputs, weights.repeat_interleave(2, 0).flatten(), "stacked")
-            pairs = [tuple(pair) for pair in found.unflatten(0, (len(weights), 2, -1))]
+            problem, x = self._solve(inputs, weights.repeat_interleave(2, 0).flatten(), "pair")
+            return [
+                tuple(pair) for pair in problem.fit.operator(x).unflatten(0, (len(weights), 2, -1))
+            ]
+
+        def apart(weight: Tensor) -> tuple[Tensor, Tensor]:
+            first, second = self._solve(data, weight, "pair"), self._solve(moved, weight, "moved")
+            return first[0].fit.operator(first[1]), second[0].fit.operator(second[1])
+
+        if not self._stacks:
+            pairs = [apart(weight) for weight in weights]
+        elif self.problem.is_denoising:  # so quick that the calls would cost the most
+            pairs = stacked(weights)
         else:
-            pairs = [(self.predict(data, w), self.predict(moved, w, "moved")) for w in weights]
+            pairs = [stacked(weight[None])[0] for weight in weights]
         return [(prediction, other - prediction) for prediction, other in pairs]
 
-    def _solve(self, data: Tensor, weight: Tensor, series: str) -> Tensor:
-        problem = dataclasses.replace(self.job, data=data).problem(weight)
-        if self.is_peaked:  # its peaks are not scored, so they need no stages of their own
+    def completed(self, weight: Tensor, draw: Tensor) -> tuple["Trial", Tensor]:
+        """A deblurring trial made periodic and whole, whose solves take a fraction of the time.
+
+        What the frame and the missing samples hide is filled in from the last solve, or else one at this weight. The
+        `draw` of its noise is continued too. Any other trial comes back as it is.
+        """
+        job, blur = self.job, self.problem.fit.operator.as_convolution(self.problem.start)
+        trust = self.problem.distance.confidence
+        has_maps = self.problem.penalty.weight[0].numel() > 1 or not _is_uniform(job)
+        if blur is None or has_maps or not job.blurs_only or job.options.noise != "gaussian":
+            return self, draw
+        if trust is not None and not (trust.amax() == 1 and 2 * (trust == 1).sum() > trust.numel()):
+            return self, draw
+        if blur.periodic and trust is None:
+            return dataclasses.replace(self, is_circular=True), draw
+        pilot = self.states.get("pair")
+        x = self._solve(self.data, weight, "single")[1] if pilot is None else pilot.x
+        x = x[: len(self.data), : self.data.shape[1]]
+        grid = grid_of(self.problem)
+        x = pad(
+            x, [(0, new - old) for new, old in zip(grid, x.shape[2:], strict=True)], "replicate"
+        )
+        data = grid_ifft(grid_fft(x, grid) * blur.transfer(x, grid), grid, x)
+        seen = window(data, blur.corner, self.data.shape[2:])
+        seen += (self.data - seen) * (1 if trust is None else trust.square())
+        whole = job.with_options(confidence=None)
+        model = partial(job.model, boundary="periodic")
+        whole = dataclasses.replace(whole, data=data, model=model, known=None)
+        known = embed(self.known, blur.corner, grid)
+        sides = zip(blur.corner, draw.shape[2:], grid, strict=True)
+        draw = pad(draw, [(at, new - old - at) for at, old, new in sides], "periodic")
+        return dataclasses.replace(Trial.of(whole), known=known, is_circular=True), draw
+
+    @cached_property
+    def _stacks(self) -> bool:
+        """Whether the model takes a longer batch: it holds nothing of its own for each image."""
+        job, trust = self.job, self.problem.distance.confidence
+        if not (job.blurs_only and _is_uniform(job)) or isinstance(job.psf, Operator):
+            return False
+        per_image_psf = job.psf is not None and as_tensor(job.psf, "psf").ndim == job.data.ndim
+        return len(job.data) == 1 or not (per_image_psf or trust is not None)
+
+    def _solve(self, data: Tensor, weight: Tensor, series: str) -> tuple[Problem, Tensor]:
+        """The problem and its unknowns. Solves of one `series` start from the last."""
+        job, last = self.job, self.states.get(series)
+        data = data.clamp_min(0) if job.options.noise == "poisson" else data
+        problem = dataclasses.replace(job, data=data).problem(weight)
+        settings = DENOISING if job.is_denoising and job.options.noise == "gaussian" else QUICK
+        if not problem.is_denoising:  # peaks are not scored, so they need no stages of their own
             problem = dataclasses.replace(problem, span=problem.scale())
-        settings = (
-            DENOISING if self.job.is_denoising and self.job.options.noise == "gaussian" else QUICK
-        )
-        if not self.job.is_image:  # equal counts of steps leave errors that cancel in a difference
-            settings = MEASURED
-        solution = driver.solve(
-            quickest_solver(problem), problem, settings, self.states.get(series)
-        )
+        solver = quickest_solver(problem)
+        # Equal counts of steps leave errors that cancel in a difference, and need no checks.
+        if self.is_circular or not job.is_image:
+            settings = driver.Settings(tol=0, max_iter=_STEPS if last else 2 * _STEPS)
+            last = last and solver.resume(problem, last)
+        solution = driver.solve(solver, problem, settings, last)
         if not problem.is_denoising:  # its accelerated schedule gains nothing from a warm start
             self.states[series] = solution.state
-        return problem.fit.operator(problem.within_bounds(solution.state.x))
+        return problem, solution.x
+
+
+def _is_uniform(job: Job) -> bool:
+    """Whether the regulariser has no setting that differs between images or pixels."""
+    return all(
+        tensor.numel() == 1 for tensor in tensors((job.options.regularizer, job.options.mu))
+    ) and not isinstance(job.options.mu, np.ndarray)
 
 
 def as_images(data: Tensor) -> Tensor:
