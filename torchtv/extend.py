@@ -12,6 +12,7 @@ from torchtv.calls.samples import take_samples
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
 from torchtv.models.regularizers import REGULARIZERS
+from torchtv.models.starts import fill_holes
 from torchtv.noise.scattered import estimate_scattered_sigma
 from torchtv.operators.foreign import as_operator
 from torchtv.solvers.gradients.checkpoint import checkpointed
@@ -39,6 +40,7 @@ __all__ = [
     "data_step",
     "estimate_scattered_sigma",
     "fill_by_phase",
+    "fill_holes",
     "fill_with_mean",
     "is_task",
     "one_of",

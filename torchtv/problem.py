@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import TypeVar, cast
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._memo import Memo
@@ -17,6 +16,7 @@ from torchtv.functionals.distances import Distance
 from torchtv.operators.base import Operator, check_broadcast
 from torchtv.operators.padding import pad
 from torchtv.operators.select import Crop, Identity
+from torchtv.typing import ArrayLike
 
 F = TypeVar("F", bound=Functional)
 

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtv.operators.grid import window
 from torchtv.operators.padding import pad
 
 _SIGMAS = 6.0
@@ -38,7 +39,7 @@ def outliers(images: Tensor, psf: Tensor, deviation: Tensor) -> Tensor:
         rise, base = _relief(*points, rank)
         sharpness = _SHARPER * (rise / base.clamp_min(1e-6 * points[0])).amax()
         for sign in (1, -1):
-            rise, base = _relief(*(sign * values for values in around), rank)
+            rise, base = _relief(sign * around[0], sign * around[1], sign * around[2], rank)
             found[index] |= rise > sharpness.clamp_min(_LEAST_SHARPNESS) * base + least[index]
     return found
 
@@ -67,9 +68,7 @@ def _off_by(images: Tensor) -> Tensor:
     total = torch.zeros_like(images)
     for axis, start in itertools.product(range(ndim), (0, 4)):
         corner = [start if other == axis else 2 for other in range(ndim)]
-        total += padded[
-            (..., *map(slice, corner, map(sum, zip(corner, images.shape[2:], strict=True))))
-        ]
+        total += window(padded, corner, images.shape[2:])
     return total.div_(2 * ndim).sub_(images).abs_()
 
 

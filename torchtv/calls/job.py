@@ -10,8 +10,11 @@ from torch import Tensor
 
 from torchtv._tensors import as_finite, real_dtype
 from torchtv.calls.options import Options
+from torchtv.models.deblurring import normalised_psf
+from torchtv.operators import VaryingBlur
 from torchtv.problem import Problem
 from torchtv.solvers import Solution, driver, resolve_solver
+from torchtv.typing import Psf
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Job:
     is_image: bool = True
     period: tuple[int, ...] | None = None
     blurs_only: bool = False
-    psf: object = None
+    psf: Psf | None = None
     exact_without_sigma: bool = False
     estimate_sigma: Callable[[], Tensor] | None = None
     locate: Callable[[Tensor], Tensor] | None = None
@@ -59,6 +62,12 @@ class Job:
         return self.exact_without_sigma and (
             self.options.gain is None if sigma is None else not sigma.any()
         )
+
+    def kernels(self) -> Tensor:
+        """The psf of a job on images, or each one of a `VaryingBlur`, scaled to sum to one."""
+        assert self.psf is not None
+        psf = self.psf.psfs if isinstance(self.psf, VaryingBlur) else self.psf
+        return normalised_psf(psf, self.data).detach()
 
     def with_options(self, **changes: object) -> "Job":
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]

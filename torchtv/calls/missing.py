@@ -84,7 +84,11 @@ def fill_by_phase(period: Sequence[int], data: Tensor, known: Tensor) -> Tensor:
     """Fill each place of a repeating pattern, such as a mosaic's, from its like alone."""
     filled = data.clone()
     for phase in itertools.product(*map(range, period)):
-        part = (..., *(slice(start, None, step) for start, step in zip(phase, period, strict=True)))
+        part = (
+            slice(None),
+            slice(None),
+            *(slice(start, None, step) for start, step in zip(phase, period, strict=True)),
+        )
         if data[part].numel():
             filled[part] = fill_holes(data[part], known[part])
     return filled

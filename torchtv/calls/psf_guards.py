@@ -6,7 +6,6 @@ from torch import Tensor
 from torchtv._tensors import as_tensor, readable
 from torchtv._warnings import DataWarning, warn
 from torchtv.calls.job import Job
-from torchtv.operators import Operator
 
 _LEAST_SIDE = 5
 _MOST_CHANNELS = 4  # of a picture; more are probably the slices of a stack
@@ -15,7 +14,7 @@ _PEDESTAL_SHARE, _LEVEL = 0.1, 0.1  # of the psf's sum; and how far the rim may 
 
 def check_psf(job: Job) -> None:
     """Warn of a psf that is laid out for an FFT, stands on a pedestal, or belongs to a volume."""
-    if job.psf is None or isinstance(job.psf, Operator):
+    if job.psf is None or callable(job.psf):
         return
     psf, ndim = as_tensor(job.psf, "psf").detach(), job.data.ndim - 2
     if not readable(psf) or psf.is_complex() or psf.ndim < ndim or psf.numel() == 0:

@@ -121,17 +121,17 @@ class Actions:
 
     def dejpeg(self, files: Files, model: JpegModel) -> Report:
         image = pictures.load(files, self.run)
-        result, info = torchtv.dejpeg(
+        result, info = self._function("dejpeg")(
             files.source, model=model, limits=self.run.limits, **self._keywords()
         )
         pictures.save(files, self.run, result, image, info)
         return pictures.report(info, image.metadata.full_scale)
 
-    def decompose(self, files: Files, model: str, psf: Tensor | None) -> Report:
+    def decompose(self, files: Files, model: str | None, psf: Tensor | None) -> Report:
         refuse_overwrite(texture_path := files.beside("texture"), self.run.force)
         image = self._load_picture(files)
         stack = Stack(image)
-        chosen = model and decomposition(model, image.metadata.full_scale)
+        chosen = decomposition(model, image.metadata.full_scale) if model else None
         task = self._task("decompose", image, model=chosen, psf=psf)
         batch = stack.split(image.data)
         with warnings.catch_warnings():
@@ -177,7 +177,7 @@ class Actions:
 
     def _restore(self, files: Files, name: str, stack: Stack, **own: object) -> Report:
         image = stack.image
-        batch, info = stack.solve(self._task(name, image, **own))
+        batch, info = stack.solve(self._task(name, image, None, **own))
         pictures.save(files, self.run, stack.with_voids(batch), image, info)
         return pictures.report(info, image.metadata.full_scale)
 

@@ -158,7 +158,9 @@ def demosaic(
     work = partial(
         Actions(run, solving, modelling, tiling).demosaic, linear=linear, exposure=exposure
     )
-    for_each(planned, run, partial(work, pattern=pattern, psf=psf and load_psf(psf, run.limits)))
+    for_each(
+        planned, run, partial(work, pattern=pattern, psf=load_psf(psf, run.limits) if psf else None)
+    )
 
 
 def resample(
@@ -197,7 +199,9 @@ def resample(
 
     work = partial(Actions(run, solving, modelling).resample, basis=basis, boundary=boundary)
     for_each(
-        planned, run, partial(work, shape=shape, zoom=zoom, psf=psf and load_psf(psf, run.limits))
+        planned,
+        run,
+        partial(work, shape=shape, zoom=zoom, psf=load_psf(psf, run.limits) if psf else None),
     )
 
 
@@ -226,7 +230,9 @@ def zoom(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving, modelling).zoom
-    for_each(planned, run, partial(work, factor=factor, psf=psf and load_psf(psf, run.limits)))
+    for_each(
+        planned, run, partial(work, factor=factor, psf=load_psf(psf, run.limits) if psf else None)
+    )
 
 
 def dejpeg(
@@ -288,7 +294,9 @@ def decompose(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving).decompose
-    for_each(planned, run, partial(work, model=model, psf=psf and load_psf(psf, run.limits)))
+    for_each(
+        planned, run, partial(work, model=model, psf=load_psf(psf, run.limits) if psf else None)
+    )
 
 
 def _check_pattern(pattern: str) -> None:

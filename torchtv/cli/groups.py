@@ -12,9 +12,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, type] = {}
     for parameter in inspect.signature(command, eval_str=True).parameters.values():
         members = [parameter]
-        if dataclasses.is_dataclass(parameter.annotation):
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(
+            parameter.annotation
+        ):
             group = groups[parameter.name] = parameter.annotation
-            members = list(inspect.signature(group).parameters.values())  # type: ignore[arg-type]
+            members = list(inspect.signature(group).parameters.values())
         parameters += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(command)

@@ -26,3 +26,8 @@ class Box(Functional):
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         return self.project(z)
+
+    def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
+        if not isinstance(self.lower, Tensor) and self.lower == 0 and self.upper == math.inf:
+            return p.clamp_max(0)
+        return super().conjugate_prox(p, step)

@@ -109,3 +109,10 @@ class KullbackLeibler(Distance):
         # Two forms of one root, each free of cancellation on its side.
         larger = (shifted.abs() + safe_sqrt(shifted.square() + 4 * product)) / 2
         return self.keep_exact(torch.where(shifted > 0, larger, product / larger))
+
+    def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
+        if self.has_exact:
+            return super().conjugate_prox(p, step)
+        trust, push = self.finite_confidence(), step * self.target
+        root = safe_sqrt((p - trust).square().addcmul(push, torch.as_tensor(4 * trust)))
+        return (p - push) * (2 * trust) / (root + p + trust).clamp_min(tiny(p))

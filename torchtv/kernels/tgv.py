@@ -174,3 +174,27 @@ def take_steps(arrays: Arrays, count: int, images: Array) -> None:
         cuts = [start for start, _ in ranges(rows, min(threads, rows // (2 * depth)))[1:]]
         for regions in (pairwise([-depth, *cuts, rows + depth]), zip(cuts, cuts, strict=True)):
             in_parallel(_wavefront, [(*region, depth, images, data) for region in regions])
+
+
+@kernel
+def ascend(start: int, stop: int, data: tuple) -> None:
+    """The dual half of a step alone, on a range of the batch's rows."""
+    channels, parts, height, width = data[3].shape[1:]
+    z, line = np.empty((channels, parts, width), data[0].dtype), np.empty(width, data[0].dtype)
+    for index in range(start, stop):
+        _ascend(index // height, index % height, data, z, line)
+
+
+@inner_kernel
+def pull(start: int, stop: int, out: Array, ps: Array, qs: Array, geometry: tuple) -> None:
+    """out = the force of both duals on the image and its field."""
+    (down, across, scale), (channels, _, height, _) = geometry, ps.shape[1:]
+    for index in range(start, stop):
+        image, row = divmod(index, height)
+        for c in range(channels):
+            _gradient_adjoint(out[image, c, row], ps[image, c], row, down, across)
+            for axis in range(2):
+                line, own = out[image, channels + 2 * c + axis, row], ps[image, c, axis, row]
+                _gradient_adjoint(line, qs[image, c, 2 * axis : 2 * axis + 2], row, down, across)
+                for j in range(len(line)):
+                    line[j] = scale * (line[j] - own[j])

@@ -84,7 +84,7 @@ def make_plan(
     marks = {} if batch.layout.mask is None else marking_nan(image, keywords | maps)
     start, info = task(image, **keywords | maps | marks | idle)
 
-    chosen = {}
+    chosen: dict[str, object] = {}
     if isinstance(keywords["weight"], str):
         chosen = info.settings if info.rule is None else {"weight": info.rule}
     keywords |= chosen
@@ -120,7 +120,8 @@ def marking_nan(image: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
     """The keyword that marks a window's NaN as missing, unless the task is one that expects it."""
     if "mask" in keywords or all_finite(image):
         return {}
-    return {"confidence": checked_confidence(keywords.get("confidence"), image, ~image.isnan())}
+    confidence = checked_confidence(keywords.get("confidence"), image, ~image.isnan())
+    return {} if confidence is None else {"confidence": confidence}
 
 
 def value_range(image: Tensor) -> float:

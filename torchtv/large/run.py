@@ -113,7 +113,7 @@ class _TileSolver:
         keywords = plan.keywords | maps | {"progress": False, "return_info": True}
         keywords |= marking_nan(image, keywords)
         if _is_empty(image, keywords):
-            size = image[(..., *(span.core for span in spans))].shape[2:]
+            size = image[(slice(None), slice(None), *(span.core for span in spans))].shape[2:]
             return _Solved(plan.like.to(home, self.dtype).expand(-1, -1, *size), True, 0)
         share = _slack(image, keywords, plan.scale) / 2  # the other half is left for the cuts
         keywords["tol"] = share * keywords.get("tol", Options.tol)

@@ -30,6 +30,9 @@ class Regularizer:
     degree: ClassVar[int] = 1
     """R(c u) is c to this power times R(u)."""
 
+    has_field: ClassVar[bool] = False
+    """Whether it adds unknowns. Behind a blur, total variation's best weight then stands for its own."""
+
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         raise NotImplementedError
 
@@ -156,6 +159,7 @@ class LumaChroma(Regularizer):
 class TGV(Regularizer):
     """The least Σ‖∇u − w‖ + ratio · Σ‖sym ∇w‖ over fields w: ramps in place of staircases."""
 
+    has_field: ClassVar[bool] = True
     ratio: ArrayLike = 2.0
 
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:

@@ -75,8 +75,8 @@ def resampling(
     if window is not None:
         operator @= SpectralWindow(scene.grid, zoom, one_of(window, WINDOWS, "window"))
     if psf is not None:
-        projected = callable(psf) and basis == "spline"
-        operator @= scene.blur(spline_projection(psf) if projected else psf, start)
+        psf = spline_projection(psf) if callable(psf) and basis == "spline" else psf
+        operator @= scene.blur(psf, start)
     keywords["confidence"] = confidence
     problem = assemble(values, operator, start, weight, scene.output, **keywords)
     return with_bending(problem, bending, scene.curvature)

@@ -1,10 +1,10 @@
 """Pointwise multiplication."""
 
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite
 from torchtv.operators.base import Operator, check_broadcast
+from torchtv.typing import ArrayLike
 
 
 class Mask(Operator, batched=True):

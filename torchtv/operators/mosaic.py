@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
 from torchtv.operators.base import Operator, check_axes
 from torchtv.operators.grid import embed
+from torchtv.typing import Pattern
 
 _FILTERS = {
     "R": (1.0, 0.0, 0.0),
@@ -44,7 +44,7 @@ class Mosaic(Operator, batched=True):
 
     sensitivities: Tensor
 
-    def __init__(self, pattern: ArrayLike) -> None:
+    def __init__(self, pattern: Pattern) -> None:
         super().__init__()
         sensitivities = _parse(pattern)
         self.hold("sensitivities", sensitivities)

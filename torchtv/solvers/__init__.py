@@ -24,6 +24,7 @@ from torchtv.solvers.splitting.chambolle_pock import ArrowHurwicz as ArrowHurwic
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock as ChambollePock
 from torchtv.solvers.splitting.inexact_admm import InexactADMM as InexactADMM
 from torchtv.solvers.splitting.richardson_lucy import RichardsonLucy as RichardsonLucy
+from torchtv.solvers.splitting.texture_admm import TextureADMM as TextureADMM
 from torchtv.solvers.splitting.uzawa import Uzawa as Uzawa
 
 __all__ = ["Solution", "Solver", "resolve_solver"]

@@ -14,10 +14,9 @@ from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, SolveOptions, task_with
-from torchtv.models.decomposing import G1, Decomposition, Meyer, resolve_decomposition
+from torchtv.models.decomposing import Decomposition, resolve_decomposition
 from torchtv.models.regularizers import Regularizer
 from torchtv.problem import Problem
-from torchtv.solvers.splitting.chambolle_pock import ChambollePock, State
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
@@ -122,8 +121,6 @@ def decompose(
         if isinstance(model, Jung) or options.sigma is not None:
             raise ValueError("Jung and sigma belong to psf=; give psf=[[1]] to remove noise alone")
         model = resolve_decomposition("meyer" if model is None else model)
-        if options.solver is None and isinstance(model, Meyer | G1):
-            inner = dataclasses.replace(inner, solver=_FieldSteps())
         job = prepared(Job(data, partial(_problem, model), inner), layout, "image")
         cartoon, info = run(job, 1.0, as_batch)
         texture = job.data - cartoon
@@ -135,19 +132,6 @@ def decompose(
     parts = layout.give(cartoon), layout.give(texture)
     info = dataclasses.replace(info, settings={})
     return (parts, info) if options.return_info else parts
-
-
-class _FieldSteps(ChambollePock):
-    """Steps for a problem whose last term is on a field, and whose others are on the cartoon.
-
-    That term needs no share of the others' budget. Halving the dual steps then doubles the primal
-    one again, which suits the slow drift of wide flat regions.
-    """
-
-    def init(self, problem: Problem) -> State:
-        state, terms = super().init(problem), len(problem.penalties)
-        tau, sigmas = state.tau * terms / (terms - 1), state.sigmas
-        return dataclasses.replace(state, tau=2 * tau, sigmas=tuple(sigma / 2 for sigma in sigmas))
 
 
 def _problem(

@@ -40,5 +40,6 @@ SolverName = Literal[
     "richardson-lucy",
     "subgradient",
     "taut-string",
+    "texture-admm",
     "uzawa",
 ]

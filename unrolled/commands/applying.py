@@ -11,7 +11,7 @@ import torch
 import typer
 
 from torchtv.cli.plugin import Actions, Files, ModelOptions, Report, Run, SolverOptions, load_psf
-from torchtv.models.starts import fill_holes
+from torchtv.extend import fill_holes
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load, read_parameters
 from unrolled.shipped import pretrained

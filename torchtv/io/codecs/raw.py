@@ -76,7 +76,7 @@ def _calibrate(raw: rawpy.RawPy) -> Pixels:
     else:
         filters = _filters(raw)
         stored, black = raw.raw_image_visible[None], blacks[filters]
-        period = len(raw.raw_pattern)
+        period = len(np.asarray(raw.raw_pattern))
         tile = upright(filters, orientation)[:period, :period]
         pattern = tuple("".join(letters[index] for index in row) for row in tile)
 
@@ -95,7 +95,7 @@ def _filters(raw: rawpy.RawPy) -> NDArray[np.uint8]:
 
     rawpy's own map starts in the margins, where LibRaw reads past its X-Trans table.
     """
-    period, (height, width) = len(raw.raw_pattern), raw.raw_image_visible.shape
+    period, (height, width) = len(np.asarray(raw.raw_pattern)), raw.raw_image_visible.shape
     top, left = raw.sizes.top_margin, raw.sizes.left_margin
     tile = [[raw.raw_color(top + y, left + x) for x in range(period)] for y in range(period)]
     return np.array(tile, np.uint8)[np.arange(height) % period][:, np.arange(width) % period]

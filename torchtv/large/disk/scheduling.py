@@ -23,7 +23,7 @@ _SETTINGS = {"array.rechunk.method": "tasks", "array.rechunk.threshold": 2**62}
 
 
 @contextmanager
-def scheduled(scheduler: Client | str | None) -> Iterator[None]:
+def scheduled(scheduler: Client | ThreadPoolExecutor | str | None) -> Iterator[None]:
     """Compute on a cluster's address or `Client`; by default on Dask's current one, or locally."""
     dask = require("dask", "large")
     with ExitStack() as stack:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import tifffile
@@ -129,7 +129,7 @@ class _Samples:
             return np.block(nested())
 
     def _read(self, index: tuple[slice, ...]) -> np.ndarray:
-        return zarr_format.open_array(self.path)[index]
+        return np.asarray(zarr_format.open_array(self.path)[index])
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class _Mask(_Samples):
 def _lazy_pixels(samples: _Samples, metadata: Metadata, grid: Grid) -> Pixels:
     import dask.array as da
 
-    planes, mask = channels_first(_lazy(samples, grid), metadata.axes), None
+    planes, mask = channels_first(cast(np.ndarray, _lazy(samples, grid)), metadata.axes), None
     if page := metadata.native.get("mask"):
         sides = [grid[metadata.axes.index(axis)] for axis in "YX"]
         mask = _lazy(_Mask(samples.path, (), np.dtype(bool), (), page), sides)[None]

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -68,7 +68,7 @@ def stream(
     metadata, ndim = pixels.metadata, keywords.get("ndim", 2)
     if ndim not in range(2, pixels.colour.ndim):
         raise ValueError(f"ndim={ndim} does not suit a file with the axes {metadata.axes}")
-    keywords = batch_keywords(metadata, ndim) | keywords
+    keywords = {**batch_keywords(metadata, ndim), **keywords}
     if "mask" in keywords:
         keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
 
@@ -130,7 +130,9 @@ def _restore(
 
     def as_images(pixels: Pixels) -> da.Array:
         convert = partial(_values, metadata.bit_depth, metadata.nodata)
-        values = pixels.colour.map_blocks(convert, meta=np.empty([0] * colour.ndim, dtype))
+        values = cast("da.Array", pixels.colour).map_blocks(
+            convert, meta=np.empty([0] * colour.ndim, dtype)
+        )
         if pixels.mask is not None:
             values = np.where(pixels.mask, dtype.type(np.nan), values)
         return as_batch(values, metadata, keywords.get("ndim", 2))
@@ -140,7 +142,7 @@ def _restore(
     task = partial(_on_known, task) if has_voids else task
     result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
     if has_voids:
-        voids = np.isnan(images).rechunk((1, -1, *result.chunks[2:]))
+        voids = cast("da.Array", np.isnan(images)).rechunk((1, -1, *result.chunks[2:]))
         result = mark_voids(result, voids, metadata)
     return result.swapaxes(0, 1).reshape(result.shape[1], *colour.shape[1:]), info
 
@@ -157,8 +159,9 @@ def _on_known(task: Callable[..., object], image: Tensor, **keywords: Any) -> ob
         if (given := keywords.get("confidence")) is not None:
             voids = voids | (torch.as_tensor(given, device=image.device) == 0)
         image, known = without_voids(image, voids)
-        is_plain = given is None or known.all()
-        keywords["confidence"] = known if is_plain else torch.where(voids, 0, given)
+        keywords["confidence"] = (
+            known if given is None or known.all() else torch.where(voids, 0, given)
+        )
     return task(image, **keywords)
 
 

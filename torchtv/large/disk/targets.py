@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -71,17 +71,21 @@ def _gather(
     path: Path, format: str, result: da.Array, like: Pixels, metadata: Metadata, compute: Compute
 ) -> tuple[zarr.Array, Loss]:
     """Solve into a Zarr array with the samples of ``metadata``: for TIFF, a plain one."""
-    da, source = require("dask.array", "large"), like.metadata
+    lazy, source = require("dask.array", "large"), like.metadata
     checked = metadata.is_normalised and not source.is_normalised
     is_masked = like.mask is not None and metadata.nodata is None and metadata.dtype.kind in "bui"
     colour = _map(partial(_samples, metadata, checked, is_masked), result, metadata.dtype)
-    planes: Any = flip_white_is_zero(Pixels(colour, None, metadata))
+    planes: Any = flip_white_is_zero(Pixels(cast(np.ndarray, colour), None, metadata))
     if like.alpha is not None:
-        alpha = _map(partial(to_float, bit_depth=source.bit_depth), like.alpha, result.dtype)
+        alpha = _map(
+            partial(to_float, bit_depth=source.bit_depth),
+            cast("da.Array", like.alpha),
+            result.dtype,
+        )
         convert = partial(to_stored, dtype=metadata.dtype, bit_depth=metadata.bit_depth)
         alpha = _map(convert, alpha, metadata.dtype).rechunk(planes.chunks[1:])[None]
         index = metadata.native.get("alpha_index") or len(planes)
-        planes = da.concatenate([planes[:index], alpha, planes[index:]]).rechunk({0: -1})
+        planes = lazy.concatenate([planes[:index], alpha, planes[index:]]).rechunk({0: -1})
     stored: Any = stored_order(planes, metadata.axes, metadata.shape)
     layout = metadata if format == "zarr" else replace(metadata, native=_PLAIN)
     # Regular, so that no two tasks share a file.
@@ -93,7 +97,9 @@ def _gather(
         new_axis=result.ndim,
         meta=np.empty([0] * (result.ndim + 1)),
     )
-    _, sums = compute((da.store(stored.rechunk(blocks), array, lock=False, compute=False), losses))
+    _, sums = compute(
+        (lazy.store(stored.rechunk(blocks), array, lock=False, compute=False), losses)
+    )
     return array, Loss(*sums.reshape(-1, len(Loss._fields)).sum(axis=0).tolist())
 
 
@@ -177,6 +183,7 @@ def _tiles(
     height, width = array.shape[len(page) :][:2]
     step = columns * math.ceil(array.chunks[len(page) + 1] / columns)
     for top, start in itertools.product(range(0, height, rows), range(0, width, step)):
-        run = array[(*page, slice(top, top + rows), slice(start, start + step))]
+        index: tuple[int | slice, ...] = (*page, slice(top, top + rows), slice(start, start + step))
+        run = np.asarray(array[index])
         for left in range(0, run.shape[1], columns):
             yield run[:, left : left + columns].copy()

@@ -76,8 +76,17 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
         "options": _options(array),
     }
     nodata = None if stated is None else as_nodata(stated, dtype, bits)
-    fields = {"spacing": spacing, "unit": unit, "nodata": nodata, "native": native}
-    metadata = Metadata("zarr", dtype, bits, axes, array.shape, **fields)
+    metadata = Metadata(
+        "zarr",
+        dtype,
+        bits,
+        axes,
+        array.shape,
+        spacing=spacing,
+        unit=unit,
+        nodata=nodata,
+        native=native,
+    )
     channels = metadata.size("CS")
     limits.check_shape(math.prod(array.shape) // max(channels, 1), channels=channels)
     return path / level, array.chunks, metadata
@@ -158,7 +167,10 @@ def _restated(attributes: Attributes, metadata: Metadata, version: int) -> Attri
 
 def _options(array: zarr.Array) -> dict[str, object]:
     """The arguments of `zarr.create_array` that store another array in the same manner."""
-    options = {"zarr_format": array.metadata.zarr_format, "compressors": array.compressors}
+    options: dict[str, object] = {
+        "zarr_format": array.metadata.zarr_format,
+        "compressors": array.compressors,
+    }
     if array.metadata.zarr_format == 2:  # OME-Zarr 0.4 demands nested chunks
         separator = array.metadata.dimension_separator
         options["chunk_key_encoding"] = {"name": "v2", "separator": separator}

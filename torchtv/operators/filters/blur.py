@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Self
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite, one_of, readable
 from torchtv.operators.base import Operator, check_axes, check_broadcast
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.padding import fold, pad
+from torchtv.typing import ArrayLike
 
 BOUNDARIES = ("periodic", "reflect", "replicate", "zero", "valid")
 _MOST_DIRECT_TAPS = 16  # one pass a tap: past this, a pair of FFTs is quicker

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import abs2, as_finite, one_of, real_dtype
@@ -14,6 +13,7 @@ from torchtv.operators.filters.blur import BOUNDARIES, Blur
 from torchtv.operators.grid import grid_fft, grid_ifft, window
 from torchtv.operators.lanczos import largest_eigenvalue
 from torchtv.operators.padding import fold, pad
+from torchtv.typing import ArrayLike
 
 _SHIFT_PER_CELL = 0.5  # pixels; psfs that lie further apart blend into a wider one
 _MOST_SHIFT = 16

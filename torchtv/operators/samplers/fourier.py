@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv.operators.padding import fold, pad
 from torchtv.operators.samplers.gridding import Gridding, Toeplitz, fits_toeplitz, precise
 from torchtv.operators.samplers.sampling import Sampler
+from torchtv.typing import ArrayLike
 
 
 class FourierSampling(Sampler, batched=True):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite, one_of, tiny
@@ -14,6 +13,7 @@ from torchtv.operators.lanczos import largest_eigenvalue
 from torchtv.operators.padding import fold
 from torchtv.operators.samplers.gridding import Gridding, Toeplitz, centred_indices, fits_toeplitz
 from torchtv.operators.samplers.sampling import as_shape
+from torchtv.typing import ArrayLike
 
 _FLOOR = 0.05  # of the mean density, so that unsampled frequencies keep a bounded step
 

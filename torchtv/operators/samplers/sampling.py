@@ -5,12 +5,12 @@ import operator
 from collections.abc import Sequence
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
 from torchtv.operators.base import Operator
 from torchtv.operators.lanczos import largest_eigenvalue
+from torchtv.typing import ArrayLike
 
 MAX_PIXELS = 2**28
 """The largest grid that samples are drawn from: 16384²."""

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import one_of, readable
 from torchtv.operators.samplers import bspline
 from torchtv.operators.samplers.sampling import Sampler
+from torchtv.typing import ArrayLike
 
 
 class SplineSampling(Sampler, batched=True):

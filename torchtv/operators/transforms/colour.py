@@ -1,11 +1,11 @@
 """The split of a colour image into luminance and chrominance."""
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchtv._tensors import as_finite
 from torchtv.operators.base import Operator, check_axes
+from torchtv.typing import ArrayLike
 
 
 class LumaChromaTransform(Operator, batched=True):

@@ -1,16 +1,18 @@
 """Chambolle-Pock with no gradient, fused for the TGV of images with a pointwise fit."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
-from torchtv._tree import map_tensors
+from torchtv._tensors import is_fusable, readable
+from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, GroupNorm
 from torchtv.functionals.norms import AXIS, CHANNEL
-from torchtv.kernels.runtime import array, own_copy
+from torchtv.kernels import tgv
+from torchtv.kernels.runtime import array, empty_like, over_range, own_copy
 from torchtv.kernels.tgv import Arrays, take_steps
 from torchtv.operators.differences.second_order import GradientMinusField, SymmetrisedGradient
 from torchtv.operators.select import Channels
@@ -48,6 +50,38 @@ def tgv_stepper(
         return state
 
     return advance
+
+
+def ascend(
+    problem: Problem,
+    duals: Sequence[Tensor],
+    x: Tensor,
+    sigmas: Sequence[Tensor],
+    relaxation: float,
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Both dual steps at x, and their joint force; None if the kernels do not cover them."""
+    geometry = _geometry(problem)
+    if (
+        geometry is None
+        or x.is_complex()
+        or not is_fusable(x, *duals, *sigmas, *tensors(problem.penalties))
+    ):
+        return None
+    radii = [_radius(term) for term in problem.penalties]
+    if any(radius is None for radius in radii):
+        return None
+    p, q, force, ahead = own_copy(duals[0]), own_copy(duals[1]), empty_like(x), array(x)
+    number = layout.numpy_dtype(x)
+    steps = layout.table(x, None, *sigmas[:2], None, relaxation, layout.least_slack(x))
+    maps = [layout.broadcast_rows(radius, x) for radius in radii]
+    constants = 0, (number(0), number(0)), tuple(map(number, geometry))
+    data = Arrays(
+        ahead, ahead, array(p), array(q), maps[0], maps[1], ahead, ahead, steps, *constants
+    )
+    lines = len(x) * x.shape[2], 2 * x.numel()
+    over_range(tgv.ascend, *lines, tuple(data))
+    over_range(tgv.pull, *lines, force.numpy(), data.p, data.q, data.geometry)
+    return p, q, force
 
 
 def _geometry(problem: Problem) -> tuple[float, ...] | None:

@@ -43,8 +43,9 @@ class Pyramid:
         size, ndim, inverses = mass.shape[2:], mass.ndim - 2, list[Tensor]()
         stencils = [(gain, _energies(K, mass), K.order or 0) for gain, K in gains]
         overhang = 2 if any(isinstance(K, ThinPlate) for _, K in gains) else 0
-        for gain, energy, _ in stencils if free is not None else ():
-            mass = mass + (1 - free) * per_image(2 * gain * energy[0], mass)  # the cost of a cut
+        if free is not None:  # a basis function that is cut off at a held sample bends there
+            cut = sum(2 * gain * energy[0] for gain, energy, _ in stencils)
+            mass = mass + (1 - free) * per_image(torch.as_tensor(cut), mass)
         while True:
             level = len(inverses)
             probed, width = min(level, _PROBED - 1), _SQUARE_OVER_SUM * 2**level

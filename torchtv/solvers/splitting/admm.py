@@ -16,6 +16,7 @@ from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.parts import border, circular, steps
 from torchtv.solvers.parts.circular import State, circular_fit
+from torchtv.solvers.parts.preconditioner import inverse_metric
 from torchtv.solvers.parts.steps import relaxed
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
@@ -54,7 +55,8 @@ class ADMM(PrimalDual[State]):
         self.sigma = sigma
 
     def cost(self, problem: Problem) -> float:
-        return 1000
+        """Chambolle-Pock creeps in the frequencies that a fit does not see, as a zoom's."""
+        return 400 if problem.fit.operator.periodic and problem.smooth else 1000
 
     def init(self, problem: Problem) -> State:
         x, (smooth, dual) = problem.start, _split(problem)
@@ -64,10 +66,8 @@ class ADMM(PrimalDual[State]):
         gains = (*sigmas, *[steps.curvature(term, x) for term in smooth])
         parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
         metric = sum(parts[1:], parts[0])
-        # A mode that no term sees, such as the mean under a high-pass operator, must stay put.
-        floor = 1e-7 * per_image(metric.flatten(1).amax(1), x)
         spectrum, duals = grid_fft(x, grid), steps.zero_duals(problem, dual)
-        inverse = 1 / torch.maximum(metric, floor)
+        inverse = inverse_metric(metric)
         state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
         blur = circular_fit(problem)
         if blur is None or blur.periodic or not (strips := border.strips(blur, x, grid, inverse)):
@@ -105,9 +105,16 @@ class ADMM(PrimalDual[State]):
         (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
         ahead = state.image(state.extrapolated)
         base = relaxed(state.spectrum, state.extrapolated, relaxation)
-        duals, forces = [], circular.Forces(problem, state, partial(self._ascend, fused=fused))
-        for term, p, sigma in zip(dual, state.duals, state.sigmas, strict=True):
-            duals.append(forces.ascend(term, p, ahead, sigma * self.dual_factor, relaxation))
+        duals, forces = (
+            list[Tensor](),
+            circular.Forces(problem, state, partial(self._ascend, fused=fused)),
+        )
+        sigmas = [sigma * self.dual_factor for sigma in state.sigmas]
+        if fused and (both := _fused_tgv(problem, state.duals, ahead, sigmas, relaxation)):
+            *duals, force = both
+            forces.images.append(force)
+        for term, p, sigma in list(zip(dual, state.duals, sigmas, strict=True))[len(duals) :]:
+            duals.append(forces.ascend(term, p, ahead, sigma, relaxation))
         for term in smooth:
             forces.add_gradient(term, base)
         move, unseen = forces.solve(relaxation * self.primal_factor)
@@ -132,6 +139,14 @@ class ADMM(PrimalDual[State]):
         if blur and self.primal_factor == self.dual_factor == 1:
             advance = deconvolver(problem, blur, self._relaxation(problem))
         return advance or super()._fused_stepper(problem)
+
+
+def _fused_tgv(
+    problem: Problem, duals: tuple[Tensor, ...], x: Tensor, sigmas: list[Tensor], relaxation: float
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    from torchtv.solvers.fused import tgv
+
+    return tgv.ascend(problem, duals, x, sigmas, relaxation)
 
 
 def _softening(fit: Tensor, penalty: Tensor) -> Tensor:

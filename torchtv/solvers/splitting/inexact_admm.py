@@ -74,7 +74,7 @@ class InexactADMM(PrimalDual[State]):
         options: Those of `PrimalDual` and `Solver`.
     """
 
-    first_check = 6
+    first_check = 4
 
     def __init__(self, sigma: Tensor | float | None = None, **options: Unpack[Options]) -> None:
         super().__init__(**options)
@@ -153,7 +153,7 @@ class InexactADMM(PrimalDual[State]):
         search = state.search
         if dual:  # the target has moved, and the last direction's products are known
             x, slope, tension, uphill, _ = self._descend(search, x, slope, tension, uphill)
-        fallen = 0
+        fallen = torch.zeros_like(search.energy)
         for _ in range((_MOST_INNER if x.is_cpu else _MOST_INNER // 2) if dual else 1):
             search = _next_search(search, state.preconditioner(uphill), smooth, dual, state.sigmas)
             x, slope, tension, uphill, fall = self._descend(search, x, slope, tension, uphill)

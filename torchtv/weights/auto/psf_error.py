@@ -13,7 +13,6 @@ from torch import Tensor
 from torchtv._tensors import abs2, image_sum, tiny
 from torchtv._warnings import DataWarning, warn
 from torchtv.analysis.spectrum import Spectrum, scaled_transfer
-from torchtv.models.deblurring import normalised_psf
 from torchtv.operators.grid import grid_frequencies, grid_ifft
 from torchtv.weights.auto import risk
 from torchtv.weights.auto.guess import first_weight
@@ -69,7 +68,7 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
     A solve with the narrower psf stands for the truth, and the weight brings the result nearest.
     """
     job = trial.job
-    psf = normalised_psf(job.psf, job.data)
+    psf = job.kernels()
     scales, evidence = narrowing(job.data, psf, level)
     if not (is_wide := evidence > EVIDENCE).any():
         return torch.zeros_like(level)

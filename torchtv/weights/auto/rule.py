@@ -10,8 +10,8 @@ from torch import Tensor
 from torchtv._tensors import per_image, real_dtype
 from torchtv.calls.examine import analysis_of
 from torchtv.calls.job import Job, Outcome, WeightRule
-from torchtv.models.deblurring import normalised_psf
 from torchtv.models.fidelity import checked_confidence
+from torchtv.models.regularizers import resolve_regularizer
 from torchtv.problem import Problem
 from torchtv.solvers.splitting.richardson_lucy import is_uneven
 from torchtv.weights.auto.chosen import Chosen
@@ -46,6 +46,9 @@ class Auto(WeightRule):
 
 def _with_weights(chosen: Chosen, window: Job) -> Chosen:
     """The settings with their weight, or one for each channel, from trials on the window."""
+    regularizer = resolve_regularizer(window.options.regularizer, None, window.data.shape[1])
+    if regularizer.has_field and window.psf is not None:
+        window = window.with_options(regularizer="tv")
     data, noise = window.data, chosen.analysis.noise
     tame = chosen.analysis.tamed(data)
     shape, draw, peaks = chosen.shape(data), noise.draw(tame), tame != data
@@ -89,7 +92,7 @@ def _on_channel(job: Job, part: slice) -> Job:
     own = dataclasses.replace(own, data=job.data[:, part], known=cut(job.known))
     if job.psf is None:
         return own
-    kernels = normalised_psf(job.psf, job.data)
+    kernels = job.kernels()
     psf = cut(kernels[(None,) * (job.data.ndim - kernels.ndim)])
     return dataclasses.replace(own, psf=psf, model=partial(job.model, psf=psf))
 

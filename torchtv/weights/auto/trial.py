@@ -26,7 +26,7 @@ QUICK = driver.Settings(tol=4e-3, max_iter=150, warn=False)
 # An early stop leaves noise behind, which a larger weight would seem to cure.
 DENOISING = driver.Settings(tol=1e-3, max_iter=400, warn=False)
 
-_STEPS = 14
+_STEPS = 11
 
 
 @dataclass(frozen=True)

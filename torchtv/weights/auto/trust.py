@@ -11,10 +11,8 @@ from torch import Tensor
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job
 from torchtv.calls.missing import ignoring
-from torchtv.models.deblurring import normalised_psf
 from torchtv.models.fidelity import checked_confidence
 from torchtv.noise.model import local_brightness
-from torchtv.operators import VaryingBlur
 
 
 def with_trust(
@@ -24,9 +22,8 @@ def with_trust(
     if job.psf is None or not job.blurs_only or job.data.is_complex():
         return job, {}
     given, data = job.options, job.data.detach()
-    psf = job.psf.psfs if isinstance(job.psf, VaryingBlur) else job.psf
     if given.noise in ("gaussian", "poisson"):  # an absolute fit resists them by itself
-        defects = analysis.defects(data, normalised_psf(psf, data).detach())
+        defects = analysis.defects(data, job.kernels())
         defects = defects & ~_is_exact(job)
         if defects.any():
             job = ignoring(job, defects)

@@ -49,9 +49,16 @@ def save(
     with tifffile.TiffWriter(path, **whole) as file:
         file.write(samples, **page)
         if valid is not None:
-            kind = {"subfiletype": tifffile.FILETYPE.MASK, "photometric": PHOTOMETRIC.MASK}
-            layout = {"shape": size, "dtype": bool, "tile": page["tile"], "compression": "zlib"}
-            file.write(valid, metadata=None, **kind, **layout)
+            file.write(
+                valid,
+                shape=size,
+                dtype=bool,
+                tile=page["tile"],
+                compression="zlib",
+                metadata=None,
+                subfiletype=tifffile.FILETYPE.MASK,
+                photometric=PHOTOMETRIC.MASK,
+            )
 
 
 def layout(like: Metadata, shape: tuple[int, ...], *, has_alpha: bool = False) -> Metadata:
