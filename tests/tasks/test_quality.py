@@ -50,7 +50,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_the_true_error_at_the_default_tol(name, photo):
     exact = CALLS[name](photo, tol=3e-5)
-    assert rms(CALLS[name](photo), exact) < (3e-3 if "deblur" in name else 1.5e-3)
+    assert rms(CALLS[name](photo), exact) < 1.5e-3
 
 
 def test_no_ringing_grows_from_the_border(photo):

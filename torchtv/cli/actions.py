@@ -1,6 +1,5 @@
 """What each command does to one file."""
 
-import sys
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -225,7 +224,7 @@ class Actions:
         return getattr(torchtv, name)
 
     def _keywords(self, full_scale: float = 1.0) -> Keywords:
-        shown = {"return_info": True, "progress": sys.stderr.isatty() and not self.run.quiet}
+        shown = {"return_info": True, "progress": not self.run.quiet}
         return self.modelling.keywords(full_scale) | self.solving.keywords() | shown
 
 

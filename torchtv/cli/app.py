@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from torchtv._progress import lines_when_piped
 from torchtv.cli.commands import ALL
 from torchtv.cli.demo import demo
 from torchtv.cli.groups import with_groups
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             is_unicode = stream.encoding.lower() == "utf-8"
             stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
     try:
-        with warnings_as_lines():
+        with warnings_as_lines(), lines_when_piped():
             app = _build(with_plugins=arguments[0] not in _COMMANDS)
             return app(arguments, prog_name="torchtv", standalone_mode=False) or 0
     except typer.TyperException as error:

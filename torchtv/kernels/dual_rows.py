@@ -7,23 +7,24 @@ runs along a row that is in cache, so that it vectorises.
 
 import numpy as np
 
-from torchtv.kernels.runtime import inlined, inner_kernel
+from torchtv.kernels.runtime import inlined, routine
 
 Array = np.ndarray
 Geometry = tuple[int, Array]
+Path = tuple[bool | None, bool | None, bool | None, bool | None]
 
 # Which differences share one Euclidean norm; QUADRATIC has no norm and no ball, and NUCLEAR is
 # for images.
 COUPLED, CHANNELWISE, SEPARATE, LUMA_CHROMA, QUADRATIC, NUCLEAR = range(6)
 
 
-@inner_kernel
+@routine
 def row_stride(axis: int, ndim: int, height: int) -> int:
     """How many rows apart neighbours are, on an axis that is not the last."""
     return 1 if axis == ndim - 2 else height
 
 
-@inner_kernel
+@routine
 def add_gradient(
     out: Array, field: Array, image: Array, row: int, step: Array, geometry: Geometry
 ) -> None:
@@ -47,7 +48,7 @@ def add_gradient(
                 q[j] = p[j] + step[j] * factor * (ahead[j] - here[j])
 
 
-@inner_kernel
+@routine
 def _column_dots(out: Array, a: Array, b: Array) -> None:
     for j in range(len(out)):
         out[j] = a[0, j] * b[0, j]
@@ -62,7 +63,7 @@ def _shrinkage(squared_length: float, radius: float, slack: float) -> float:
     return radius / np.sqrt(max(squared_length, (radius + slack) * (radius + slack)))
 
 
-@inner_kernel
+@routine
 def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array) -> None:
     """Scale each column of `q` by r / max(r + slack, |q|), with r = factor · weight."""
     _column_dots(scale, q, q)
@@ -74,7 +75,7 @@ def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array)
             line[j] *= scale[j]
 
 
-@inner_kernel
+@routine
 def _split_mean(q: Array, mean: Array) -> None:
     """Move the mean of three channels out of `q`."""
     ndim, third = len(mean), q.dtype.type(1 / 3)
@@ -87,7 +88,7 @@ def _split_mean(q: Array, mean: Array) -> None:
             blue[j] -= out[j]
 
 
-@inner_kernel
+@routine
 def _join_mean(q: Array, mean: Array) -> None:
     for k in range(len(q)):
         line, part = q[k], mean[k % len(mean)]
@@ -95,13 +96,13 @@ def _join_mean(q: Array, mean: Array) -> None:
             line[j] += part[j]
 
 
-@inner_kernel
+@routine
 def is_channelwise(kind: int, channels: int) -> bool:
     """Whether each channel's differences, and no others, share a norm."""
     return kind == CHANNELWISE or (kind == COUPLED and channels == 1)
 
 
-@inner_kernel
+@routine
 def _group_size(kind: int, channels: int, ndim: int) -> int:
     return 1 if kind == SEPARATE else ndim if kind == CHANNELWISE else channels * ndim
 
@@ -115,7 +116,7 @@ def _differences(out: Array, line: Array) -> None:
 
 
 @inlined
-def plane_row(
+def _plane_row(
     dual: Array, image: Array, row: int, weight: Array, steps: tuple, across: Array
 ) -> None:
     """`dual_row` for one channel of an image, in a single pass."""
@@ -193,7 +194,7 @@ def place(weights: Array, channel: int, row: int) -> tuple[int, int]:
     return min(channel, len(weights) - 1), min(row, weights.shape[1] - 1)
 
 
-@inner_kernel
+@routine
 def _clip_singular_values(q: Array, weight: Array, slack: float, spare: Array) -> None:
     """`NuclearNorm.conjugate_prox` for two axes: each pixel's matrix times a function of its Gram."""
     a, b, c = spare[0], spare[1], spare[2]
@@ -222,7 +223,7 @@ def _clip_singular_values(q: Array, weight: Array, slack: float, spare: Array) -
             left[j], right[j] = left[j] * a[j] + right[j] * b[j], left[j] * b[j] + right[j] * c[j]
 
 
-@inner_kernel
+@routine
 def project_row(
     scratch: Array, shape: tuple[int, int], weights: Array, row: int, kind: int, numbers: tuple
 ) -> None:
@@ -249,52 +250,63 @@ def project_row(
             _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
 
 
-@inner_kernel
+def path_for(kind: int, channels: int, inverse_spacing: Array) -> Path:
+    """Which of the four loops of `dual_row` serves. Numba compiles none that is marked None."""
+    ndim, is_apart = (
+        len(inverse_spacing),
+        kind == CHANNELWISE or (kind == COUPLED and channels == 1),
+    )
+    if is_apart and ndim > 1:
+        return (True, None, None, None) if ndim == 2 else (None, True, None, None)
+    is_square = ndim == 2 and inverse_spacing[0] == inverse_spacing[1]
+    if channels == 3 and is_square and kind in (COUPLED, LUMA_CHROMA):
+        return None, None, True, None
+    return None, None, None, True
+
+
+@inlined
 def dual_row(
-    dual: Array,
-    image: Array,
+    arrays: tuple,
     row: int,
-    weights: Array,
     kind: int,
     numbers: tuple,
     geometry: Geometry,
-    scratch: Array,
+    plane: bool | None,
+    volume: bool | None,
+    colour: bool | None,
+    general: bool | None,
 ) -> None:
     """In place, p += relaxation · (prox of the conjugate at p + σ ∇image − p).
 
     `slack` is σ δ for Huber's function and σ for the quadratic, and never quite zero.
     """
-    sigma, slack, mu, relaxation = numbers
+    (dual, image, weights, scratch), (sigma, slack, mu, relaxation) = arrays, numbers
     channels, ndim, _, width = dual.shape
-    if ndim > 1 and is_channelwise(kind, channels):
+    if plane is not None:
         steps = (sigma * geometry[1][0], sigma * geometry[1][1], slack, relaxation)
-        for channel in range(channels):
-            weight = weights[place(weights, channel, row)]
-            if ndim == 2:
-                plane_row(dual[channel], image[channel], row, weight, steps, scratch[0])
-            else:
-                _volume_row(
-                    dual[channel], image[channel], row, weight, numbers, geometry, scratch[0]
-                )
-        return
-    square = ndim == 2 and geometry[1][0] == geometry[1][1]
-    if channels == 3 and square and kind in (COUPLED, LUMA_CHROMA):
+        for c in range(channels):
+            _plane_row(dual[c], image[c], row, weights[place(weights, c, row)], steps, scratch[0])
+    if volume is not None:
+        for c in range(channels):
+            weight = weights[place(weights, c, row)]
+            _volume_row(dual[c], image[c], row, weight, numbers, geometry, scratch[0])
+    if colour is not None:
         one, third = dual.dtype.type(1), dual.dtype.type(1 / 3)
         share, factor = (third, mu) if kind == LUMA_CHROMA else (one - one, one)
-        colour = (sigma * geometry[1][0], slack, share, factor, relaxation)
-        _colour_row(dual, image, row, weights[place(weights, 0, row)], colour, scratch)
-        return
-    for j in range(width):
-        scratch[-1, j] = sigma
-    add_gradient(scratch, dual, image, row, scratch[-1], geometry)
-    project_row(scratch, (channels, ndim), weights, row, kind, numbers)
-    for k in range(channels * ndim):
-        p, line = dual[k // ndim, k % ndim, row], scratch[k]
+        shares = (sigma * geometry[1][0], slack, share, factor, relaxation)
+        _colour_row(dual, image, row, weights[place(weights, 0, row)], shares, scratch)
+    if general is not None:
         for j in range(width):
-            p[j] += relaxation * (line[j] - p[j])
+            scratch[-1, j] = sigma
+        add_gradient(scratch, dual, image, row, scratch[-1], geometry)
+        project_row(scratch, (channels, ndim), weights, row, kind, numbers)
+        for k in range(channels * ndim):
+            p, line = dual[k // ndim, k % ndim, row], scratch[k]
+            for j in range(width):
+                p[j] += relaxation * (line[j] - p[j])
 
 
-@inner_kernel
+@routine
 def _project_backward(
     grad: Array, q: Array, weight: Array, factor: float, by_weight: Array, spare: Array
 ) -> float:
@@ -320,7 +332,7 @@ def _project_backward(
     return by_factor
 
 
-@inner_kernel
+@routine
 def dual_row_backward(
     grad: Array,
     q: Array,

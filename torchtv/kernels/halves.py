@@ -15,11 +15,11 @@ from torchtv.kernels.dual_rows import (
     is_channelwise,
 )
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, primal_row, primal_row_backward
-from torchtv.kernels.runtime import inlined, inner_kernel, kernel
+from torchtv.kernels.runtime import inlined, inner_kernel, kernel, routine
 from torchtv.kernels.sweep import at, scratch_rows
 
 
-@inner_kernel
+@routine
 def _copy(out: Array, values: Array) -> None:
     for j in range(len(out)):
         out[j] = values[j]
@@ -27,14 +27,15 @@ def _copy(out: Array, values: Array) -> None:
 
 @kernel
 def ascend(start: int, stop: int, dual: Array, x: Array, norm: tuple) -> None:
-    """`dual_row`, in place. `norm` is (weight, kind, (B, 4) numbers, geometry); x may be padded."""
-    weight, kind, numbers, geometry = norm
+    """`dual_row`, in place, on an x that may be padded. `norm` is from `Norm.arguments`."""
+    weight, kind, numbers, geometry, path = norm
     scratch = scratch_rows(dual)
     for index in range(start, stop):
         image, row = divmod(index, dual.shape[3])
         sigma, slack, mu, relaxation = numbers[image]
         radius, steps = weight[min(image, len(weight) - 1)], (sigma, slack, mu, relaxation)
-        dual_row(dual[image], x[image], row, radius, kind, steps, geometry, scratch)
+        arrays = dual[image], x[image], radius, scratch
+        dual_row(arrays, row, kind, steps, geometry, path[0], path[1], path[2], path[3])
 
 
 @inner_kernel
@@ -71,7 +72,7 @@ def ascend_backward(
     """Pull back through `ascend` and then `pull`, as far as the point q = dual + σ ∇x."""
     by_dual, by_point, by_weight, by_mu = results
     by_new, by_pulled = grads
-    weight, kind, numbers, geometry = norm
+    weight, kind, numbers, geometry, _ = norm
     channels, ndim, rows, width = dual.shape[1:]
     size, one, zero = channels * ndim, x.dtype.type(1), x.dtype.type(0)
     scratch, spare = scratch_rows(dual), scratch_rows(dual)

@@ -6,10 +6,10 @@ common border. Labels are integers with no gradient, so these loops have no twin
 
 import numpy as np
 
-from torchtv.kernels.runtime import inner_kernel, kernel
+from torchtv.kernels.runtime import kernel, routine
 
 
-@inner_kernel
+@routine
 def _cost(areas: np.ndarray, sums: np.ndarray, a: int, b: int, length: int) -> float:
     """How much a merger adds to the squared error, for each unit of border that it removes."""
     first, second, squares = float(areas[a]), float(areas[b]), 0.0
@@ -18,7 +18,7 @@ def _cost(areas: np.ndarray, sums: np.ndarray, a: int, b: int, length: int) -> f
     return squares / (first * second * (first + second) * length)
 
 
-@inner_kernel
+@routine
 def _root(parents: np.ndarray, region: int) -> int:
     while parents[region] != region:
         parents[region] = parents[parents[region]]

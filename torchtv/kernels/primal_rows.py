@@ -3,13 +3,13 @@
 import numpy as np
 
 from torchtv.kernels.dual_rows import Array, Geometry, row_stride
-from torchtv.kernels.runtime import inlined, inner_kernel
+from torchtv.kernels.runtime import inlined, routine
 
 # The data term. UNWEIGHTED is SQUARED with a confidence of one, which saves a division.
 UNWEIGHTED, SQUARED, ABSOLUTE, POISSON = range(4)
 
 
-@inner_kernel
+@routine
 def gradient_adjoint(out: Array, field: Array, row: int, geometry: Geometry) -> None:
     """out = ∇ᵀ field at one row of one channel. The field is zero where the gradient is."""
     height, inverse_spacing = geometry
@@ -31,7 +31,7 @@ def gradient_adjoint(out: Array, field: Array, row: int, geometry: Geometry) -> 
             out[j] += inflow * behind[j] - factor * here[j]
 
 
-@inner_kernel
+@routine
 def _poisson_prox(point: float, target: float, reach: float) -> float:
     shifted, two = point - reach, type(point)(2)
     root = np.sqrt(shifted * shifted + two * two * reach * target)
@@ -40,19 +40,19 @@ def _poisson_prox(point: float, target: float, reach: float) -> float:
     return target if reach == np.inf else above if shifted >= 0 else below
 
 
-@inner_kernel
+@routine
 def _base(x: Array, extrapolated: Array, j: int, numbers: tuple) -> float:
     return x[j] + numbers[2] * (extrapolated[j] - x[j])
 
 
-@inner_kernel
+@routine
 def _store(x: Array, extrapolated: Array, j: int, base: float, new: float, numbers: tuple) -> None:
     _, theta, _, lower, upper = numbers
     x[j] = new = min(max(new, lower), upper)
     extrapolated[j] = new + theta * (new - base)
 
 
-@inner_kernel
+@routine
 def primal_row(
     x: Array,
     extrapolated: Array,
@@ -95,14 +95,14 @@ def primal_row(
 
 @inlined
 def plane_primal_row(
-    x: Array, extrapolated: Array, field: Array, row: int, data: tuple, numbers: tuple
+    x: Array, extrapolated: Array, flows: tuple, data: tuple, numbers: tuple
 ) -> None:
     """`gradient_adjoint` and `primal_row` in a single pass, for a squared distance.
 
-    It is for any row but the first of an image with unit spacing.
+    It is for an image with unit spacing. `flows` is three rows of the dual.
     """
     target, confidence, kind = data
-    down, above, right = field[0, row], field[0, row - 1], field[1, row]
+    down, above, right = flows
     tau, one, left = numbers[0], x.dtype.type(1), x.dtype.type(0)
     if kind == UNWEIGHTED:
         keep = one / (one + tau)
@@ -120,7 +120,7 @@ def plane_primal_row(
             _store(x, extrapolated, j, base, new, numbers)
 
 
-@inner_kernel
+@routine
 def primal_row_backward(
     inputs: tuple, grads: tuple, results: tuple, numbers: tuple
 ) -> tuple[float, float]:

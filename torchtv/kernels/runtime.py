@@ -7,16 +7,18 @@ gain nothing, because torch's workers spin on the cores for a while after each o
 
 import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -24,6 +26,7 @@ F = TypeVar("F", bound=Callable[..., object])
 _LEAST_WORK = 100_000  # elements a thread: below this, waking it costs more than it saves
 _HUGE = 4 << 20  # bytes: where NumPy starts to ask for huge pages, which spare most page faults
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}  # infinities and NaN keep their meaning
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _loaded_in = os.getpid()
 
@@ -32,9 +35,9 @@ _loaded_in = os.getpid()
 np.empty(30 << 20, np.uint8)
 
 
-def kernel(function: F, **options: Any) -> F:
+def kernel(function: F, **options: object) -> F:
     """Compile on first use, and cache on disk wherever a folder can be written."""
-    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options |= _OPTIONS
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder
@@ -48,7 +51,30 @@ def inner_kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """The body of a loop: a call left in place would stop the loop from being vectorised."""
-    return kernel(function, _nrt=False, forceinline=True)
+    return routine(function, forceinline=True)
+
+
+def routine(function: F, **options: bool) -> F:
+    """An inner kernel that only other kernels call, and that is cached as part of them."""
+    return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+
+
+class _Notice(event.Listener):
+    """Says on a terminal why the first call is slow."""
+
+    is_said = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        is_ours = compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if is_ours and not self.is_said and sys.stderr is not None and sys.stderr.isatty():
+            self.is_said = True
+            print("torchtv: compiling CPU kernels, which are kept for next time", file=sys.stderr)
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def array(tensor: Tensor) -> np.ndarray:

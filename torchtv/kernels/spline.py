@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv.kernels.runtime import array, inner_kernel, kernel, over_range
+from torchtv.kernels.runtime import array, kernel, over_range, routine
 
 _POLE = math.sqrt(3) - 2
 _MEMORY = 30  # steps after which the recursion has forgotten its start, in double precision
@@ -45,7 +45,7 @@ def _prefilter(images: np.ndarray, periodic: bool) -> None:
     over_range(_filter_across, blocks, 2 * rows.size, rows, periodic, *constants)
 
 
-@inner_kernel
+@routine
 def _source(index: int, size: int, periodic: bool) -> int:
     if 0 <= index < size:
         return index
@@ -105,7 +105,7 @@ def _filter_across(
                 part[i, j] = turned[j, i]
 
 
-@inner_kernel
+@routine
 def _weigh(points: np.ndarray, sizes: tuple[int, int], first: np.ndarray, w: np.ndarray) -> None:
     """Each point's first tap and four weights on both axes, which alternate as in `points`."""
     real = w.dtype.type
@@ -125,7 +125,7 @@ def _weigh(points: np.ndarray, sizes: tuple[int, int], first: np.ndarray, w: np.
             first[k] = int(np.floor(points[k]) % (2 * sizes[k % 2])) - 1
 
 
-@inner_kernel
+@routine
 def _gather_block(
     plane: np.ndarray, periodic: bool, first: np.ndarray, w: np.ndarray, values: np.ndarray
 ) -> None:
@@ -147,7 +147,7 @@ def _gather_block(
         values[m] = total
 
 
-@inner_kernel
+@routine
 def _scatter_block(
     plane: np.ndarray,
     band: tuple[int, int],

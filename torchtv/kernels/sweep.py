@@ -14,13 +14,11 @@ import numpy as np
 from torchtv.kernels.dual_rows import (
     Array,
     Geometry,
+    Path,
     dual_row,
-    is_channelwise,
-    place,
-    plane_row,
 )
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, plane_primal_row, primal_row
-from torchtv.kernels.runtime import inner_kernel, kernel, over_range, ranges
+from torchtv.kernels.runtime import inlined, kernel, over_range, ranges, routine
 
 _CACHE_BYTES = 600_000  # what a wavefront may span: about half of a core's second-level cache
 _MOST_DEPTH = 30
@@ -38,11 +36,20 @@ class Arrays(NamedTuple):
     weight: Array  # (B, C, rows, W)
     constants: Array  # (B, 6): δ, the least slack, mu, relaxation, lower and upper bound
     norm_kind: int
-    fit_kind: int
     geometry: Geometry
+    path: Path
+    fits: tuple[tuple[int] | None, tuple[int, Geometry] | None]  # from `fits_for`
 
 
-@inner_kernel
+def fits_for(
+    kind: int, geometry: Geometry
+) -> tuple[tuple[int] | None, tuple[int, Geometry] | None]:
+    """The fit's kind, in the first place if the single pass of `plane_primal_row` serves."""
+    is_plain = kind <= SQUARED and geometry[1].tolist() == [1, 1]
+    return ((kind,), None) if is_plain else (None, (kind, geometry))
+
+
+@routine
 def at(values: Array, image: int, channel: int, row: int) -> tuple[int, int, int]:
     """The index of one row of a broadcast input."""
     images, channels, rows, _ = values.shape
@@ -51,52 +58,47 @@ def at(values: Array, image: int, channel: int, row: int) -> tuple[int, int, int
 
 @kernel
 def scratch_rows(dual: Array) -> Array:
-    """Working rows for one thread."""
+    """Working rows for one thread. A sweep leaves the last but one at zero."""
     channels, ndim, _, width = dual.shape[1:]
-    return np.empty((2 * (channels + 1) * ndim + 2, width), dual.dtype)
+    return np.zeros((2 * (channels + 1) * ndim + 2, width), dual.dtype)
 
 
-@inner_kernel
+@inlined
+def _descend(
+    rows: tuple, row: int, moves: tuple, plain: tuple | None, general: tuple | None
+) -> None:
+    """The primal half at one row of a channel. Numba compiles only the one that is not None."""
+    line, next_line, field, target, trust, scratch = rows
+    if plain is not None:
+        above = field[0, row - 1] if row else scratch[-2]
+        plane_primal_row(
+            line, next_line, (field[0, row], above, field[1, row]), (target, trust, plain[0]), moves
+        )
+    if general is not None:
+        gradient_adjoint(scratch[0], field, row, general[1])
+        primal_row(line, next_line, scratch[0], target, trust, general[0], moves)
+
+
+@routine
 def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch: Array) -> None:
     """Take the steps of `schedule` on rows `start` to `stop`, whose edges move at each step."""
-    x, extrapolated, dual, target, confidence, weight, constants, norm, fit, geometry = data
+    x, extrapolated, dual, target, confidence, weight, constants, norm, geometry, path, fits = data
     delta, least_slack, mu, relaxation, lower, upper = constants[image]
     start, stop, top, bottom, lag = region
     u, ahead, p = x[image], extrapolated[image], dual[image]
-    (channels, ndim), radii = p.shape[:2], weight[min(image, len(weight) - 1)]
-    square = ndim == 2 and geometry[1][0] == geometry[1][1] == 1
-    apart, overshoot = square and is_channelwise(norm, channels), relaxation - x.dtype.type(1)
+    arrays = p, ahead, weight[min(image, len(weight) - 1)], scratch
     for front in range(start - lag, stop + 2 * len(schedule) * lag):
         for step in range(len(schedule)):
             row, low, high = front - step * lag, start + step * top, stop + step * bottom
-            ascends = low + min(top, 0) <= row < high + min(bottom, 0)
-            descends = low + top <= row < high + bottom
-            if not (ascends or descends):
-                continue
             tau, sigma, theta = schedule[step, 0], schedule[step, 1], schedule[step, 2]
-            slack = max(sigma * delta, least_slack)
-            if ascends and apart:  # spares the commonest case a call for each row
-                for channel in range(channels):
-                    steps, radius = (
-                        (sigma, sigma, slack, relaxation),
-                        radii[place(radii, channel, row)],
-                    )
-                    plane_row(p[channel], ahead[channel], row, radius, steps, scratch[0])
-            elif ascends:
-                numbers = (sigma, slack, mu, relaxation)
-                dual_row(p, ahead, row, radii, norm, numbers, geometry, scratch)
-            moves = (tau, theta, overshoot, lower, upper)
-            for channel in range(channels if descends else 0):
-                line, next_line = u[channel, row], ahead[channel, row]
-                y, trust = (
-                    target[image, channel, row],
-                    confidence[at(confidence, image, channel, row)],
-                )
-                if square and fit <= SQUARED and row > 0:
-                    plane_primal_row(line, next_line, p[channel], row, (y, trust, fit), moves)
-                else:
-                    gradient_adjoint(scratch[0], p[channel], row, geometry)
-                    primal_row(line, next_line, scratch[0], y, trust, fit, moves)
+            if low + min(top, 0) <= row < high + min(bottom, 0):
+                numbers = (sigma, max(sigma * delta, least_slack), mu, relaxation)
+                dual_row(arrays, row, norm, numbers, geometry, path[0], path[1], path[2], path[3])
+            moves = (tau, theta, relaxation - x.dtype.type(1), lower, upper)
+            for c in range(len(u) if low + top <= row < high + bottom else 0):
+                trust = confidence[at(confidence, image, c, row)]
+                rows = u[c, row], ahead[c, row], p[c], target[image, c, row], trust, scratch
+                _descend(rows, row, moves, fits[0], fits[1])
 
 
 @kernel

@@ -12,7 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchtv.kernels.primal_rows import primal_row
-from torchtv.kernels.runtime import in_parallel, inlined, inner_kernel, kernel, ranges, thread_count
+from torchtv.kernels.runtime import (
+    in_parallel,
+    inlined,
+    inner_kernel,
+    kernel,
+    ranges,
+    routine,
+    thread_count,
+)
 from torchtv.kernels.sweep import at
 
 Array = np.ndarray
@@ -58,7 +66,7 @@ def _second_order(j: int, right: int, rows: tuple, factors: tuple) -> None:
     z0[j], z1[j], z3[j], lengths[j] = a, b, c, lengths[j] + a * a + (b + b) * b + c * c
 
 
-@inner_kernel
+@routine
 def _project(dual: Array, row: int, z: Array, lengths: Array, ball: tuple) -> None:
     """Move one row of `dual` towards the projection of `z`, whose squared lengths are given."""
     radius, slack, relaxation = ball
@@ -74,7 +82,7 @@ def _project(dual: Array, row: int, z: Array, lengths: Array, ball: tuple) -> No
                 old[j] += relaxation * (lengths[j] * new[j] - old[j])
 
 
-@inner_kernel
+@routine
 def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None:
     """The dual half of a step at one row."""
     _, extrapolated, ps, qs, p_radius, q_radius, _, _, steps, _, _, (down, across, scale) = data
@@ -106,7 +114,7 @@ def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None
     _project(q, row, z, lengths, (q_radius[at(q_radius, image, 0, row)], slack, relaxation))
 
 
-@inner_kernel
+@routine
 def _gradient_adjoint(out: Array, field: Array, row: int, down: float, across: float) -> None:
     """out = ∇ᵀ field at one row. Unlike TV's dual, this field need not vanish where ∇ does."""
     zero, last = out.dtype.type(0), len(out) - 1
@@ -119,7 +127,7 @@ def _gradient_adjoint(out: Array, field: Array, row: int, down: float, across: f
     out[last] += across * along[last]
 
 
-@inner_kernel
+@routine
 def _descend(image: int, row: int, data: tuple, force: Array) -> None:
     """The primal half of a step at one row."""
     xs, extrapolated, ps, qs, _, _, target, confidence, steps, fit, bounds, geometry = data

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._progress import progress_bar
 from torchtv._tensors import as_tensor
 from torchtv.calls.info import Info
 from torchtv.calls.options import Options
@@ -28,7 +29,6 @@ from torchtv.large.plan import (
     with_holes,
 )
 from torchtv.large.tiling import Span, Tiles
-from torchtv.solvers.core.progress import progress_bar
 from torchtv.weights.auto import window
 
 

@@ -1,5 +1,6 @@
 """The deblurring model."""
 
+import math
 from typing import Unpack, get_args
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchtv.problem import Problem
 from torchtv.typing import ArrayLike, Boundary, Psf
 
 BOUNDARIES = get_args(Boundary)
+_MOST_REACH, _SMALL = 64, 2**16
 
 
 def deblurring(
@@ -44,9 +46,20 @@ def blurred_scene(
     else:
         raise ValueError(f"psf: a VaryingBlur needs ndim=2, not {ndim}")
     blur.check(guess)
+    _check_reach(blur, guess)
     if not unknown:
         return blur, guess, None
     return blur, pad(guess, blur.margins, "replicate"), Crop(blur.margins)
+
+
+def _check_reach(blur: Blur | VaryingBlur, image: Tensor) -> None:
+    size = image.shape[2:]
+    reached = math.prod(side + sum(margin) for side, margin in zip(size, blur.margins, strict=True))
+    if not blur.periodic and reached > max(_MOST_REACH * size.numel(), _SMALL):
+        raise ValueError(
+            f"psf reaches {reached} pixels, over {_MOST_REACH} times the image's {tuple(size)}, "
+            "so almost none of them could be restored; check its size, or crop it"
+        )
 
 
 def normalised_psf(psf: Psf, like: Tensor) -> Tensor:

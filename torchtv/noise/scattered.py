@@ -5,7 +5,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-_PATCHES = 6000
+_PATCHES = 3000
 _NEIGHBOURS = 24
 _FLATTEST = 0.1
 

@@ -4,17 +4,24 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchtv import solvers
+from torchtv._tensors import per_image, readable
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.job import WeightRule as WeightRule
-from torchtv.problem import Problem
+from torchtv.functionals import Penalty, SquaredDistance
+from torchtv.functionals.distances import Distance
+from torchtv.models.regularizers import resolve_regularizer
+from torchtv.problem import Problem, Term
 from torchtv.solvers import Solution
 from torchtv.typing import ArrayLike, RuleName
 
 Weight: TypeAlias = ArrayLike | RuleName | WeightRule
 """What a task's `weight` takes."""
+
+_MARGIN, _QUADRATIC_MARGIN = 8.0, 1e4
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,43 @@ class Fixed(WeightRule):
 
     def solve(self, job: Job) -> Outcome:
         problem = job.problem(self.weight)
-        return Outcome(job.solve(problem), weight_of(problem))
+        return Outcome(job.solve(_not_past_flat(job, problem)), weight_of(problem))
+
+
+def _not_past_flat(job: Job, problem: Problem) -> Problem:
+    """The problem, with a weight that is far past making the result flat held to one that just does.
+
+    The result is the same, and the steps, which follow the weight, neither overflow nor stall.
+    """
+    fit, x = problem.fit.functional, problem.start
+    if not all(isinstance(term.functional, Penalty) for term in problem.penalties):
+        return problem
+    weight = problem.penalty.weight
+    if not (isinstance(fit, Distance) and readable(weight) and readable(x)) or fit.has_exact:
+        return problem
+    spacing = job.options.spacing
+    side = max(x.shape[2:]) * float(torch.as_tensor(1.0 if spacing is None else spacing).max())
+    if weight.numel() == 0 or weight.amax() <= side * min(float(x.flatten()[0].abs()), 1):
+        return problem
+    regularizer = resolve_regularizer(job.options.regularizer, None, problem.output(x).shape[1])
+    with torch.no_grad():
+        trust = torch.as_tensor(fit.finite_confidence()).amax().clamp_min(1)
+        pull = trust.square() * problem.fit.operator.squared_norm(x).clamp_min(1)
+        if regularizer.degree > 1:
+            most = (
+                _QUADRATIC_MARGIN * side ** (2 * (problem.penalties[0].operator.order or 1)) * pull
+            )
+        else:
+            scale = problem.scale() if type(fit) is SquaredDistance else 1
+            most = _MARGIN * side ** (1 + regularizer.has_field) * pull * scale
+        most = per_image(most.to(weight), weight)
+    if not (weight > most).any():
+        return problem
+    capped = [
+        Term(dataclasses.replace(t.holding(Penalty), weight=weight.minimum(most)), t.operator)
+        for t in problem.penalties
+    ]
+    return dataclasses.replace(problem, penalties=tuple(capped))
 
 
 def weight_of(problem: Problem) -> Tensor:

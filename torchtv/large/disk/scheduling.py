@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torchtv._progress import progress_bar
 from torchtv.io.extras import require
-from torchtv.solvers.core.progress import progress_bar
 
 if TYPE_CHECKING:
     from distributed import Client

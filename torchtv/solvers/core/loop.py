@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._progress import progress_bar
 from torchtv._tensors import all_finite, one_of, readable
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Iteration, S, Stepper, hold
-from torchtv.solvers.core.progress import progress_bar
 from torchtv.solvers.core.solution import Check
 from torchtv.solvers.core.stages import stages_of
 from torchtv.solvers.core.stopping import checks, tail_of

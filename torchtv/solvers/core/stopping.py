@@ -79,6 +79,7 @@ class Tail:
         self._part = (...,) if rows is None else (..., rows, slice(None))
         self._last = first.detach()[self._part].clone(memory_format=torch.contiguous_format)
         self._distance, self._seen = np.zeros(1), 0
+        self._wary, self._ratio = by_block, np.zeros(1)
         self._blocks = [max(1, size // _BLOCK) if by_block else 1 for size in first.shape[2:]]
 
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
@@ -90,6 +91,8 @@ class Tail:
         if self._seen >= 2:  # the first interval starts at zero, so it is no part of the series
             floor = _RATIOS[0] if self._seen > 2 else _FIRST_RATIO
             ratio = np.minimum(np.maximum(distance / (self._distance + 1e-300), floor), _RATIOS[1])
+            if self._wary:  # one short move may be a turn, between a quick mode and a slow one
+                ratio, self._ratio = np.maximum(ratio, (ratio + self._ratio) / 2), ratio
         self._distance, self._seen = distance, self._seen + 1
         return np.sqrt(np.square(distance * ratio / (1 - ratio)).sum(1) / distance.shape[1])
 

@@ -54,8 +54,7 @@ class _Workspace:
         moving = ("spectrum", "extrapolated", "duals", "unseen")
         own = {name: map_tensors(own_copy, getattr(state, name)) for name in moving}
         self.state = state = dataclasses.replace(state, **own)
-        numbers = layout.dual_numbers(norm, x, state.sigmas[0], relaxation)
-        self.penalty = layout.broadcast_rows(norm.weight, x), norm.kind, numbers, norm.geometry
+        self.penalty = norm.arguments(x, state.sigmas[0], relaxation)
         self.dual, self.force = rows(state.duals[0], 3), x.new_zeros(*x.shape[:2], *state.grid)
         self.iterates = array(state.spectrum), array(state.extrapolated)
         self.transfer = blur.transfer(x, state.grid)

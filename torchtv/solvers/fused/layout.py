@@ -47,6 +47,15 @@ class Norm(NamedTuple):
     delta: Tensor | None
     geometry: dual_rows.Geometry
 
+    def path(self, x: Tensor) -> dual_rows.Path:
+        return dual_rows.path_for(self.kind, x.shape[1], self.geometry[1])
+
+    def arguments(self, x: Tensor, sigma: Tensor, relaxation: float) -> tuple:
+        """For the kernels: the weight, the kind, (B, 4) numbers, the geometry and the path."""
+        slack = least_slack(x) if self.delta is None else sigma * self.delta.flatten()
+        numbers = table(x, sigma, slack, self.mu, relaxation)
+        return broadcast_rows(self.weight, x), self.kind, numbers, self.geometry, self.path(x)
+
     @property
     def has_backward(self) -> bool:
         return self.delta is None and self.kind != dual_rows.NUCLEAR and self.weight.shape[1] == 1
@@ -129,12 +138,6 @@ def table(x: Tensor, *columns: Tensor | np.ndarray | float | None) -> np.ndarray
         value = column.detach().numpy().reshape(-1) if isinstance(column, Tensor) else column
         numbers[:, index] = 0 if value is None else value
     return numbers
-
-
-def dual_numbers(norm: Norm, x: Tensor, sigma: Tensor, relaxation: float) -> np.ndarray:
-    """The numbers that `dual_rows.dual_row` takes, for each image."""
-    slack = least_slack(x) if norm.delta is None else sigma * norm.delta.flatten()
-    return table(x, sigma, slack, norm.mu, relaxation)
 
 
 def least_slack(x: Tensor) -> float:

@@ -20,8 +20,7 @@ def scaled_step(
     new, ahead, dual = empty_like(v), empty_like(v), own_copy(dual)
     inputs = rows(v), rows(step.metric), rows(step.slope), rows(dual, 3), rows(old)
     limits = layout.table(v, MOST_FALL, step.floor, step.ceiling, beta)
-    numbers = layout.dual_numbers(norm, v, step.sigma, 1.0)
-    penalty = layout.broadcast_rows(norm.weight, v), norm.kind, numbers, norm.geometry
+    penalty = norm.arguments(v, step.sigma, 1.0)
     lines, out = (len(v) * inputs[0].shape[2], 4 * v.numel()), rows(new)
     for _ in range(SWEEPS):
         over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)

@@ -56,9 +56,8 @@ class _Ascend(torch.autograd.Function):
     def forward(
         ctx: Any, norm: Norm, relaxation: float, plain: Callable[..., Pair], *inputs: Any
     ) -> Pair:
-        dual, x, sigma, weight, _ = inputs
-        numbers = layout.dual_numbers(norm, x, sigma, relaxation)
-        ctx.norm = (layout.broadcast_rows(weight, x), norm.kind, numbers, norm.geometry)
+        dual, x, sigma, *_ = inputs
+        ctx.norm = norm.arguments(x, sigma, relaxation)
         ctx.plain = plain
         ctx.save_for_backward(*inputs)
         new, force = own_copy(dual), empty_like(x)

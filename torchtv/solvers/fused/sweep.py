@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv.functionals import GroupNorm, HalfSquare, SquaredDistance
 from torchtv.functionals.norms import AXIS, CHANNEL
 from torchtv.kernels.runtime import own_copy
-from torchtv.kernels.sweep import Arrays, accelerated_schedule, sweep
+from torchtv.kernels.sweep import Arrays, accelerated_schedule, fits_for, sweep
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.fused import layout as layout
@@ -55,7 +55,14 @@ def sweeper(
             u, ahead, p = map(own_copy, (state.x, state.extrapolated, *state.duals))
             owned = State(u, ahead, (p,), tau, (sigma,))
             iterates = layout.rows(u), layout.rows(ahead), layout.rows(p, 3)
-            arrays = Arrays(*iterates, *inputs, norm.kind, fit.kind, norm.geometry)
+            arrays = Arrays(
+                *iterates,
+                *inputs,
+                norm.kind,
+                norm.geometry,
+                norm.path(x),
+                fits_for(fit.kind, norm.geometry),
+            )
         (images,), rule = active.nonzero(), (convexity, theta, relaxation != 1, factors)
         for done in range(0, count, _MOST_STEPS):
             length = min(_MOST_STEPS, count - done)

@@ -27,10 +27,7 @@ def texture_stepper(
     is_bounded = isinstance(measure, BoundedField) and measure.radius[0].numel() == 1
     if norm is None or image.ndim != 4 or not (is_bounded or isinstance(measure, FieldLength)):
         return None
-    weight, lines = (
-        layout.broadcast_rows(norm.weight, image),
-        (len(image) * image.shape[2], 2 * image.numel()),
-    )
+    lines = len(image) * image.shape[2], 2 * image.numel()
 
     def advance(before: State, count: int, active: np.ndarray) -> State:
         moving = ("cartoon", "field", "duals", "force")
@@ -43,12 +40,7 @@ def texture_stepper(
             cut = second * scale * measure.radius.flatten()
         elif isinstance(measure, FieldLength):
             most = measure.factor / scale
-        penalty = (
-            weight,
-            norm.kind,
-            layout.dual_numbers(norm, image, first, relaxation),
-            norm.geometry,
-        )
+        penalty = norm.arguments(image, first, relaxation)
         on_field, on_source = (
             table(image, second, relaxation, cut, most),
             table(image, 2 / relaxation, first / second),

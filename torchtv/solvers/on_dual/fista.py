@@ -1,5 +1,6 @@
 """The fast iterative shrinkage-thresholding algorithm of Beck and Teboulle (2009)."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchtv._tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.on_dual.forward_backward import ForwardBackward
+from torchtv.solvers.on_dual.forward_backward import ForwardBackward, is_exact
 from torchtv.solvers.parts import gradual
 from torchtv.solvers.registry import named
 
@@ -37,6 +38,11 @@ class FISTA(ForwardBackward[State]):
     Args:
         inner_steps: The number of dual steps in each prox.
     """
+
+    def cost(self, problem: Problem) -> float:
+        """With an exact prox, a signal's jumps find their places far sooner than by a splitting."""
+        suits = is_exact(problem) and not problem.fit.has_prox(problem.start)
+        return 300 if suits and not self.objection(problem) else math.inf
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
         state = super().init_at(problem, duals)

@@ -5,10 +5,11 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, whole
+from torchtv._tensors import per_image, readable, whole
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
+from torchtv.solvers.on_dual.taut_string import exact_prox, has_exact_prox
 from torchtv.solvers.parts import gradual, quadratic
 from torchtv.solvers.registry import named
 
@@ -20,7 +21,8 @@ class ForwardBackward(dual.WithDuals[dual.S]):
         u ← prox of τ R at u − τ ∇D(u),    τ = 1 / Lipschitz(∇D)
 
     The prox is Chambolle's dual projection, with Beck and Teboulle's momentum. It starts from the
-    last step's duals, so a few inner steps are enough and the limit is exact.
+    last step's duals, so a few inner steps are enough and the limit is exact. For signals
+    on the CPU it is exact at once.
 
     Args:
         inner_steps: The number of dual steps in each prox.
@@ -59,6 +61,10 @@ class ForwardBackward(dual.WithDuals[dual.S]):
         sigma = self.dual_factor * gradual.reciprocal(tau * dual.penalty_norm(problem, state))
         tau = per_image(tau, x)
         centre = x - tau * quadratic.gradient(smooth, x)
+        if is_exact(problem):
+            found = exact_prox(problem.penalties[0], centre, tau)
+            assert found.dual is not None
+            return problem.within_bounds(found.x), ((found.dual / tau).unsqueeze(2),)
 
         def image(force: Tensor) -> Tensor:
             return problem.within_bounds(torch.addcmul(centre, tau, force, value=-1))
@@ -71,3 +77,7 @@ class ForwardBackward(dual.WithDuals[dual.S]):
             ahead = tuple(torch.lerp(p, q, reach) for p, q in zip(duals, new, strict=True))
             duals, force, force_ahead = new, new_force, torch.lerp(force, new_force, reach)
         return image(force), duals
+
+
+def is_exact(problem: Problem) -> bool:
+    return has_exact_prox(problem) and problem.start.is_cpu and readable(problem.start)

@@ -11,7 +11,7 @@ from torchtv._tensors import readable
 from torchtv.functionals import GroupNorm
 from torchtv.functionals.norms import CHANNEL
 from torchtv.operators import Gradient
-from torchtv.problem import Problem
+from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
 from torchtv.solvers.registry import named
 
@@ -32,18 +32,13 @@ class TautString(Solver[State]):
     is_direct = True
 
     def objection(self, problem: Problem) -> str | None:
-        x, (term, *others) = problem.start, problem.penalties or (problem.fit,)
-        if x.ndim != 3 or x.is_complex() or not problem.is_denoising:
-            return "needs real signals, ndim=1, with the fit ½‖u − y‖² of Gaussian denoising"
-        f = term.functional
-        if (
-            others
-            or type(f) is not GroupNorm
-            or f.delta is not None
-            or type(term.operator) is not Gradient
-        ):
-            return "needs total variation"
-        return "needs each channel apart" if CHANNEL in f.over and x.shape[1] > 1 else None
+        if not problem.is_denoising:
+            return "needs the fit ½‖u − y‖² of Gaussian denoising"
+        return (
+            None
+            if has_exact_prox(problem)
+            else "needs the total variation of real signals, each channel apart"
+        )
 
     def cost(self, problem: Problem) -> float:
         suits = not self.objection(problem) and problem.start.is_cpu and readable(problem.start)
@@ -53,24 +48,38 @@ class TautString(Solver[State]):
         return State(problem.start, None)
 
     def step(self, problem: Problem, state: State) -> State:
-        from torchtv.kernels import taut_string
-        from torchtv.kernels.runtime import empty_like
-
-        y, gradient = problem.target, problem.penalties[0].operator
-        assert isinstance(gradient, Gradient)
-        weights = (problem.penalty.radius()[:, :, 0] / gradient.spacing[0]).expand(y.shape)
-        x, flow = empty_like(y.cpu()), empty_like(y.cpu())
-        arrays = [tensor.numpy(force=True) for tensor in (y, weights, x, flow)]
-        for index in np.ndindex(y.shape[:2]):
-            taut_string.denoise(*(array[index] for array in arrays))
-        x, flow = x.to(y.device), flow.to(y.device)
-        if torch.is_grad_enabled() and (y.requires_grad or weights.requires_grad):
-            levels = _levels(x, y, weights)
-            x = x + (levels - levels.detach())
-        return State(x, flow if gradient.spacing[0] == 1 else flow * gradient.spacing[0])
+        return exact_prox(problem.penalties[0], problem.target)
 
     def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...] | None:
         return None if state.dual is None else (state.dual.unsqueeze(2),)
+
+
+def has_exact_prox(problem: Problem) -> bool:
+    """Whether the regulariser is the total variation of separate real signals."""
+    x, terms = problem.start, problem.penalties
+    if x.ndim != 3 or x.is_complex() or len(terms) != 1 or type(terms[0].operator) is not Gradient:
+        return False
+    f = terms[0].functional
+    return type(f) is GroupNorm and f.delta is None and (x.shape[1] == 1 or CHANNEL not in f.over)
+
+
+def exact_prox(penalty: Term, y: Tensor, step: Tensor | float = 1.0) -> State:
+    """The prox of step · penalty at y, and the dual variable of that product."""
+    from torchtv.kernels import taut_string
+    from torchtv.kernels.runtime import empty_like
+
+    gradient, radius = penalty.operator, penalty.holding(GroupNorm).radius()
+    assert isinstance(gradient, Gradient)
+    weights = (step * radius[:, :, 0] / gradient.spacing[0]).expand(y.shape)
+    x, flow = empty_like(y.cpu()), empty_like(y.cpu())
+    arrays = [tensor.numpy(force=True) for tensor in (y, weights, x, flow)]
+    for index in np.ndindex(y.shape[:2]):
+        taut_string.denoise(*(array[index] for array in arrays))
+    x, flow = x.to(y.device), flow.to(y.device)
+    if torch.is_grad_enabled() and (y.requires_grad or weights.requires_grad):
+        levels = _levels(x, y, weights)
+        x = x + (levels - levels.detach())
+    return State(x, flow if gradient.spacing[0] == 1 else flow * gradient.spacing[0])
 
 
 def _levels(x: Tensor, y: Tensor, weights: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ from torchtv.operators.differences.curvature import ThinPlate
 from torchtv.operators.grid import embed, window
 
 _PROBED = 3  # levels on which a stencil's energy is measured; above them it follows its order
+
+_HANDOVER = 4.0
 _SQUARE_OVER_SUM = 0.55  # of a quadratic B-spline
 
 
@@ -50,13 +52,14 @@ class Pyramid:
             level = len(inverses)
             probed, width = min(level, _PROBED - 1), _SQUARE_OVER_SUM * 2**level
             inside = math.prod(min(1, side / width) for side in size)
-            diagonal = mass.abs() * (_SQUARE_OVER_SUM**ndim if level else 1)
+            held, stiff = mass.abs() * (_SQUARE_OVER_SUM**ndim if level else 1), torch.zeros(())
             for gain, energy, order in stencils:
                 growth = inside * 2.0 ** ((level - probed) * (ndim - 2 * order))
-                diagonal = diagonal + per_image(gain * energy[probed] * growth, mass)
-            inverses.append(
-                torch.where(diagonal > 0, 1 / diagonal.clamp_min(tiny(mass)), 0).contiguous()
-            )
+                stiff = stiff + per_image(gain * energy[probed] * growth, mass)
+            diagonal = (held + stiff).clamp_min(tiny(mass))
+            # Where data holds the finer grid already, this one would only count its step again.
+            share = (_HANDOVER * stiff / diagonal).clamp_max(1) if level else (held + stiff > 0)
+            inverses.append((share / diagonal).contiguous())
             if max(mass.shape[2:]) <= 2 * overhang + 1:
                 return cls(tuple(inverses), overhang)
             mass = _restrict(mass, overhang)

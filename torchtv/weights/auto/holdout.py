@@ -7,7 +7,7 @@ from torchtv._tensors import tiny
 from torchtv.problem import Problem
 from torchtv.solvers import InexactADMM, driver
 
-_ROUGH = driver.Settings(tol=0, max_iter=8)
+_ROUGH = driver.Settings(tol=0, max_iter=7)
 _SIGNIFICANT = 1.5  # standard errors
 _DECISIVE = 0.5  # of the default's error
 

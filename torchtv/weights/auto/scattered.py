@@ -53,11 +53,12 @@ def _choose(
     values: Tensor, trust: Tensor, points: NDArray, shape: tuple[int, ...], law: Tensor
 ) -> Tensor:
     """One image's weight and bending, from its `(C, M)` values."""
-    inside = (np.abs(points - (np.array(shape) - 1) / 2) <= np.array(shape) / 2).all(1)
+    pairs = zip(points.T, shape, strict=True)
+    inside = np.logical_and(*(np.abs(along - (side - 1) / 2) <= side / 2 for along, side in pairs))
     (usable,) = np.nonzero(inside & (trust > 0).any(0).numpy(force=True))
     if len(usable) < _LEAST_SAMPLES:
         return law
-    members = usable[_windows(points[usable])]
+    members = usable[_windows(points if len(usable) == len(points) else points[usable])]
     local = points[members] - points[members].min(1, keepdims=True)
     extent = max(float(np.median(local.max((1, 2)))), 1.0)
     shrink = max(extent / _SIDE, 1.0)  # a coarser grid stands for a wide window
