@@ -1,5 +1,6 @@
 """The package's solvers by name, and the choice among them."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -24,8 +25,12 @@ def named(name: str) -> Callable[[Kind], Kind]:
 
 def quickest_solver(problem: Problem) -> Iteration:
     """The solver of least `cost`: the default for a solve to `tol`."""
-    bidders = (kind() for kind in SOLVERS.values() if kind.cost is not Iteration.cost)
-    return min(bidders, key=lambda solver: solver.cost(problem))
+    return type(min(_bidders(*SOLVERS.values()), key=lambda solver: solver.cost(problem)))()
+
+
+@functools.lru_cache(maxsize=1)
+def _bidders(*kinds: type[Iteration]) -> list[Iteration]:
+    return [kind() for kind in kinds if kind.cost is not Iteration.cost]
 
 
 def default_solver(problem: Problem) -> Iteration:

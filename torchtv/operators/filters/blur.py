@@ -134,6 +134,10 @@ class Blur(Operator, batched=True):
     def is_positive(self) -> bool:
         return readable(self.psf) and bool(self.psf.amin() >= 0)
 
+    @property
+    def has_loose_spectrum(self) -> bool:
+        return self.boundary not in ("periodic", "valid")
+
     def as_convolution(self, x: Tensor) -> Self | None:
         return self if self.ndim == x.ndim - 2 and self.boundary in ("periodic", "valid") else None
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtv._progress import progress_bar
 from torchtv._tensors import all_finite, one_of, readable
+from torchtv._tree import tensors
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Iteration, S, Stepper, hold
 from torchtv.solvers.core.solution import Check
@@ -130,7 +131,11 @@ class _Run(Generic[S]):
                 break
             self.report(math.log(min(errors.max(), 1)) / math.log(min(tol, 0.5)))
             adapted = solver.adapt(problem, state, tol * scale)
-            state = adapted if active.all() or adapted is state else hold(adapted, state, active)
+            is_held = adapted is not state and not active.all()
+            is_held = is_held and len(tensors(adapted)) == len(
+                tensors(state)
+            )  # or it has new marks
+            state = hold(adapted, state, active) if is_held else adapted
         return state
 
 

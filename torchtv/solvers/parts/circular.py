@@ -20,6 +20,7 @@ class State:
     """The unknown is kept as its transform on a `grid` that suits the FFT.
 
     `unseen` transforms the data outside the frame, where there are `strips` to solve for them.
+    `marks` is x and the duals at the last of the `checks`.
     """
 
     spectrum: Tensor
@@ -32,6 +33,8 @@ class State:
     is_complex: bool
     unseen: Tensor | None = None
     strips: tuple[border.Strip, ...] = ()
+    checks: int = 0
+    marks: tuple[Tensor, ...] = ()
 
     def image(
         self, spectrum: Tensor, starts: Sequence[int] = (), size: Sequence[int] = ()

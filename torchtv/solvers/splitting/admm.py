@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import per_image, safe_sqrt
-from torchtv.functionals import Box
+from torchtv.functionals import Ball, Box
+from torchtv.functionals.distances import Distance
 from torchtv.operators.grid import embed, grid_fft
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.parts import border, circular, steps
+from torchtv.solvers.parts.balance import balanced
 from torchtv.solvers.parts.circular import State, circular_fit
 from torchtv.solvers.parts.preconditioner import inverse_metric
 from torchtv.solvers.parts.steps import relaxed
@@ -22,6 +24,8 @@ from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
+_PATIENCE = 6  # checks, or some thirty steps
+_BIAS = 0.35  # a penalty that is too low costs fewer steps than one as much too high
 _FIT_SHARE = 0.8
 _FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # fitted to the quickest σ for ten psfs at three noise levels
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
@@ -56,18 +60,17 @@ class ADMM(PrimalDual[State]):
 
     def cost(self, problem: Problem) -> float:
         """Chambolle-Pock creeps in the frequencies that a fit does not see, as a zoom's."""
-        return 400 if problem.fit.operator.periodic and problem.smooth else 1000
+        fit = problem.fit.functional
+        is_soft = isinstance(fit, Distance) and not (fit.has_exact or isinstance(fit, Ball))
+        return 400 if problem.fit.operator.periodic and is_soft else 1000
 
     def init(self, problem: Problem) -> State:
         x, (smooth, dual) = problem.start, _split(problem)
         size, grid = tuple(x.shape[2:]), circular.grid_of(problem)
         spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
         sigmas = self._sigmas(problem, dual, spectra)
-        gains = (*sigmas, *[steps.curvature(term, x) for term in smooth])
-        parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
-        metric = sum(parts[1:], parts[0])
         spectrum, duals = grid_fft(x, grid), steps.zero_duals(problem, dual)
-        inverse = inverse_metric(metric)
+        inverse = _inverse_metric(problem, sigmas, spectra)
         state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
         blur = circular_fit(problem)
         if blur is None or blur.periodic or not (strips := border.strips(blur, x, grid, inverse)):
@@ -124,6 +127,26 @@ class ADMM(PrimalDual[State]):
             state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals), unseen=unseen
         )
 
+    def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
+        """In a solve that takes long, let the penalties follow the iterates."""
+        if self.sigma is not None or state.checks < _PATIENCE:
+            return dataclasses.replace(state, checks=state.checks + 1)
+        (smooth, dual), now = _split(problem), (state.x, *(p.clone() for p in state.duals))
+        if not state.marks:
+            return dataclasses.replace(state, marks=now)
+        move, *changes = (new - old for new, old in zip(now, state.marks, strict=True))
+        terms = zip(dual, state.sigmas, changes, strict=True)
+        sigmas = tuple(
+            balanced(sigma, change, t.operator(move), _BIAS) for t, sigma, change in terms
+        )
+        spectra = [term.operator.spectrum(move, state.grid) for term in (*dual, *smooth)]
+        inverse, strips = _inverse_metric(problem, sigmas, spectra), state.strips
+        if strips and (blur := circular_fit(problem)):
+            strips = border.strips(blur, move, state.grid, inverse)
+        return dataclasses.replace(
+            state, sigmas=sigmas, inverse_metric=inverse, strips=strips, marks=now
+        )
+
     def watched(self, problem: Problem, state: State) -> Tensor:
         if not (problem.fit.operator.periodic and isinstance(problem.output, Identity)):
             # Flat, so that it is judged whole: this solver has no trouble with wide holes.
@@ -139,6 +162,13 @@ class ADMM(PrimalDual[State]):
         if blur and self.primal_factor == self.dual_factor == 1:
             advance = deconvolver(problem, blur, self._relaxation(problem))
         return advance or super()._fused_stepper(problem)
+
+
+def _inverse_metric(problem: Problem, sigmas: tuple[Tensor, ...], spectra: list[Tensor]) -> Tensor:
+    x = problem.start
+    gains = (*sigmas, *[steps.curvature(term, x) for term in _split(problem)[0]])
+    parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
+    return inverse_metric(sum(parts[1:], parts[0]))
 
 
 def _fused_tgv(
