@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -54,8 +55,8 @@ def is_fusable(*inputs: Tensor) -> bool:
 
 
 def in_transform() -> bool:
-    """Whether a `torch.func` transform is at work."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether a `torch.func` transform, or forward-mode differentiation, is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def one_of(value: str, choices: Collection[str], name: str) -> str:

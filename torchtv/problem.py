@@ -7,9 +7,10 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchtv._closures import closed_over
 from torchtv._memo import Memo
 from torchtv._range import robust_range
-from torchtv._tensors import as_tensor, image_sum, per_image, real_dtype
+from torchtv._tensors import as_tensor, image_sum, per_image, readable, real_dtype
 from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, Functional, HalfSquare, Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
@@ -87,6 +88,7 @@ class Problem:
         smooth: A term with a gradient.
         bounds: A box that holds x.
         output: The map from x to the result, such as a crop.
+        load: With it, the objective gains −⟨load, x⟩. Only solvers that `take_load` accept one.
         span: Each image's `scale`, in place of the one measured on the start.
     """
 
@@ -96,6 +98,7 @@ class Problem:
     smooth: Term | None = None
     bounds: Box | None = None
     output: Operator = field(default_factory=Identity)
+    load: Tensor | None = field(default=None, kw_only=True)
     span: Tensor | None = field(default=None, kw_only=True)
 
     @property
@@ -126,7 +129,34 @@ class Problem:
         """Whether the fit is ½‖x − y‖², so that the objective is 1-strongly convex."""
         f = self.fit.functional
         plain = type(f) is SquaredDistance and f.confidence is None
-        return plain and isinstance(self.fit.operator, Identity) and self.smooth is None
+        return (
+            plain and isinstance(self.fit.operator, Identity) and self.smooth is self.load is None
+        )
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a term runs code from outside, which may hold tensors that no field shows."""
+        functionals = (term.functional.is_opaque for term in self.terms)
+        parts = (part for term in self.terms for part in term.operator.modules())
+        return any(functionals) or any(getattr(part, "is_opaque", False) for part in parts)
+
+    def learned(self) -> list[Tensor]:
+        """The tensors of the problem that require a gradient, each once."""
+        found = [tensor for tensor in tensors(self) if tensor.requires_grad]
+        if self.is_opaque and readable(self.start):
+            found += closed_over(self.detach()._touch)
+        return list({id(tensor): tensor for tensor in found}.values())
+
+    def _touch(self) -> None:
+        for term in self.terms:
+            z = term.operator(self.start)
+            if term.functional.is_opaque:
+                step = per_image(z.real.new_ones(len(z)), z)
+                is_smooth = term.functional.curvature() is not None
+                if is_smooth:
+                    term.functional.gradient(z.detach())
+                else:
+                    term.functional.conjugate_prox(z.detach(), step)
 
     def gap(self, x: Tensor, duals: tuple[Tensor, ...]) -> Tensor:
         """The duality gap at x and the penalties' duals: a bound on the objective's excess.

@@ -19,6 +19,9 @@ class Functional:
     separable: ClassVar[bool] = False
     """Whether f is a sum of functions of single samples."""
 
+    is_opaque: ClassVar[bool] = True
+    """Whether its methods may use tensors that are not its fields. This package's do not."""
+
     def value(self, z: Tensor) -> Tensor:
         """f(z) for each image. A constraint counts as zero: its prox is what enforces it."""
         raise NotImplementedError
@@ -48,3 +51,10 @@ class Functional:
     def stiffness(self, size: Tensor) -> Tensor | None:
         """A typical |∂f| / |z| where |z| is about `size`, from which solvers choose their steps."""
         return None
+
+
+@dataclass(frozen=True)
+class Transparent(Functional):
+    """A functional whose fields are all that it depends on."""
+
+    is_opaque: ClassVar[bool] = False

@@ -7,11 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 
 
 @dataclass(frozen=True)
-class Box(Functional):
+class Box(Transparent):
     """The constraint lower ≤ z ≤ upper, with numbers or tensors that broadcast against z."""
 
     separable: ClassVar[bool] = True

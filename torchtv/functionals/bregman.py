@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, image_sum, per_image, safe_sqrt, tiny
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 from torchtv.functionals.distances import Distance
 from torchtv.functionals.norms import AXIS, CHANNEL, Penalty, squared_lengths
 from torchtv.functionals.roots import falling_root, quotient
 
 
 @dataclass(frozen=True)
-class Tilted(Functional):
+class Tilted(Transparent):
     """distance(z) − ⟨tilt, z⟩."""
 
     separable: ClassVar[bool] = True

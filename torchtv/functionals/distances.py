@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, image_dot, image_sum, readable, safe_sqrt, tiny
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 
 
 @dataclass(frozen=True)
-class Distance(Functional):
+class Distance(Transparent):
     """A function of z and `target`, with a `confidence` in each sample from 0 to ∞ (exact)."""
 
     target: Tensor
@@ -97,6 +97,16 @@ class KullbackLeibler(Distance):
 
     def value(self, z: Tensor) -> Tensor:
         return image_sum(self.terms(z))
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return self.finite_confidence() * (1 - self.target / self._floored(z))
+
+    def root_curvature(self, z: Tensor) -> Tensor:
+        """The root of the second derivative at each sample."""
+        return (self.finite_confidence() * self.target).sqrt() / self._floored(z)
+
+    def _floored(self, z: Tensor) -> Tensor:
+        return z.maximum(1e-6 * self.target.detach() + tiny(z))
 
     def terms(self, z: Tensor) -> Tensor:
         floor = tiny(z)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import image_sum
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 
 
 @dataclass(frozen=True)
-class Intervals(Functional):
+class Intervals(Transparent):
     """½ Σ precision · (z − target)², with each z held within `reach` of its target.
 
     With no precision it is the constraint alone.

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import abs2, image_sum, safe_sqrt, tiny
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 
 CHANNEL, AXIS = 1, 2
 
 
 @dataclass(frozen=True)
-class Penalty(Functional):
+class Penalty(Transparent):
     """A functional that a problem's `weight` multiplies.
 
     `weight` is `(B, C, *size)`, with length one on any axis along which it is constant.

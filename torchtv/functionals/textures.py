@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, image_sum, safe_sqrt
-from torchtv.functionals.base import Functional
+from torchtv.functionals.base import Transparent
 from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
 from torchtv.operators.base import constant
 from torchtv.operators.differences.gradient import Gradient
@@ -14,7 +14,7 @@ from torchtv.operators.differences.neumann import laplacian_filter
 
 
 @dataclass(frozen=True)
-class OscillationEnergy(Functional):
+class OscillationEnergy(Transparent):
     """factor · ½‖z − target‖² in H⁻¹: the least ½‖g‖² with div g = z − target, of mean zero."""
 
     target: Tensor
@@ -32,7 +32,7 @@ class OscillationEnergy(Functional):
 
 
 @dataclass(frozen=True)
-class DivergenceSplit(Functional):
+class DivergenceSplit(Transparent):
     """The constraint u − scale · div g = target, on unknowns that begin with u and end with g."""
 
     target: Tensor
@@ -53,7 +53,7 @@ class DivergenceSplit(Functional):
 
 
 @dataclass(frozen=True)
-class BoundedField(Functional):
+class BoundedField(Transparent):
     """The constraint that a field, with its components as channels, is no longer than `radius`."""
 
     radius: Tensor
@@ -66,7 +66,7 @@ class BoundedField(Functional):
 
 
 @dataclass(frozen=True)
-class FieldLength(Functional):
+class FieldLength(Transparent):
     """factor · Σ over pixels of the length of a field, with its components as channels."""
 
     factor: float

@@ -5,13 +5,15 @@ An image is `(C, rows, W)`, with the slices of a volume laid end to end, and its
 runs along a row that is in cache, so that it vectorises.
 """
 
+from typing import cast
+
 import numpy as np
 
 from torchtv.kernels.runtime import inlined, routine
 
 Array = np.ndarray
 Geometry = tuple[int, Array]
-Path = tuple[bool | None, bool | None, bool | None, bool | None]
+Path = tuple[bool | None, bool | None, bool | None, bool | None, Array | None, Array | None]
 
 # Which differences share one Euclidean norm; QUADRATIC has no norm and no ball, and NUCLEAR is
 # for images.
@@ -49,7 +51,7 @@ def add_gradient(
 
 
 @routine
-def _column_dots(out: Array, a: Array, b: Array) -> None:
+def column_dots(out: Array, a: Array, b: Array) -> None:
     for j in range(len(out)):
         out[j] = a[0, j] * b[0, j]
     for k in range(1, len(a)):
@@ -66,7 +68,7 @@ def _shrinkage(squared_length: float, radius: float, slack: float) -> float:
 @routine
 def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array) -> None:
     """Scale each column of `q` by r / max(r + slack, |q|), with r = factor · weight."""
-    _column_dots(scale, q, q)
+    column_dots(scale, q, q)
     for j in range(len(scale)):
         scale[j] = _shrinkage(scale[j], factor * weight[j], slack)
     for k in range(len(q)):
@@ -76,7 +78,7 @@ def _project(q: Array, weight: Array, factor: float, slack: float, scale: Array)
 
 
 @routine
-def _split_mean(q: Array, mean: Array) -> None:
+def split_mean(q: Array, mean: Array) -> None:
     """Move the mean of three channels out of `q`."""
     ndim, third = len(mean), q.dtype.type(1 / 3)
     for axis in range(ndim):
@@ -89,7 +91,7 @@ def _split_mean(q: Array, mean: Array) -> None:
 
 
 @routine
-def _join_mean(q: Array, mean: Array) -> None:
+def join_mean(q: Array, mean: Array) -> None:
     for k in range(len(q)):
         line, part = q[k], mean[k % len(mean)]
         for j in range(len(line)):
@@ -103,12 +105,12 @@ def is_channelwise(kind: int, channels: int) -> bool:
 
 
 @routine
-def _group_size(kind: int, channels: int, ndim: int) -> int:
+def group_size(kind: int, channels: int, ndim: int) -> int:
     return 1 if kind == SEPARATE else ndim if kind == CHANNELWISE else channels * ndim
 
 
 @inlined
-def _differences(out: Array, line: Array) -> None:
+def differences(out: Array, line: Array) -> None:
     """Along a row. Taken first, they leave the long loops with no odd last pixel."""
     for j in range(len(out) - 1):
         out[j] = line[j + 1] - line[j]
@@ -123,7 +125,7 @@ def _plane_row(
     step_down, step_right, slack, relaxation = steps
     down, right, keep = dual[0, row], dual[1, row], type(slack)(1) - relaxation
     here, below = image[row], image[min(row + 1, dual.shape[1] - 1)]
-    _differences(across, here)
+    differences(across, here)
     for j in range(len(down)):
         a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
         scale = relaxation * _shrinkage(a * a + b * b, weight[j], slack)
@@ -147,7 +149,7 @@ def _volume_row(
     inward, down, right, here = dual[0, row], dual[1, row], dual[2, row], image[row]
     behind = image[row + height if row + height < dual.shape[1] else row]
     below = image[row + 1 if (row + 1) % height else row]
-    _differences(across, here)
+    differences(across, here)
     for j in range(len(down)):
         a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
         c = inward[j] + step_in * (behind[j] - here[j])
@@ -164,7 +166,7 @@ def _colour_row(
     sigma, slack, share, mu, relaxation = steps
     width, below = len(weight), min(row + 1, dual.shape[2] - 1)
     for channel in range(3):
-        _differences(across[channel], image[channel, row])
+        differences(across[channel], image[channel, row])
     down0, down1, down2 = dual[0, 0, row], dual[1, 0, row], dual[2, 0, row]
     right0, right1, right2 = dual[0, 1, row], dual[1, 1, row], dual[2, 1, row]
     keep = type(sigma)(1) - relaxation
@@ -232,10 +234,10 @@ def project_row(
     size, weight = channels * ndim, weights[place(weights, 0, row)]
     q, mean, scale = scratch[:size], scratch[size : size + ndim], scratch[size + ndim]
     if kind == LUMA_CHROMA:
-        _split_mean(q, mean)
+        split_mean(q, mean)
         _project(mean, weight, q.dtype.type(1 / 3), slack, scale)
         _project(q, weight, mu, slack, scale)
-        _join_mean(q, mean)
+        join_mean(q, mean)
     elif kind == NUCLEAR:
         _clip_singular_values(q, weight, slack, scratch[size:])
     elif kind == QUADRATIC:
@@ -244,24 +246,36 @@ def project_row(
             for j in range(len(weight)):
                 line[j] *= weight[j] / (weight[j] + slack)
     else:
-        group = _group_size(kind, channels, ndim)
+        group = group_size(kind, channels, ndim)
         for k in range(0, size, group):
             weight = weights[place(weights, k // ndim, row)]
             _project(q[k : k + group], weight, q.dtype.type(1), slack, scale)
 
 
-def path_for(kind: int, channels: int, inverse_spacing: Array) -> Path:
-    """Which of the four loops of `dual_row` serves. Numba compiles none that is marked None."""
+@routine
+def relax_row(dual: Array, new: Array, row: int, relaxation: float) -> None:
+    channels, ndim, _, width = dual.shape
+    for k in range(channels * ndim):
+        p, line = dual[k // ndim, k % ndim, row], new[k]
+        for j in range(width):
+            p[j] += relaxation * (line[j] - p[j])
+
+
+def path_for(kind: int, channels: int, inverse_spacing: Array, normals: Array | None) -> Path:
+    """Which of the loops of `dual_row` serves. Numba compiles none that is marked None."""
     ndim, is_apart = (
         len(inverse_spacing),
         kind == CHANNELWISE or (kind == COUPLED and channels == 1),
     )
-    if is_apart and ndim > 1:
-        return (True, None, None, None) if ndim == 2 else (None, True, None, None)
+    path: list[bool | Array | None] = [None] * 6
     is_square = ndim == 2 and inverse_spacing[0] == inverse_spacing[1]
-    if channels == 3 and is_square and kind in (COUPLED, LUMA_CHROMA):
-        return None, None, True, None
-    return None, None, None, True
+    if normals is not None:
+        path[4 if is_apart and ndim == 2 else 5] = normals
+    elif is_apart and ndim > 1:
+        path[ndim - 2] = True
+    else:
+        path[2 if channels == 3 and is_square and kind in (COUPLED, LUMA_CHROMA) else 3] = True
+    return cast(Path, tuple(path))
 
 
 @inlined
@@ -300,10 +314,7 @@ def dual_row(
             scratch[-1, j] = sigma
         add_gradient(scratch, dual, image, row, scratch[-1], geometry)
         project_row(scratch, (channels, ndim), weights, row, kind, numbers)
-        for k in range(channels * ndim):
-            p, line = dual[k // ndim, k % ndim, row], scratch[k]
-            for j in range(width):
-                p[j] += relaxation * (line[j] - p[j])
+        relax_row(dual, scratch, row, relaxation)
 
 
 @routine
@@ -313,8 +324,8 @@ def _project_backward(
     """Pull `grad` back through `_project` with no slack; return the gradient by `factor`."""
     scale, radial = spare[0], spare[1]
     zero, one = q.dtype.type(0), q.dtype.type(1)
-    _column_dots(scale, q, q)
-    _column_dots(radial, q, grad)
+    column_dots(scale, q, q)
+    column_dots(radial, q, grad)
     by_factor = zero
     for j in range(len(scale)):
         radius = factor * weight[j]
@@ -346,17 +357,17 @@ def dual_row_backward(
     """Pull `grad` back through the projection of `q`, in place; return the gradient by `mu`."""
     if kind == LUMA_CHROMA:
         mean, mean_grad, rest = spare[:ndim], spare[ndim : 2 * ndim], spare[2 * ndim :]
-        _split_mean(q, mean)
-        _split_mean(grad, mean_grad)
+        split_mean(q, mean)
+        split_mean(grad, mean_grad)
         # Projecting the sum on the whole weight is the same map, and counts all three channels.
         for axis in range(ndim):
             for j in range(len(weight)):
                 mean[axis, j] *= q.dtype.type(3)
         _project_backward(mean_grad, mean, weight, q.dtype.type(1), by_weight, rest)
         by_mu = _project_backward(grad, q, weight, mu, by_weight, rest)
-        _join_mean(grad, mean_grad)
+        join_mean(grad, mean_grad)
         return by_mu
-    group = _group_size(kind, len(q) // ndim, ndim)
+    group = group_size(kind, len(q) // ndim, ndim)
     for k in range(0, len(q), group):
         part = slice(k, k + group)
         _project_backward(grad[part], q[part], weight, q.dtype.type(1), by_weight, spare)

@@ -17,6 +17,7 @@ from torchtv.kernels.dual_rows import (
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, primal_row, primal_row_backward
 from torchtv.kernels.runtime import inlined, inner_kernel, kernel, routine
 from torchtv.kernels.sweep import at, scratch_rows
+from torchtv.kernels.tangent_rows import tangent_row
 
 
 @routine
@@ -36,6 +37,7 @@ def ascend(start: int, stop: int, dual: Array, x: Array, norm: tuple) -> None:
         radius, steps = weight[min(image, len(weight) - 1)], (sigma, slack, mu, relaxation)
         arrays = dual[image], x[image], radius, scratch
         dual_row(arrays, row, kind, steps, geometry, path[0], path[1], path[2], path[3])
+        tangent_row(arrays, image, row, kind, steps, geometry, path[4], path[5])
 
 
 @inner_kernel

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from torchtv.kernels.dual_rows import Array, Geometry, add_gradient, project_row, row_stride
+from torchtv.kernels.dual_rows import (
+    Array,
+    Geometry,
+    add_gradient,
+    project_row,
+    relax_row,
+    row_stride,
+)
 from torchtv.kernels.primal_rows import gradient_adjoint
 from torchtv.kernels.runtime import kernel
 from torchtv.kernels.sweep import scratch_rows
@@ -51,10 +58,7 @@ def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: 
         add_gradient(scratch, dual[image], new[image], row, steps, geometry)
         radii = weight[min(image, len(weight) - 1)]
         project_row(scratch, (channels, ndim), radii, row, kind, (sigma, slack, mu, relaxation))
-        for k in range(channels * ndim):
-            p, line = dual[image, k // ndim, k % ndim, row], scratch[k]
-            for j in range(width):
-                p[j] = line[j]
+        relax_row(dual[image], scratch, row, relaxation)
 
 
 @kernel

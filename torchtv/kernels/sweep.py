@@ -19,6 +19,7 @@ from torchtv.kernels.dual_rows import (
 )
 from torchtv.kernels.primal_rows import SQUARED, gradient_adjoint, plane_primal_row, primal_row
 from torchtv.kernels.runtime import inlined, kernel, over_range, ranges, routine
+from torchtv.kernels.tangent_rows import tangent_row
 
 _CACHE_BYTES = 600_000  # what a wavefront may span: about half of a core's second-level cache
 _MOST_DEPTH = 30
@@ -94,6 +95,7 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
             if low + min(top, 0) <= row < high + min(bottom, 0):
                 numbers = (sigma, max(sigma * delta, least_slack), mu, relaxation)
                 dual_row(arrays, row, norm, numbers, geometry, path[0], path[1], path[2], path[3])
+                tangent_row(arrays, image, row, norm, numbers, geometry, path[4], path[5])
             moves = (tau, theta, relaxation - x.dtype.type(1), lower, upper)
             for c in range(len(u) if low + top <= row < high + bottom else 0):
                 trust = confidence[at(confidence, image, c, row)]

@@ -43,6 +43,7 @@ class Arrays(NamedTuple):
     fit_kind: int
     bounds: tuple[np.floating, ...]  # lower and upper
     geometry: tuple[np.floating, ...]  # the two reciprocal spacings, and the field's scale
+    normals: tuple[Array | None, Array | None]  # of two `TangentNorm`s, whose bends are the radii
 
 
 @inlined
@@ -67,13 +68,41 @@ def _second_order(j: int, right: int, rows: tuple, factors: tuple) -> None:
 
 
 @routine
-def _project(dual: Array, row: int, z: Array, lengths: Array, ball: tuple) -> None:
+def _turn(z: Array, normal: Array, row: int, along: Array) -> None:
+    """Take from z its part along the normal."""
+    channels, parts = normal.shape[:2]
+    along[:] = 0
+    for k in range(channels * parts):
+        line, own = (
+            z[k // parts, 1 if k % parts == 2 else k % parts],
+            normal[k // parts, k % parts, row],
+        )
+        for j in range(len(along)):
+            along[j] += line[j] * own[j]
+    for k in range(channels * parts):
+        line, own = z[k // parts, k % parts], normal[k // parts, k % parts, row]
+        for j in range(len(along)):
+            line[j] -= along[j] * own[j]
+
+
+@routine
+def _project(
+    dual: Array, where: tuple, z: Array, lengths: Array, ball: tuple, normals: Array | None
+) -> None:
     """Move one row of `dual` towards the projection of `z`, whose squared lengths are given."""
-    radius, slack, relaxation = ball
-    for j in range(len(lengths)):
-        inside = radius[j] + slack
-        lengths[j] = radius[j] / np.sqrt(max(lengths[j], inside * inside))
-    channels, parts = dual.shape[:2]
+    (image, row), (radius, slack, relaxation, sigma), (channels, parts) = (
+        where,
+        ball,
+        dual.shape[:2],
+    )
+    if normals is None:
+        for j in range(len(lengths)):
+            inside = radius[j] + slack
+            lengths[j] = radius[j] / np.sqrt(max(lengths[j], inside * inside))
+    else:
+        _turn(z, normals[image], row, lengths)
+        for j in range(len(lengths)):
+            lengths[j] = z.dtype.type(1) / (z.dtype.type(1) + sigma * radius[j])
     for channel in range(channels):
         for part in range(parts):
             # A symmetric matrix's third entry is its second.
@@ -85,7 +114,21 @@ def _project(dual: Array, row: int, z: Array, lengths: Array, ball: tuple) -> No
 @routine
 def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None:
     """The dual half of a step at one row."""
-    _, extrapolated, ps, qs, p_radius, q_radius, _, _, steps, _, _, (down, across, scale) = data
+    (
+        _,
+        extrapolated,
+        ps,
+        qs,
+        p_radius,
+        q_radius,
+        _,
+        _,
+        steps,
+        _,
+        _,
+        (down, across, scale),
+        normals,
+    ) = data
     _, p_sigma, q_sigma, _, relaxation, slack = steps[image]
     x, p, q = extrapolated[image], ps[image], qs[image]
     channels, _, height, width = p.shape
@@ -100,7 +143,8 @@ def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None
         for j in range(last):
             _first_order(j, j + 1, first, factors)
         _first_order(last, last, first, factors)
-    _project(p, row, z, lengths, (p_radius[at(p_radius, image, 0, row)], slack, relaxation))
+    ball = p_radius[at(p_radius, image, 0, row)], slack, relaxation, p_sigma
+    _project(p, (image, row), z, lengths, ball, normals[0])
 
     lengths[:] = 0
     factors = (q_sigma * scale * down, q_sigma * scale * across, x.dtype.type(0.5))
@@ -111,7 +155,8 @@ def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None
         for j in range(last):
             _second_order(j, j + 1, second, factors)
         _second_order(last, last, second, factors)
-    _project(q, row, z, lengths, (q_radius[at(q_radius, image, 0, row)], slack, relaxation))
+    ball = q_radius[at(q_radius, image, 0, row)], slack, relaxation, q_sigma
+    _project(q, (image, row), z, lengths, ball, normals[1])
 
 
 @routine
@@ -130,7 +175,7 @@ def _gradient_adjoint(out: Array, field: Array, row: int, down: float, across: f
 @routine
 def _descend(image: int, row: int, data: tuple, force: Array) -> None:
     """The primal half of a step at one row."""
-    xs, extrapolated, ps, qs, _, _, target, confidence, steps, fit, bounds, geometry = data
+    xs, extrapolated, ps, qs, _, _, target, confidence, steps, fit, bounds, geometry, _ = data
     tau, _, _, theta, relaxation, _ = steps[image]
     down, across, scale = geometry
     x, ahead, p, q = xs[image], extrapolated[image], ps[image], qs[image]

@@ -5,6 +5,7 @@ from typing import TypedDict
 
 from torch import Tensor
 
+from torchtv._tensors import readable
 from torchtv.functionals import Box
 from torchtv.models.fidelity import checked_confidence, fidelity
 from torchtv.models.regularizers import Regularizer, checked_parameter, resolve_regularizer
@@ -74,10 +75,19 @@ def _box(bounds: tuple[float | None, float | None] | None, noise: str, start: Te
         raise ValueError("bounds need a real image: complex numbers have no order")
     try:
         lower, upper = bounds
-        lower = -math.inf if lower is None else float(lower)
-        upper = math.inf if upper is None else float(upper)
+        low = -math.inf if lower is None else float(_detached(lower))
+        high = math.inf if upper is None else float(_detached(upper))
     except (TypeError, ValueError):
         raise TypeError(f"bounds must be (lower, upper), numbers or None, not {bounds!r}") from None
-    if not lower <= upper or lower == math.inf or upper == -math.inf:
+    if not low <= high or low == math.inf or high == -math.inf:
         raise ValueError(f"bounds must have lower ≤ upper, not {bounds!r}")
-    return Box(lower, upper)
+
+    def kept(given: float | Tensor | None, value: float) -> float | Tensor:
+        is_learned = isinstance(given, Tensor) and (given.requires_grad or not readable(given))
+        return given.to(start).reshape(()) if isinstance(given, Tensor) and is_learned else value
+
+    return Box(kept(lower, low), kept(upper, high))
+
+
+def _detached(value: float | Tensor) -> float | Tensor:
+    return value.detach() if isinstance(value, Tensor) else value

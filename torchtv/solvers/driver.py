@@ -23,13 +23,15 @@ def solve(
 ) -> Solution[S]:
     """Run `solver`, and connect the result to the problem's tensors as `settings.mode` says."""
     registry.check_fit(solver, problem)
-    learned = torch.is_grad_enabled() and any(
-        t.requires_grad for t in tensors((problem, solver, state))
+    own = problem.learned() if torch.is_grad_enabled() else []
+    learned = bool(own) or (
+        torch.is_grad_enabled() and any(t.requires_grad for t in tensors((solver, state)))
     )
     if learned and settings.mode != "unrolled" and in_transform():
         raise ValueError('inside a torch.func transform, a solve needs gradient="unrolled"')
-    recorded = learned and (settings.mode != "implicit" or solver.is_direct)
-    with torch.set_grad_enabled(recorded):
+    # Forward mode has no graph to keep: its tangents go through the plain steps.
+    recorded = (learned and (settings.mode != "implicit" or solver.is_direct)) or in_transform()
+    with torch.set_grad_enabled(recorded and torch.is_grad_enabled()):
         if state is None:
             state = solver.init(problem)
         elif settings.tol > 0:
@@ -39,8 +41,8 @@ def solve(
         state, history = run(solver, problem, settings, advance, _owned(cast(S, state), recorded))
         x = state.x
     counts = [image[-1].iteration if image else settings.limit for image in history]
-    if learned and not recorded:
-        x = implicit.attach(solver, problem, state, settings.tol, max(counts))
+    if own and not recorded:
+        x = implicit.attach(solver, problem, state, own, settings.tol, max(counts))
     x = problem.within_bounds(x)
     result = problem.output(x)
     converged = [bool(image) and image[-1].error <= settings.tol for image in history]
@@ -72,7 +74,7 @@ def _stepper(
             settings.callback(state)
         return state
 
-    if recorded and settings.mode == "checkpoint":
+    if recorded and settings.mode == "checkpoint" and not in_transform():
         return checkpoint.checkpointed(lambda s: solver.fused_step(problem, s), settings.callback)
     return repeat(step) if recorded or settings.callback else solver.stepper(problem)
 

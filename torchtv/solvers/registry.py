@@ -23,9 +23,10 @@ def named(name: str) -> Callable[[Kind], Kind]:
     return register
 
 
-def quickest_solver(problem: Problem) -> Iteration:
-    """The solver of least `cost`: the default for a solve to `tol`."""
-    return type(min(_bidders(*SOLVERS.values()), key=lambda solver: solver.cost(problem)))()
+def quickest_solver(problem: Problem, *, linear: bool = False) -> Iteration:
+    """The solver of least `cost`: the default for a solve to `tol`. With `linear`, one that takes a load."""
+    bidders = [solver for solver in _bidders(*SOLVERS.values()) if solver.takes_load or not linear]
+    return type(min(bidders, key=lambda solver: solver.cost(problem)))()
 
 
 @functools.lru_cache(maxsize=1)

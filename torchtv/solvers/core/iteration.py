@@ -51,7 +51,13 @@ class Iteration(nn.Module, Generic[S]):
     """Whether its steps follow `Problem.scale`, so that extreme samples call for `stages`."""
 
     iterates: ClassVar[tuple[str, ...]] = ()
-    """The fields of the state that converge to a fixed point of the `stationary` step."""
+    """The fields of the state that `resume` carries over to another problem."""
+
+    takes_load: ClassVar[bool] = False
+    """Whether it heeds `Problem.load`, as the solve for an implicit gradient needs."""
+
+    has_exact_duals: ClassVar[bool] = False
+    """Whether an implicit gradient can go on from its state, since its `duals` converge too."""
 
     def __init__(
         self, *, primal_factor: Tensor | float = 1.0, dual_factor: Tensor | float = 1.0
@@ -74,7 +80,7 @@ class Iteration(nn.Module, Generic[S]):
         return math.inf
 
     def stationary(self, problem: Problem, state: S) -> tuple[Self, S]:
-        """A solver and state whose step is the same map every time, for implicit gradients."""
+        """A solver and state whose step is the same map every time."""
         return self, state
 
     def scaled(self, primal: Tensor | float, dual: Tensor | float) -> Self:
@@ -111,6 +117,10 @@ class Iteration(nn.Module, Generic[S]):
 
     def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...] | None:
         """The dual variable of each penalty, if the solver has them: they give the gap."""
+        return None
+
+    def fit_dual(self, problem: Problem, state: S) -> Tensor | None:
+        """The dual variable of the fit, if the solver has one."""
         return None
 
 

@@ -12,7 +12,7 @@ from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
 from torchtv.kernels.runtime import array, over_range, own_copy
 from torchtv.operators.base import Convolution
-from torchtv.operators.grid import window
+from torchtv.operators.grid import embed, window
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Stepper, hold
 from torchtv.solvers.fused import layout as layout
@@ -56,6 +56,7 @@ class _Workspace:
         self.state = state = dataclasses.replace(state, **own)
         self.penalty = norm.arguments(x, state.sigmas[0], relaxation)
         self.dual, self.force = rows(state.duals[0], 3), x.new_zeros(*x.shape[:2], *state.grid)
+        self.load = None if problem.load is None else embed(problem.load, (0, 0), state.grid)
         self.iterates = array(state.spectrum), array(state.extrapolated)
         self.transfer = blur.transfer(x, state.grid)
         self.filters = _four_axes(self.transfer), _four_axes(state.inverse_metric)
@@ -70,7 +71,8 @@ class _Workspace:
         lines = len(dual) * dual.shape[3]
         over_range(halves.ascend, lines, dual.size, dual, image, self.penalty)
         over_range(halves.pull, lines, dual.size, self.force.numpy(), dual, self.penalty[3])
-        return torch.fft.rfft2(self.force).contiguous()
+        force = self.force if self.load is None else self.force - self.load
+        return torch.fft.rfft2(force).contiguous()
 
     def on_spectra(
         self, kernel: Callable[..., None], first: Tensor, second: Tensor, number: float

@@ -20,6 +20,7 @@ from torchtv.functionals import (
 )
 from torchtv.functionals.distances import Distance
 from torchtv.functionals.norms import AXIS, CHANNEL
+from torchtv.functionals.tangents import TangentNorm
 from torchtv.kernels import dual_rows, primal_rows
 from torchtv.kernels.runtime import array
 from torchtv.operators import Gradient
@@ -46,9 +47,11 @@ class Norm(NamedTuple):
     mu: Tensor | None
     delta: Tensor | None
     geometry: dual_rows.Geometry
+    normal: Tensor | None = None  # of a `TangentNorm`, whose bend stands as the weight
 
     def path(self, x: Tensor) -> dual_rows.Path:
-        return dual_rows.path_for(self.kind, x.shape[1], self.geometry[1])
+        normals = None if self.normal is None else rows(self.normal, 3)
+        return dual_rows.path_for(self.kind, x.shape[1], self.geometry[1], normals)
 
     def arguments(self, x: Tensor, sigma: Tensor, relaxation: float) -> tuple:
         """For the kernels: the weight, the kind, (B, 4) numbers, the geometry and the path."""
@@ -58,7 +61,11 @@ class Norm(NamedTuple):
 
     @property
     def has_backward(self) -> bool:
-        return self.delta is None and self.kind != dual_rows.NUCLEAR and self.weight.shape[1] == 1
+        return (
+            self.delta is self.normal is None
+            and self.kind != dual_rows.NUCLEAR
+            and self.weight.shape[1] == 1
+        )
 
 
 class Fit(NamedTuple):
@@ -74,7 +81,11 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
     f, gradient = term.functional, term.operator
     if type(gradient) is not Gradient or gradient.ndim != x.ndim - 2 or not _suits(x):
         return None
-    mu = delta = None
+    inverse_spacing = np.array([1 / step for step in gradient.spacing], numpy_dtype(x))
+    geometry, mu, delta = (x.shape[-2] if gradient.ndim > 1 else 1, inverse_spacing), None, None
+    if type(f) is TangentNorm and (x.shape[1] == 3 or not f.splits_mean):
+        kind = dual_rows.LUMA_CHROMA if f.splits_mean else _GROUPS[f.over]
+        return Norm(kind, f.bend, None, None, geometry, f.normal)
     if type(f) is GroupNorm and f.over in _GROUPS and f.factor is None:
         kind, delta = _GROUPS[f.over], f.delta
     elif type(f) is LumaChromaNorm and x.shape[1] == 3:
@@ -90,9 +101,7 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
         return None
     if not all(readable(value) for value in (f.weight, *scalars)):
         return None
-    height = x.shape[-2] if gradient.ndim > 1 else 1
-    inverse_spacing = np.array([1 / step for step in gradient.spacing], numpy_dtype(x))
-    return Norm(kind, f.weight, mu, delta, (height, inverse_spacing))
+    return Norm(kind, f.weight, mu, delta, geometry)
 
 
 def as_fit(problem: Problem) -> Fit | None:

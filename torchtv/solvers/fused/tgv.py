@@ -11,6 +11,7 @@ from torchtv._tensors import is_fusable, readable
 from torchtv._tree import map_tensors, tensors
 from torchtv.functionals import Box, GroupNorm
 from torchtv.functionals.norms import AXIS, CHANNEL
+from torchtv.functionals.tangents import TangentNorm
 from torchtv.kernels import tgv
 from torchtv.kernels.runtime import array, empty_like, over_range, own_copy
 from torchtv.kernels.tgv import Arrays, take_steps
@@ -35,7 +36,12 @@ def tgv_stepper(
     number = layout.numpy_dtype(x)
     p_radius, q_radius = (layout.broadcast_rows(radius, x) for radius in radii)
     inputs = p_radius, q_radius, array(fit.target), layout.broadcast_rows(fit.confidence, x)
-    constants = fit.kind, tuple(map(number, fit.bounds)), tuple(map(number, geometry))
+    constants = (
+        fit.kind,
+        tuple(map(number, fit.bounds)),
+        tuple(map(number, geometry)),
+        _normals(problem),
+    )
     owned: list[Tensor] = []
 
     def advance(state: State, count: int, active: np.ndarray) -> State:
@@ -74,7 +80,7 @@ def ascend(
     number = layout.numpy_dtype(x)
     steps = layout.table(x, None, *sigmas[:2], None, relaxation, layout.least_slack(x))
     maps = [layout.broadcast_rows(radius, x) for radius in radii]
-    constants = 0, (number(0), number(0)), tuple(map(number, geometry))
+    constants = 0, (number(0), number(0)), tuple(map(number, geometry)), _normals(problem)
     data = Arrays(
         ahead, ahead, array(p), array(q), maps[0], maps[1], ahead, ahead, steps, *constants
     )
@@ -96,9 +102,19 @@ def _geometry(problem: Problem) -> tuple[float, ...] | None:
     return (*(1 / step for step in first.gradient.spacing), first.scale)
 
 
+def _normals(problem: Problem) -> tuple[np.ndarray | None, np.ndarray | None]:
+    first, second = (
+        array(f.normal) if isinstance(f := term.functional, TangentNorm) else None
+        for term in problem.penalties
+    )
+    return first, second
+
+
 def _radius(term: Term) -> Tensor | None:
     """The radius of the dual's ball, if the functional is a length shared by the channels."""
     f = term.functional
+    if type(f) is TangentNorm and f.over == (CHANNEL, AXIS) and not f.splits_mean:
+        return f.bend
     if type(f) is not GroupNorm or f.over != (CHANNEL, AXIS) or f.delta is not None:
         return None
     radius = f.radius().squeeze(AXIS)

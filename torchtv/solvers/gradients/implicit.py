@@ -1,135 +1,126 @@
 """The gradient of the exact minimiser, in memory that does not depend on the number of steps.
 
-At a fixed point z = T(z, θ), a gradient g on z reaches θ as vᵀ ∂T/∂θ, where v = Σ gᵀ (∂T/∂z)ᵏ.
-Both derivatives come from the graph of a single step of a primal-dual solver.
+It takes two more solves: one brings the minimiser nearer, since the gradient depends on just where
+it is flat, and one solves the problem's `linearised` model.
 """
 
-import dataclasses
-import math
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
-from torchtv._tree import map_tensors, tensors
+from torchtv._closures import substituted
+from torchtv._tree import map_tensors
 from torchtv._warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
-from torchtv.solvers.core.iteration import Iteration, S
+from torchtv.solvers.core.iteration import HasUnknown, Iteration, S
 from torchtv.solvers.core.loop import Settings, run_to_tol
 from torchtv.solvers.core.stopping import Tail, checks
+from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
+from torchtv.solvers.parts import steps
 
-_FIRST_CHECK, _LEAST_STEPS = 16, 3000
-_TOLERANCES = (3e-4, 5e-3)  # of the gradient, relative; between these it follows `tol`
-_WARN_ABOVE = 2e-2
+_SHARP = 1e-5  # the `tol` from which a minimiser needs no more steps
+_GOALS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
+_WARN_ABOVE = 0.15
 
 
-def attach(solver: Iteration[S], problem: Problem, state: S, tol: float, steps: int) -> Tensor:
-    """`state.x`, connected to every tensor of `problem`. The solve took `steps` to reach `tol`."""
-    learned = {id(tensor): tensor for tensor in tensors(problem) if tensor.requires_grad}
+def attach(
+    solver: Iteration[S], problem: Problem, state: S, learned: list[Tensor], tol: float, count: int
+) -> Tensor:
+    """`state.x`, connected to the `learned` tensors. The solve took `count` steps to reach `tol`."""
+    tol = tol or Settings.tol
 
-    def pull_back(grad: Tensor, values: Sequence[Tensor]) -> Sequence[Tensor]:
-        leaves = {key: v.detach().requires_grad_() for key, v in zip(learned, values, strict=True)}
-        twin = map_tensors(lambda t: leaves[id(t)] if id(t) in learned else t, problem)
-        system = _Linearised(*_stationary(solver, problem.detach(), state, tol), twin)
-        goal = float(np.clip(5 * tol, *_TOLERANCES)) if tol else _TOLERANCES[0]
-        return system.solve(grad, list(leaves.values()), goal, max(_LEAST_STEPS, 2 * steps))
+    def pull_back(grad: Tensor) -> Sequence[Tensor]:
+        leaves = {id(tensor): tensor.detach().requires_grad_() for tensor in learned}
+        constant = problem.detach()
+        at, taken = _sharpened(solver, constant, state, tol, count)
+        stiffness = steps.stiffness(constant)
+        sigma, pace = E("SG", 30) * stiffness, E("PC", 1) * stiffness
+        size = grad.abs().flatten(1).amax(1).reshape(-1, *[1] * (grad.ndim - 1))
+        model = linearised(constant, at, sigma, pace, grad / torch.where(size > 0, size, 1))
+        change = _settled(model, tol, taken, pressed=problem.bounds is not None)
+        change = map_tensors(lambda v: v * size.reshape(-1, *[1] * (v.ndim - 1)), change)
+        with torch.enable_grad(), substituted(leaves, problem.is_opaque):
+            twin = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), problem)
+            value = surrogate(twin, at, change, sigma)
+        if not value.requires_grad:
+            return [torch.zeros_like(tensor) for tensor in learned]
+        return torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
 
-    return _Minimiser.apply(pull_back, state.x, *learned.values())
+    return _Minimiser.apply(pull_back, state.x, *learned)
 
 
 class _Minimiser(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, pull_back: Callable[..., Sequence[Tensor]], x: Tensor, *learned: Tensor
+        ctx: FunctionCtx,
+        pull_back: Callable[[Tensor], Sequence[Tensor]],
+        x: Tensor,
+        *learned: Tensor,
     ) -> Tensor:
-        ctx.pull_back = pull_back
+        vars(ctx).update(pull_back=pull_back)
         ctx.save_for_backward(*learned)
         return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: FunctionCtx, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError('second derivatives of a solve need gradient="unrolled"')
+        learned = ctx.saved_tensors  # type: ignore[attr-defined]  # raises if one was overwritten
+        if not grad.isfinite().all():
+            return None, None, *(torch.full_like(tensor, torch.nan) for tensor in learned)
         with torch.autocast(grad.device.type, enabled=False):
-            return None, None, *ctx.pull_back(grad, ctx.saved_tensors)
+            return None, None, *vars(ctx)["pull_back"](grad.contiguous())
 
 
-def _stationary(
-    solver: Iteration[S], problem: Problem, state: S, tol: float
-) -> tuple[Iteration[S], S, Problem]:
-    if not solver.iterates:  # the default solver finds the dual variables
-        solver = registry.default_solver(problem)
+def _sharpened(
+    solver: Iteration, problem: Problem, state: HasUnknown, tol: float, count: int
+) -> tuple[Point, int]:
+    """The minimiser and its duals after more steps, and the steps that it has taken in all."""
+    if not solver.has_exact_duals:
+        solver = registry.quickest_solver(problem, linear=True)
         state, advance = solver.resume(problem, state), solver.stepper(problem)
-        state = run_to_tol(solver, problem, Settings(tol or 1e-3), advance, state)[0]
-    steady, state = solver.stationary(problem, state)
-    return steady, state, problem
+        state, history = run_to_tol(solver, problem, Settings(tol), advance, state)
+        count = max(image[-1].iteration for image in history)
+    more = int(E("RF", 4) * count + E("R0", 20)) if tol > _SHARP else 0
+    state = (
+        solver.stepper(problem)(state, more, np.ones(len(problem.start), bool)) if more else state
+    )
+    return Point.of(solver, problem, state, pressed=problem.bounds is not None), count + more
 
 
-class _Linearised:
-    """One step at the solution, as a function of the state and as one of the problem's tensors."""
-
-    def __init__(self, solver: Iteration, state: Any, constant: Problem, learned: Problem) -> None:
-        def iterates(state: object) -> list[Tensor]:
-            return tensors(tuple(getattr(state, name) for name in solver.iterates))
-
-        with torch.enable_grad():
-            free = {
-                name: map_tensors(lambda t: t.detach().requires_grad_(), getattr(state, name))
-                for name in solver.iterates
-            }
-            variable = dataclasses.replace(state, **free)
-            self.x, self.before = variable.x, iterates(variable)
-            self.by_state = iterates(solver.fused_step(constant, variable))
-            self.by_tensors = iterates(solver.fused_step(learned, state))
-
-    def solve(
-        self, grad: Tensor, leaves: list[Tensor], goal: float, limit: int
-    ) -> Sequence[Tensor]:
-        """Sum the series until the gradients settle. Its dual part may drift unseen for ever."""
-        term = _pull([self.x], self.before, [grad])
-        total = [part.clone() for part in term]
-
-        def watched(grads: Sequence[Tensor]) -> list[Tensor]:
-            return [total[0], *[part.reshape(1, -1) for part in grads]]
-
-        tails = [Tail(part) for part in watched([torch.zeros_like(leaf) for leaf in leaves])]
-        # Against the largest size so far: near an optimum, a gradient is what is left of a sum.
-        peaks, worst = [np.float64(1e-300)] * len(tails), math.inf
-        for count, share in checks(_FIRST_CHECK, limit):
-            for _ in range(count):
-                term = _pull(self.by_state, self.before, term)
-                for part, addition in zip(total, term, strict=True):
-                    part.add_(addition)
-            grads = _pull(self.by_tensors, leaves, total)
-            parts = watched(grads)
-            peaks = [np.maximum(peak, _rms(part)) for peak, part in zip(peaks, parts, strict=True)]
-            errors = [
-                t.update(part, share) / peak
-                for t, part, peak in zip(tails, parts, peaks, strict=True)
-            ]
-            worst = float(np.concatenate(errors).max())
-            if not worst > goal:  # NaN in the incoming gradient passes through, as elsewhere
-                break
-        if worst > _WARN_ABOVE:
-            warn(
-                f"the implicit gradient has an estimated relative error of {worst:.2g}: the "
-                'minimiser may not be unique. Lower tol, or use gradient="checkpoint"',
-                ConvergenceWarning,
-            )
-        return grads
+def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
+    """The model's minimiser, to a relative error that suits that of the point it was taken at."""
+    solver, goal = (
+        registry.quickest_solver(model, linear=True),
+        float(np.clip(E("GL", 20) * tol, *_GOALS)),
+    )
+    state, advance = solver.init(model), solver.stepper(model)
+    tail, everyone = Tail(solver.watched(model, state)), np.ones(len(model.start), bool)
+    limit = int(E("AL", 1) * taken) if tol > _SHARP else max(3 * taken, 3000)
+    for count, share in checks(max(limit // 6 if tol > _SHARP else 16, 4), limit):
+        state = advance(state, count, everyone)
+        watched = solver.watched(model, state).flatten(1)
+        sizes = (
+            np.array(torch.linalg.vector_norm(watched, dim=1).tolist()) / watched.shape[1] ** 0.5
+        )
+        worst = float((tail.update(solver.watched(model, state), share) / (sizes + 1e-300)).max())
+        if worst <= goal:
+            break
+        state = solver.adapt(model, state, model.start.real.new_tensor(goal * sizes))
+    if os.environ.get("V"):
+        print("[", taken, count, f"{worst:.3f}", end="]")
+    if worst > _WARN_ABOVE:
+        warn(
+            f"the implicit gradient has an estimated relative error of {worst:.2g}: the minimiser "
+            'may not be unique. Lower tol, or use gradient="checkpoint"',
+            ConvergenceWarning,
+        )
+    return Point.of(solver, model, state, pressed=pressed)
 
 
-def _pull(outputs: list[Tensor], inputs: list[Tensor], grads: Sequence[Tensor]) -> Sequence[Tensor]:
-    pairs = [pair for pair in zip(outputs, grads, strict=True) if pair[0].requires_grad]
-    if not pairs:
-        return [torch.zeros_like(tensor) for tensor in inputs]
-    used, cotangents = zip(*pairs, strict=True)
-    return torch.autograd.grad(used, inputs, cotangents, retain_graph=True, materialize_grads=True)
-
-
-def _rms(batch: Tensor) -> np.ndarray:
-    flat = batch.flatten(1)
-    return np.array(torch.linalg.vector_norm(flat, dim=1).tolist()) / math.sqrt(flat.shape[1])
+def E(k,d): return float(os.environ.get(k,d))

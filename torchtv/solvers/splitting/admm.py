@@ -120,6 +120,7 @@ class ADMM(PrimalDual[State]):
             duals.append(forces.ascend(term, p, ahead, sigma, relaxation))
         for term in smooth:
             forces.add_gradient(term, base)
+        forces.images += [] if problem.load is None else [-problem.load]
         move, unseen = forces.solve(relaxation * self.primal_factor)
         spectrum = base - self.primal_factor * move
         extrapolated = spectrum - self.primal_factor * move
@@ -146,6 +147,10 @@ class ADMM(PrimalDual[State]):
         return dataclasses.replace(
             state, sigmas=sigmas, inverse_metric=inverse, strips=strips, marks=now
         )
+
+    def fit_dual(self, problem: Problem, state: State) -> Tensor | None:
+        pairs = zip(_split(problem)[1], state.duals, strict=True)
+        return next((p for term, p in pairs if term is problem.fit), None)
 
     def watched(self, problem: Problem, state: State) -> Tensor:
         if not (problem.fit.operator.periodic and isinstance(problem.output, Identity)):

@@ -104,6 +104,7 @@ class ChambollePock(PrimalDual[State]):
         if split.smooth:
             base = relaxed(state.x, state.extrapolated, relaxation)
             forces += [term.gradient(base) for term in split.smooth]
+        forces += [] if problem.load is None else [-problem.load]
         force = sum(forces[1:], forces[0]) if forces else torch.zeros_like(state.x)
         shrink = torch.rsqrt(1 + 2 * self.convexity(problem) * state.tau)
         theta = self.theta * shrink if relaxation == 1 else torch.ones_like(shrink)
@@ -128,6 +129,8 @@ class ChambollePock(PrimalDual[State]):
         from torchtv.solvers.fused.sweep import sweeper
         from torchtv.solvers.fused.tgv import tgv_stepper
 
+        if problem.load is not None:
+            return super()._fused_stepper(problem)
         rule = self.convexity(problem), float(self.theta), self._relaxation(problem)
         factors = float(self.primal_factor), float(self.dual_factor)
         fused = sweeper(problem, *rule, factors) or tgv_stepper(problem, *rule[1:], factors)
@@ -141,6 +144,9 @@ class ChambollePock(PrimalDual[State]):
             if self.convexity(problem)
             else state
         )
+
+    def fit_dual(self, problem: Problem, state: State) -> Tensor | None:
+        return state.duals[-1] if len(state.duals) > len(problem.penalties) else None
 
     def residual(self, problem: Problem, state: State) -> Tensor | None:
         if not (self.certify and problem.is_denoising):

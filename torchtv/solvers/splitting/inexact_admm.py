@@ -125,7 +125,7 @@ class InexactADMM(PrimalDual[State]):
             if _is_local(problem)
             else Spectral.of(problem, fit, gains, density)
         )
-        duals, slope = steps.zero_duals(problem, dual), quadratic.gradient([fit, *smooth], x)
+        duals, slope = steps.zero_duals(problem, dual), _slope(problem, x)
         search = Search(zeros, zeros, zeros if dual else None, zeros, x.real.new_zeros(len(x)))
         return State(x, x, duals, sigmas, slope, zeros, zeros, search, preconditioner)
 
@@ -189,7 +189,7 @@ class InexactADMM(PrimalDual[State]):
 
     def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
         """Shed the rounding that the running slope has gathered."""
-        return dataclasses.replace(state, slope=quadratic.gradient(_split(problem)[0], state.x))
+        return dataclasses.replace(state, slope=_slope(problem, state.x))
 
     def watched(self, problem: Problem, state: State) -> Tensor:
         """Conjugate gradients alone stall before each quick fall, so their moves count for more."""
@@ -223,6 +223,11 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
         [fit, *filter(quadratic.is_quadratic, others)],
         [*dual, Term(problem.bounds)] if problem.bounds else dual,
     )
+
+
+def _slope(problem: Problem, x: Tensor) -> Tensor:
+    slope = quadratic.gradient(_split(problem)[0], x)
+    return slope if problem.load is None else slope - problem.load
 
 
 def _next_search(

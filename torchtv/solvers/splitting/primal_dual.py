@@ -51,7 +51,7 @@ class PrimalDual(Solver[S]):
             for CUDA, and for many images of one size: compiling takes many seconds.
     """
 
-    has_scale = True
+    has_scale = takes_load = has_exact_duals = True
 
     def __init__(
         self,

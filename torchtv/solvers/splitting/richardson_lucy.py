@@ -60,6 +60,8 @@ class RichardsonLucy(Solver[State]):
     bound, v is measured from it. Convergence is observed, and not proved.
     """
 
+    has_exact_duals = True
+
     def objection(self, problem: Problem) -> str | None:
         fit, box = problem.fit.functional, problem.bounds
         if type(fit) is not KullbackLeibler or fit.has_exact:

@@ -40,6 +40,8 @@ class TextureADMM(PrimalDual[State]):
         options: Those of `PrimalDual` and `Solver`.
     """
 
+    takes_load = False
+
     def objection(self, problem: Problem) -> str | None:
         fit = problem.fit.functional
         count = {DivergenceSplit: 2, OscillationEnergy: 1}.get(type(fit))

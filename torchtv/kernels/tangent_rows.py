@@ -1,0 +1,99 @@
+"""The dual half of a step on a `TangentNorm`, one row at a time. Layouts are those of `dual_rows`."""
+
+from torchtv.kernels.dual_rows import (
+    LUMA_CHROMA,
+    Array,
+    Geometry,
+    add_gradient,
+    column_dots,
+    differences,
+    group_size,
+    join_mean,
+    place,
+    relax_row,
+    split_mean,
+)
+from torchtv.kernels.runtime import inlined, routine
+
+
+@routine
+def turn(q: Array, normal: Array, bend: Array, sigma: float, count: float, along: Array) -> None:
+    """q = (q − count ⟨n, q⟩ n) / (1 + σ bend) in each column, which stands for `count` like it."""
+    column_dots(along, q, normal)
+    for k in range(len(q)):
+        line, own = q[k], normal[k]
+        for j in range(len(line)):
+            line[j] = (line[j] - count * along[j] * own[j]) / (q.dtype.type(1) + sigma * bend[j])
+
+
+@inlined
+def tangent_row(
+    arrays: tuple,
+    image: int,
+    row: int,
+    kind: int,
+    numbers: tuple,
+    geometry: Geometry,
+    plane: Array | None,
+    general: Array | None,
+) -> None:
+    """As `dual_row`, with bends for weights. The batch's normals come as the one that is not None."""
+    (dual, x, bends, scratch), (sigma, _, _, relaxation) = arrays, numbers
+    (channels, ndim, rows, width), one = dual.shape, dual.dtype.type(1)
+    if plane is not None:
+        step_down, step_right, keep = (
+            sigma * geometry[1][0],
+            sigma * geometry[1][1],
+            one - relaxation,
+        )
+        for c in range(channels):
+            down, right, here, below = (
+                dual[c, 0, row],
+                dual[c, 1, row],
+                x[c, row],
+                x[c, min(row + 1, rows - 1)],
+            )
+            n0, n1, bend, across = (
+                plane[image, c, 0, row],
+                plane[image, c, 1, row],
+                bends[place(bends, c, row)],
+                scratch[0],
+            )
+            differences(across, here)
+            for j in range(width):
+                a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
+                along, scale = a * n0[j] + b * n1[j], relaxation / (one + sigma * bend[j])
+                down[j] = keep * down[j] + scale * (a - along * n0[j])
+                right[j] = keep * right[j] + scale * (b - along * n1[j])
+    if general is not None:
+        size, group = channels * ndim, group_size(kind, channels, ndim)
+        q, normal, means, along = (
+            scratch[:size],
+            scratch[size : 2 * size],
+            scratch[2 * size :],
+            scratch[-1],
+        )
+        for j in range(width):
+            along[j] = sigma
+        add_gradient(q, dual, x, row, along, geometry)
+        for k in range(size):
+            line, own = normal[k], general[image, k // ndim, k % ndim, row]
+            for j in range(width):
+                line[j] = own[j]
+        if kind == LUMA_CHROMA:
+            split_mean(q, means[:ndim])
+            split_mean(normal, means[ndim : 2 * ndim])
+            turn(means[:ndim], means[ndim : 2 * ndim], bends[0, row], sigma, one + one + one, along)
+            turn(q, normal, bends[1, row], sigma, one, along)
+            join_mean(q, means[:ndim])
+        else:
+            for k in range(0, size, group):
+                turn(
+                    q[k : k + group],
+                    normal[k : k + group],
+                    bends[place(bends, k // ndim, row)],
+                    sigma,
+                    one,
+                    along,
+                )
+        relax_row(dual, q, row, relaxation)
