@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 settings.register_profile(
     "seeded",
@@ -11,6 +11,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=25,
+    phases=(Phase.explicit, Phase.generate),  # shrinking a failed solve takes minutes
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -23,6 +23,7 @@ from .models.decomposing import G1 as G1
 from .models.decomposing import L1 as L1
 from .models.decomposing import OSV as OSV
 from .models.decomposing import Meyer as Meyer
+from .models.plug_and_play import Denoiser as Denoiser
 from .models.regularizers import TGV as TGV
 from .models.regularizers import Huber as Huber
 from .models.regularizers import LumaChroma as LumaChroma

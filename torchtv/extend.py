@@ -9,6 +9,7 @@ from torchtv.calls.job import Job, Outcome
 from torchtv.calls.missing import fill_by_phase, fill_with_mean
 from torchtv.calls.options import Options, is_task, task
 from torchtv.calls.samples import take_samples
+from torchtv.calls.transforms import is_mapped, one_by_one
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
 from torchtv.models.regularizers import REGULARIZERS
@@ -42,7 +43,9 @@ __all__ = [
     "fill_by_phase",
     "fill_holes",
     "fill_with_mean",
+    "is_mapped",
     "is_task",
+    "one_by_one",
     "one_of",
     "prepared",
     "probe",

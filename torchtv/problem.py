@@ -134,6 +134,10 @@ class Problem:
         )
 
     @property
+    def is_convex(self) -> bool:
+        return all(term.functional.is_convex for term in self.terms)
+
+    @property
     def is_opaque(self) -> bool:
         """Whether a term runs code from outside, which may hold tensors that no field shows."""
         functionals = (term.functional.is_opaque for term in self.terms)

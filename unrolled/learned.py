@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,8 @@ from torchtv.extend import (
     as_finite,
     data_step,
     estimate_scattered_sigma,
+    is_mapped,
+    one_by_one,
     one_of,
     take_image,
     take_samples,
@@ -43,6 +45,10 @@ class Learned(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.priors = nn.ModuleDict()
+
+    def __call__(self, *args: object, **kwargs: object) -> Any:
+        call = super().__call__
+        return one_by_one(call, args, kwargs) if is_mapped(args, kwargs) else call(*args, **kwargs)
 
     def add_prior(self, channels: int, width: int, steps: int) -> None:
         """Give the net an untrained prior for images of 1 or 3 channels."""

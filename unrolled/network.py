@@ -1,5 +1,6 @@
 """A classical solver, stopped after a fixed number of steps, as a trainable network."""
 
+import copy
 import functools
 from collections.abc import Callable, Collection
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv import Problem, models
+from torchtv import Problem, Regularizer, models
 from torchtv.extend import as_finite, check_fit, checkpointed, readable, take_image, whole
 from torchtv.operators import Operator
 from torchtv.solvers import ChambollePock, Solver, resolve_solver
@@ -73,6 +74,8 @@ class Unrolled(nn.Module):
                 self.log_values[name] = _logarithms(value, name, sets)
             elif isinstance(value, nn.Parameter):
                 self.given[name] = value
+            elif isinstance(value, Regularizer) and (holder := _Holder.of(value)):
+                self.held[name] = holder
             else:
                 self.constants[name] = value
 
@@ -128,7 +131,8 @@ class Unrolled(nn.Module):
         if twice := keywords.keys() & {*self.log_values, *self.predictors}:
             raise TypeError(f"{', '.join(sorted(twice))} is learned, so a call cannot give it")
         predicted = {name: predictor(data) for name, predictor in self.predictors.items()}
-        fixed = {**self.constants, **self.given, **dict(self.held.items()), **keywords, **predicted}
+        held = {name: m() if isinstance(m, _Holder) else m for name, m in self.held.items()}
+        fixed = {**self.constants, **self.given, **held, **keywords, **predicted}
         values = {name: logs.exp() for name, logs in self.log_values.items()}
         first = self.model(data, *inputs, **fixed, **{name: v[0] for name, v in values.items()})
         if not isinstance(first, Problem):
@@ -161,6 +165,28 @@ class Unrolled(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{getattr(self.model, '__name__', 'model')}, steps={self.steps}"
+
+
+class _Holder(nn.Module):
+    """A regulariser's parameters and modules, so that they train, move and are saved with a net."""
+
+    def __init__(self, regularizer: Regularizer, parts: dict[str, object]) -> None:
+        super().__init__()
+        self.regularizer, self.names = regularizer, tuple(parts)
+        for name, part in parts.items():
+            setattr(self, name, part)
+
+    @classmethod
+    def of(cls, regularizer: Regularizer) -> "_Holder | None":
+        parts = {
+            k: v for k, v in vars(regularizer).items() if isinstance(v, nn.Module | nn.Parameter)
+        }
+        return cls(regularizer, parts) if parts else None
+
+    def forward(self) -> Regularizer:
+        twin = copy.copy(self.regularizer)
+        vars(twin).update({name: getattr(self, name) for name in self.names})
+        return twin
 
 
 def _logarithms(value: object, name: str, sets: int) -> nn.Parameter:

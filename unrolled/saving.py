@@ -38,6 +38,10 @@ def load(path: PathLike, into: nn.Module | None = None) -> nn.Module:
     if not all(tensor.float().isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} is damaged: it holds NaN or infinity")
     net = _described(header, len(tensors), path) if into is None else into
+    # Nets stored before a regulariser's parts were saved with them keep those that they were given.
+    tensors = {
+        k: v for k, v in net.state_dict().items() if k.startswith("held.regularizer.")
+    } | tensors
     shapes = {name: tuple(tensor.shape) for name, tensor in net.state_dict().items()}
     for name in sorted(shapes.keys() | tensors.keys()):
         stored = tuple(tensors[name].shape) if name in tensors else None

@@ -1,10 +1,16 @@
 import weakref
+from functools import partial
 
 import pytest
 import torch
+from skimage import data
+from torch.autograd import forward_ad
 
 import torchtv
+import unrolled
 from tests.oracle import picture
+from torchtv.metrics import psnr
+from torchtv.operators import Linear
 
 
 def softmax_psf(logits):
@@ -128,3 +134,152 @@ def test_torch_func_differentiates_the_steps():
     torch.testing.assert_close(torch.func.grad(loss)(weight, tol=0, max_iter=5), weight.grad)
     with pytest.raises(ValueError, match="unrolled"):
         torch.func.grad(loss)(weight)
+
+
+def test_implicit_gradients_of_tgv_and_of_meyers_model():
+    compare_with_finite_differences(CALLS["tgv"], 1e-4, 2e-2, tol=3e-8, max_iter=10**6)
+    y, direction = picture(size=(6, 7)).requires_grad_(), picture(size=(6, 7), seed=1) - 0.5
+
+    def loss(y):
+        return torchtv.decompose(y, torchtv.Meyer(0.03), tol=1e-7)[0].square().sum()
+
+    with torch.no_grad():
+        expected = (loss(y + 1e-4 * direction) - loss(y - 1e-4 * direction)) / 2e-4
+    found = (torch.autograd.grad(loss(y), y)[0] * direction).sum()
+    assert float(found) == pytest.approx(float(expected), rel=2e-2)
+
+
+def slope(function, value, step=1e-5):
+    """The gradient of a function of one number, and its central difference."""
+    at = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+    with torch.no_grad():
+        expected = float(function(at + step) - function(at - step)) / (2 * step)
+    return float(torch.autograd.grad(function(at), at)[0]), expected
+
+
+Y, KERNEL = picture(size=(7, 9)).abs(), torchtv.psf.gaussian(0.7, 3)
+TIGHT = {"tol": 1e-8, "max_iter": 10**5}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: torchtv.denoise(Y, 0.02, bounds=(0.25, t), **TIGHT),
+        lambda t: torchtv.deblur(Y, KERNEL, 0.01, bounds=(t / 2, None), **TIGHT),
+        lambda t: torchtv.deblur(Y, KERNEL, t / 10, noise="poisson", **TIGHT),
+        lambda t: torchtv.denoise(Y + t * MASK, 0.6, noise="laplace", **TIGHT),
+        lambda t: torchtv.inpaint(Y * t**2, MASK, bending=t, **TIGHT),
+        lambda t: torchtv.denoise(Y.flatten(), t / 5, ndim=1),
+        lambda t: torchtv.restore(Y, Linear(lambda u: t * u, lambda u: t * u), 0.02, **TIGHT),
+        lambda t: torchtv.restore(
+            Y, Linear(lambda u: u + t * u.flip(-1), shape=(7, 9)), 0.02, **TIGHT
+        ),
+    ],
+    ids=[
+        "bound",
+        "blurred bound",
+        "poisson",
+        "laplace",
+        "bending",
+        "signal",
+        "closure",
+        "no adjoint",
+    ],
+)
+def test_implicit_gradients_by_other_things(call):
+    found, expected = slope(lambda t: call(t).square().sum(), 0.55)
+    assert found == pytest.approx(expected, rel=5e-3) and abs(expected) > 1e-3
+
+
+def test_a_module_as_an_operator_is_trained():
+    layer = torch.nn.Conv2d(1, 1, 3, padding=1, bias=False).double()
+    torch.nn.init.dirac_(layer.weight)
+
+    def loss():
+        return torchtv.restore(Y, Linear(layer, shape=(7, 9)), 0.02, **TIGHT).square().sum()
+
+    loss().backward()
+    with torch.no_grad():
+        ends = [(layer.weight[0, 0, 0, 1].add_(step), loss())[1] for step in (1e-5, -2e-5)]
+    assert float(layer.weight.grad[0, 0, 0, 1]) == pytest.approx(
+        float(ends[0] - ends[1]) / 2e-5, rel=1e-2
+    )
+
+
+def test_the_default_gradient_is_near_a_tight_one():
+    clean, found = picture(size=(40, 40), noise=0), []
+    for dtype, tol in ((torch.float32, 1e-3), (torch.float64, 1e-6)):
+        y = picture(size=(40, 40), noise=0.08).to(dtype)
+        weight = torch.full_like(y, 0.05, requires_grad=True)
+        (torchtv.denoise(y, weight, tol=tol) - clean).square().sum().backward()
+        found.append(weight.grad)
+    assert (found[0] - found[1]).norm() < 0.05 * found[1].norm()
+
+
+def test_sigma_gets_no_silent_none():
+    sigma = torch.tensor(0.1, requires_grad=True)
+    with pytest.raises(RuntimeError, match="no gradient passes"):
+        torchtv.denoise(Y, sigma=sigma).sum().backward()
+    torchtv.denoise(Y, 0.1, sigma=sigma).sum().backward()
+    assert sigma.grad == 0
+
+
+@pytest.mark.parametrize("settings", [{"tol": 0, "max_iter": 10}, {"tol": 1e-2}])
+def test_forward_mode(settings):
+    def task(y):
+        return torchtv.deblur(y, KERNEL, 0.005, **settings)
+
+    direction = torch.randn_like(Y)
+    expected = (task(Y + 1e-7 * direction) - task(Y - 1e-7 * direction)) / 2e-7
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(task(forward_ad.make_dual(Y, direction))).tangent
+    for found in (tangent, torch.func.jvp(task, (Y,), (direction,))[1]):
+        assert (found - expected).norm() < 1e-4 * expected.norm()
+    with pytest.raises(ValueError, match=r"info\.settings"):
+        torch.func.jvp(torchtv.denoise, (Y,), (direction,))
+
+
+def test_vmap_of_a_task_and_of_a_network():
+    images = torch.rand(2, 1, 8, 8, requires_grad=True)
+    for task in (torchtv.denoise, partial(unrolled.pretrained("denoise"), sigma=0.1)):
+        mapped, looped = torch.func.vmap(task)(images), torch.stack([task(y) for y in images])
+        torch.testing.assert_close(mapped, looped)
+        grads = [torch.autograd.grad(u.square().sum(), images)[0] for u in (mapped, looped)]
+        torch.testing.assert_close(*grads)
+
+
+def test_tracing():
+    class Layer(torch.nn.Module):
+        def __init__(self, **settings):
+            super().__init__()
+            self.settings = settings
+
+        def forward(self, y):
+            return torchtv.denoise(y, 0.05, **self.settings)
+
+    y, fixed = torch.rand(1, 1, 8, 8), Layer(tol=0, max_iter=2)
+    torch.testing.assert_close(torch.export.export(fixed, (y,)).module()(y), fixed(y))
+    torch.testing.assert_close(torch.compile(Layer(), backend="eager")(y), Layer()(y))
+    with pytest.raises(ValueError, match="tol=0"):
+        torch.export.export(Layer(), (y,))
+
+
+def test_a_network_as_the_prior():
+    clean = torch.tensor(data.camera()[110:158, 200:248] / 255).float()
+    kernel, net = torchtv.psf.gaussian(1.5, 9), unrolled.pretrained("denoise")
+    y = torchtv.operators.Blur(kernel, "reflect")(clean) + 0.01 * torch.randn_like(clean)
+    result = torchtv.deblur(y, kernel, regularizer=torchtv.Denoiser(net))
+    assert psnr(result, clean) > psnr(torchtv.deblur(y, kernel), clean) - 0.3
+    result.square().sum().backward()
+    assert all(p.grad.isfinite().all() for p in net.priors["grey"].parameters())
+    with pytest.raises(ValueError, match="checkpoint"):
+        torchtv.deblur(y, kernel, 1e-4, regularizer=torchtv.Denoiser(net), gradient="implicit")
+
+
+def test_unrolled_trains_a_regularisers_parameters():
+    delta = torch.nn.Parameter(torch.tensor(0.05))
+    net = unrolled.Unrolled(
+        torchtv.models.denoising, 3, weight=0.05, regularizer=torchtv.Huber(delta)
+    )
+    net.double()(Y).square().sum().backward()
+    assert dict(net.named_parameters())["held.regularizer.delta"].grad != 0

@@ -231,7 +231,7 @@ def test_decompose_names_a_model_that_a_psf_overrides():
     with pytest.raises(ValueError, match="takes no psf"):
         torchtv.decompose(scene(16), "g1", psf=PSF)
     with pytest.warns(DataWarning, match="ignored with a psf"):
-        torchtv.decompose(scene(16), "meyer", psf=PSF, tol=0.03)
+        torchtv.decompose(blurred(scene(16), 0.03), "meyer", psf=PSF, sigma=0.05)
 
 
 TASKS = {
@@ -241,7 +241,7 @@ TASKS = {
         partial(torchtv.denoise, noise="poisson"),
     ),
     "deblur": (lambda x: blurred(x, 0.01), partial(torchtv.deblur, psf=PSF)),
-    "zoom": (lambda x: noisy(x, 0.03), partial(torchtv.zoom, factor=1)),
+    "zoom": (lambda x: noisy(x, 0.03), lambda x: torchtv.zoom(x, 2, tol=3e-3)[::2, ::2]),
 }
 
 

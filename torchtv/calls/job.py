@@ -126,6 +126,9 @@ class Outcome:
 class WeightRule:
     """A way to settle how much to smooth."""
 
+    reads_data: ClassVar[bool] = True
+    """Whether it chooses by the data's values. No gradient passes through such a choice."""
+
     is_local: ClassVar[bool] = False
     """Whether it treats any part of an image as it would within the whole, so that tiles can."""
 

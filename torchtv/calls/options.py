@@ -7,11 +7,12 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypedDict, TypeVar
+from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 
 import torch
 
-from torchtv._tensors import one_of
+from torchtv._tensors import in_transform, one_of
+from torchtv.calls.transforms import is_mapped, one_by_one, outside_the_graph
 from torchtv.models.fidelity import NOISES
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
@@ -113,6 +114,10 @@ class Options:
 
     def settings(self) -> Settings:
         """The keywords that the driver takes."""
+        if steps := getattr(self.regularizer, "fixed_steps", None):
+            count = steps if self.max_iter is None else self.max_iter
+            gradient = self.gradient or ("unrolled" if in_transform() else "checkpoint")
+            return Settings(0, count, gradient, self.progress, self.callback)
         return Settings(self.tol, self.max_iter, self.gradient, self.progress, self.callback)
 
     def model(self) -> dict[str, Any]:
@@ -148,6 +153,10 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return call(*args, **kwargs)
+        if is_mapped(args, kwargs):
+            return cast(R, one_by_one(call, args, kwargs))
+        if torch.compiler.is_compiling() and kwargs.get("tol") != 0:
+            return cast(R, outside_the_graph(function, args, kwargs))
         return function(*args, **kwargs)
 
     vars(call).update(__signature__=signature, is_task=True)

@@ -19,6 +19,9 @@ class Functional:
     separable: ClassVar[bool] = False
     """Whether f is a sum of functions of single samples."""
 
+    is_convex: ClassVar[bool] = True
+    """If not, steps are neither over-relaxed nor accelerated."""
+
     is_opaque: ClassVar[bool] = True
     """Whether its methods may use tensors that are not its fields. This package's do not."""
 

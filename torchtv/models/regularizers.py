@@ -30,6 +30,9 @@ class Regularizer:
     degree: ClassVar[int] = 1
     """R(c u) is c to this power times R(u)."""
 
+    fixed_steps: ClassVar[int | None] = None
+    """The steps of a default solve, if there is no minimiser to measure `tol` from."""
+
     has_field: ClassVar[bool] = False
     """Whether it adds unknowns. Behind a blur, total variation's best weight then stands for its own."""
 
@@ -48,6 +51,10 @@ class Regularizer:
         """
         width = stiffness / tol
         return max(5 * math.sqrt(width), (width - side) / 2)
+
+    def weight_for(self, sigma: Tensor, scale: Tensor) -> Tensor | None:
+        """The automatic weight for this noise level and range, if it needs no search."""
+        return None
 
     def for_range(self, scale: float) -> Self:
         """A copy whose defaults are settled for an image of this range, and so alike in tiles."""

@@ -42,6 +42,9 @@ class Operator(nn.Module):
     prefers_normal = False
     """Whether `normal` is so much cheaper than the map that solvers should use nothing else."""
 
+    is_opaque = False
+    """Whether it runs a function that may close over tensors of its own."""
+
     order: int | None = None
     """If each output reads only a few neighbours: the order of its differences, 0 for samples."""
 

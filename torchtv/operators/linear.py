@@ -1,34 +1,96 @@
 """A full operator from a user's two functions."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe
+from torchtv._tensors import probe, readable, real_dtype
 from torchtv.operators.base import Operator
 
 
 class Linear(Operator):
-    """An operator from a linear function and its adjoint.
+    """An operator from a linear function, with its adjoint or with the `shape` of its images.
 
-    `restore` calls them on tensors shaped as its data and its result. Gradients reach the input,
-    not the tensors that the functions close over: to learn those, subclass `Operator`.
+    `restore` calls them on tensors shaped as its data and its result. Gradients reach the input, a
+    module's parameters, and the tensors that the functions close over.
+
+    Args:
+        forward: A function or a module.
+        adjoint: If None, autograd supplies it, at the cost of one more `forward`.
+        shape: That of `forward`'s input, with or without its channels and batch.
     """
 
+    is_opaque = True
+
     def __init__(
-        self, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+        *,
+        shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        if not (callable(forward) and callable(adjoint)):
-            raise TypeError("Linear takes two functions, forward and adjoint")
+        if not (callable(forward) and (callable(adjoint) or (adjoint is None and shape))):
+            raise TypeError(
+                "Linear takes two functions, forward and adjoint, or forward and shape="
+            )
         self.forward_map, self.adjoint_map = forward, adjoint
+        self.shape = None if shape is None else tuple(shape)
 
     def apply_forward(self, x: Tensor) -> Tensor:
         return self.forward_map(x)
 
     def apply_adjoint(self, y: Tensor) -> Tensor:
-        return self.adjoint_map(y)
+        if self.adjoint_map is not None:
+            return self.adjoint_map(y)
+        is_recorded = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            x = self._blank_for(y).requires_grad_()
+            y = y.clone() if y.is_inference() else y
+            return torch.autograd.grad(self.forward_map(x), x, y, create_graph=is_recorded)[0]
+
+    def _input_for(self, y: Tensor) -> tuple[tuple[int, ...], torch.dtype]:
+        """The shape and type of the input that gives an output like y."""
+        own, failure = self.shape or (), None
+        leads = [y.shape[:count] for count in range(3)] + [(1,), (*y.shape[:1], 1), (1, 1)]
+        for lead, dtype in itertools.product(leads, dict.fromkeys((y.dtype, real_dtype(y)))):
+            try:
+                found = self.forward_map(
+                    y.new_zeros((*lead, *own), dtype=dtype, requires_grad=True)
+                )
+            except (RuntimeError, ValueError, IndexError, TypeError) as error:
+                failure = failure or error
+                continue
+            if found.shape == y.shape and found.requires_grad:
+                return (*lead, *own), dtype
+        raise ValueError(
+            f"Linear: forward takes no image of shape {own} to data of shape {tuple(y.shape)} in "
+            "operations that autograd follows; check shape=, or give the adjoint"
+        ) from failure
+
+    def _call(self, adjoint: bool, x: Tensor) -> Tensor:
+        # A map that depends on tensors to be learned is left to autograd, which alone can see them.
+        if (
+            isinstance(x, Tensor)
+            and torch.is_grad_enabled()
+            and readable(x)
+            and self._is_learned(adjoint, x)
+        ):
+            return self.apply_adjoint(x) if adjoint else self.apply_forward(x)
+        return super()._call(adjoint, x)
+
+    def _is_learned(self, adjoint: bool, x: Tensor) -> bool:
+        if not (x.is_floating_point() or x.is_complex()) or x.numel() == 0:
+            return False
+        if adjoint and self.adjoint_map is not None:
+            return self.adjoint_map(x.detach()).requires_grad
+        return self.forward_map(self._blank_for(x) if adjoint else x.detach()).requires_grad
+
+    def _blank_for(self, y: Tensor) -> Tensor:
+        shape, dtype = self._memo.get("input", (y.shape, y.dtype), [], lambda: self._input_for(y))
+        return torch.zeros(shape, dtype=dtype, device=y.device)
 
     def norm(self, shape: Sequence[int], *, dtype: torch.dtype | None = None) -> float:
         # The functions do not say which type they take, and a matrix product refuses any other.

@@ -27,6 +27,8 @@ def solve(
     learned = bool(own) or (
         torch.is_grad_enabled() and any(t.requires_grad for t in tensors((solver, state)))
     )
+    if learned and settings.mode == "implicit" and not problem.is_convex:
+        raise ValueError('a Denoiser has no minimiser to differentiate: use gradient="checkpoint"')
     if learned and settings.mode != "unrolled" and in_transform():
         raise ValueError('inside a torch.func transform, a solve needs gradient="unrolled"')
     # Forward mode has no graph to keep: its tangents go through the plain steps.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import extremes, readable
+from torchtv._tensors import extremes, in_transform, readable
 from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, Outcome
@@ -37,6 +37,11 @@ def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = No
     options = job.options
     job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
     rule = resolve_weight(weight, job, layout, automatic)
+    if rule.reads_data and (in_transform() or torch.compiler.is_compiling()):
+        raise ValueError(
+            "a weight cannot be chosen inside a torch.func transform, forward-mode differentiation "
+            "or a traced graph: choose it outside, and pass **info.settings"
+        )
     count = len(job.data)
     if count == 0:  # one blank image tells the shape of the result
         blank = dataclasses.replace(job, data=job.data.new_zeros(1, *job.data.shape[1:]))
@@ -47,6 +52,7 @@ def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = No
     result = solution.result[:count]
     if readable(result) and result.data_ptr() == job.data.data_ptr():
         result = result.clone()  # never hand back the caller's own memory
+    result = _guarded(result, job, chosen=rule.reads_data)
     if not options.return_info:
         return layout.give(result)
     return layout.give(result), Info(
@@ -58,6 +64,25 @@ def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = No
         history=solution.history[:count],
         settings={"weight": weight} | _as_keywords(outcome.settings, layout),
         **outcome.extras,
+    )
+
+
+def _guarded(result: Tensor, job: Job, *, chosen: bool) -> Tensor:
+    """The result, whose gradient by `sigma` or `gain` is 0, or an error where they led a choice."""
+    given = job.options.sigma, job.options.gain
+    levels = [level for level in given if isinstance(level, Tensor) and level.requires_grad]
+    if not (levels and torch.is_grad_enabled()):
+        return result
+    nothing = 0 * torch.stack([level.sum().to(result.real) for level in levels]).sum()
+    if chosen:
+        nothing.register_hook(_refuse_gradient)
+    return result + nothing
+
+
+def _refuse_gradient(_: Tensor) -> None:
+    raise RuntimeError(
+        "sigma and gain only inform the choice of a weight or a radius, through which no gradient "
+        "passes: detach them, or give weight= or radius= as a function of them"
     )
 
 

@@ -13,7 +13,7 @@ from torchtv.calls.job import Job, Outcome
 from torchtv.calls.job import WeightRule as WeightRule
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
-from torchtv.models.regularizers import resolve_regularizer
+from torchtv.models.regularizers import Regularizer, resolve_regularizer
 from torchtv.problem import Problem, Term
 from torchtv.solvers import Solution
 from torchtv.typing import ArrayLike, RuleName
@@ -28,6 +28,7 @@ _MARGIN, _QUADRATIC_MARGIN = 8.0, 1e4
 class Fixed(WeightRule):
     """A number, one for each image, or a map."""
 
+    reads_data = False
     weight: Any
 
     def solve(self, job: Job) -> Outcome:
@@ -78,8 +79,20 @@ def weight_of(problem: Problem) -> Tensor:
     return weight.flatten() if weight[0].numel() == 1 else weight
 
 
+class Stated(WeightRule):
+    """The weight that the regulariser itself states for the noise's level."""
+
+    def solve(self, job: Job) -> Outcome:
+        regularizer, sigma = job.options.regularizer, job.sigma()
+        assert isinstance(regularizer, Regularizer)
+        weight = regularizer.weight_for(sigma, job.problem(1.0).scale().detach())
+        return Outcome(job.solve(job.problem(weight)), weight, sigma, settings={"weight": weight})
+
+
 class Constrained(WeightRule):
     """The least R within the call's `radius`."""
+
+    reads_data = False
 
     def solve(self, job: Job) -> Outcome:
         return Outcome(solve_constrained(job, job.problem(1.0)), None)

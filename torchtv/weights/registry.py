@@ -5,8 +5,9 @@ from typing import Any
 from torchtv._tensors import one_of
 from torchtv.calls.arrays import Layout
 from torchtv.calls.job import Job
+from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.rule import Auto
-from torchtv.weights.base import Constrained, Fixed, WeightRule
+from torchtv.weights.base import Constrained, Fixed, Stated, WeightRule
 from torchtv.weights.constrained.discrepancy import Discrepancy, Local
 from torchtv.weights.iterative.refinement import Bregman, DualNorm, Hierarchical
 
@@ -33,6 +34,10 @@ def resolve_weight(
         return Fixed(layout.take_map(weight, "weight"))
     if weight == "auto" and job.options.noise == "uniform":  # it has only a constrained form
         weight = "discrepancy"
+    if weight == "auto" and getattr(job.options.regularizer, "fixed_steps", None):
+        return Stated()
     if weight == "auto" and automatic is not None:
         return automatic
+    if weight == "auto" and job.psf is None and job.is_noise_free:
+        return Exact()
     return RULES[one_of(weight, RULES, "weight (if not a number)")]()

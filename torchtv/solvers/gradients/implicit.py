@@ -4,7 +4,6 @@ It takes two more solves: one brings the minimiser nearer, since the gradient de
 it is flat, and one solves the problem's `linearised` model.
 """
 
-import os
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,6 +24,11 @@ from torchtv.solvers.parts import steps
 
 _SHARP = 1e-5  # the `tol` from which a minimiser needs no more steps
 _GOALS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
+_MORE, _LEAST_MORE = 4, 150  # further steps, for each that the solve took, and at least
+_SIGMA, _PACE = (
+    30.0,
+    0.7,
+)  # on the stiffness: to tell where a length is 0, and for the model's steps
 _WARN_ABOVE = 0.15
 
 
@@ -39,7 +43,7 @@ def attach(
         constant = problem.detach()
         at, taken = _sharpened(solver, constant, state, tol, count)
         stiffness = steps.stiffness(constant)
-        sigma, pace = E("SG", 30) * stiffness, E("PC", 1) * stiffness
+        sigma, pace = _SIGMA * stiffness, _PACE * stiffness
         size = grad.abs().flatten(1).amax(1).reshape(-1, *[1] * (grad.ndim - 1))
         model = linearised(constant, at, sigma, pace, grad / torch.where(size > 0, size, 1))
         change = _settled(model, tol, taken, pressed=problem.bounds is not None)
@@ -86,7 +90,7 @@ def _sharpened(
         state, advance = solver.resume(problem, state), solver.stepper(problem)
         state, history = run_to_tol(solver, problem, Settings(tol), advance, state)
         count = max(image[-1].iteration for image in history)
-    more = int(E("RF", 4) * count + E("R0", 20)) if tol > _SHARP else 0
+    more = max(_MORE * count, _LEAST_MORE) if tol > _SHARP else 0
     state = (
         solver.stepper(problem)(state, more, np.ones(len(problem.start), bool)) if more else state
     )
@@ -97,11 +101,11 @@ def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
     """The model's minimiser, to a relative error that suits that of the point it was taken at."""
     solver, goal = (
         registry.quickest_solver(model, linear=True),
-        float(np.clip(E("GL", 20) * tol, *_GOALS)),
+        float(np.clip(12 * tol, *_GOALS)),
     )
     state, advance = solver.init(model), solver.stepper(model)
     tail, everyone = Tail(solver.watched(model, state)), np.ones(len(model.start), bool)
-    limit = int(E("AL", 1) * taken) if tol > _SHARP else max(3 * taken, 3000)
+    limit = taken if tol > _SHARP else max(3 * taken, 3000)
     for count, share in checks(max(limit // 6 if tol > _SHARP else 16, 4), limit):
         state = advance(state, count, everyone)
         watched = solver.watched(model, state).flatten(1)
@@ -112,8 +116,6 @@ def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
         if worst <= goal:
             break
         state = solver.adapt(model, state, model.start.real.new_tensor(goal * sizes))
-    if os.environ.get("V"):
-        print("[", taken, count, f"{worst:.3f}", end="]")
     if worst > _WARN_ABOVE:
         warn(
             f"the implicit gradient has an estimated relative error of {worst:.2g}: the minimiser "
@@ -121,6 +123,3 @@ def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
             ConvergenceWarning,
         )
     return Point.of(solver, model, state, pressed=pressed)
-
-
-def E(k,d): return float(os.environ.get(k,d))

@@ -18,7 +18,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, real_dtype
+from torchtv._tensors import abs2, in_transform, real_dtype
 from torchtv.operators.base import Convolution
 
 _DAMPING = 1e-3  # bounds the matrices' condition, for single precision
@@ -108,6 +108,8 @@ def _toeplitz_inverse(column: Tensor) -> Tensor:
     # Cholesky reads one triangle, but its derivative counts on both.
     lags = torch.cat([column[..., 1:].flip(-1).conj(), column], -1)
     matrix = lags.unfold(-1, column.shape[-1], 1).flip(-2).mT  # transposed for LAPACK's order
+    if in_transform():  # the forward-mode derivative of `cholesky_inverse` is wrong
+        return torch.linalg.inv(matrix)
     return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L)
 
 

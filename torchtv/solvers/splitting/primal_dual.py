@@ -119,6 +119,8 @@ class PrimalDual(Solver[S]):
         return [t.shape for name in self.iterates for t in tensors(getattr(state, name))]
 
     def _relaxation(self, problem: Problem) -> float:
+        if not problem.is_convex:
+            return self.relaxation or 1.0
         return self.relaxation or (_SMOOTH_RELAXATION if problem.smooth else RELAXATION)
 
     def _ascend(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._range import clipped, robust_range
-from torchtv._tensors import tiny
+from torchtv._tensors import readable, tiny
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.operators import Mask, Mosaic
 from torchtv.problem import Problem
@@ -19,7 +19,7 @@ _UNBALANCED = 1.6  # one channel's detail over another's; a photograph stays und
 class Exact(WeightRule):
     """The least R among the images that keep every known sample."""
 
-    is_local = True
+    is_local, reads_data = True, False
 
     def model(self) -> dict[str, object]:
         """The keywords that this rule sets."""
@@ -59,7 +59,13 @@ class Balanced(Exact):
         """This rule, if the caller has left the model free and the channels are far apart."""
         given, data = job.options, job.data.detach()
         is_free = given.regularizer is given.mu is given.bounds is job.psf is None
-        if not (is_free and job.is_noise_free and sensor.selects and data.shape[1] == 1):
+        if not (
+            is_free
+            and readable(data)
+            and job.is_noise_free
+            and sensor.selects
+            and data.shape[1] == 1
+        ):
             return None
         period = sensor.sensitivities.shape[-2:]
         if data.numel() == 0 or any(n < 4 * p for n, p in zip(data.shape[2:], period, strict=True)):

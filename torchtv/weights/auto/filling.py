@@ -34,10 +34,11 @@ class Filling(WeightRule):
         """Whether the caller left the model free, and all channels have the same holes."""
         given = job.options
         is_free = given.regularizer is given.mu is given.solver is None
-        return is_free and job.is_noise_free and job.known is not None and job.known.shape[1] == 1
+        has_holes = not readable(job.data) or (job.known is not None and job.known.shape[1] == 1)
+        return is_free and job.is_noise_free and has_holes
 
     def solve(self, job: Job) -> Outcome:
-        assert job.known is not None and readable(job.known)
+        assert job.known is not None
         with torch.no_grad():
             tame = dataclasses.replace(job, data=clipped(job.data, *robust_range(job.data)))
             unit = min(_spacing(job)) ** 3 / mean_slope(tame.data)

@@ -26,6 +26,7 @@ SUSPECT, CERTAIN = (0.9, 1.05), (1.1, 2.5)
 EVIDENCE = 0.0023
 """That which a narrower psf needs. From `scripts/calibrate_psf_error.py`."""
 
+_CAUTION = 3.0  # on the first weight: right psfs lose little by it
 _SCALES = (1.0, 0.88, 0.77, 0.67)
 _LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 20
 
@@ -62,16 +63,17 @@ def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     return sigma.new_tensor(_SCALES)[best], (evidence - chance).clamp_min(0)
 
 
-def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
-    """The weight for the images whose psf is too wide, and 0 for the others.
+def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight for the images whose psf is too wide, and a least one where it may be; else 0.
 
     A solve with the narrower psf stands for the truth, and the weight brings the result nearest.
     """
     job = trial.job
     psf = job.kernels()
     scales, evidence = narrowing(job.data, psf, level)
+    safe = _CAUTION * first_weight(trial, level) * (scales < 1)
     if not (is_wide := evidence > EVIDENCE).any():
-        return torch.zeros_like(level)
+        return torch.zeros_like(level), safe
     if evidence.max() > _PLAIN * EVIDENCE:
         warn(
             f"psf looks about {1 / float(scales[evidence.argmax()]) - 1:.0%} wider than the image's "
@@ -93,7 +95,8 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
         value = image_sum(abs2(trial.result(weight) - truth))
         return value, value
 
-    return is_wide * least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
+    weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
+    return is_wide * weight, safe
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -15,7 +15,6 @@ from torchtv.models.regularizers import resolve_regularizer
 from torchtv.problem import Problem
 from torchtv.solvers.splitting.richardson_lucy import is_uneven
 from torchtv.weights.auto.chosen import Chosen
-from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.guess import balanced_weight, first_weight
 from torchtv.weights.auto.strength import Evidence, best_weight
 from torchtv.weights.auto.trial import Trial
@@ -33,8 +32,6 @@ class Auto(WeightRule):
     """Analyse the data, try a few weights on a typical window, and take the one of least error."""
 
     def solve(self, job: Job) -> Outcome:
-        if job.is_noise_free and job.psf is None:
-            return Exact().solve(job)
         with torch.no_grad():
             analysis = analysis_of(job)
         job, settings = with_trust(job, analysis)

@@ -11,10 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtv._range import clipped, robust_range
 from torchtv._tensors import abs2, image_sum, probe, tiny
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.options import Options
 from torchtv.problem import Problem
+from torchtv.weights.auto.trust import without_hot_pixels
 from torchtv.weights.base import WeightRule
 
 EXPONENTS = (
@@ -37,12 +39,13 @@ class Sampled(WeightRule):
     chooses_bending: bool
 
     def solve(self, job: Job) -> Outcome:
+        job, trusted = without_hot_pixels(job) if job.is_image else (job, {})
         with torch.no_grad():
             sigma = job.sigma()
             weight, bending = self.choose(job, sigma)
         chosen = {"bending": bending} if self.chooses_bending else {}
         solution = job.solve(job.problem(weight, **chosen))
-        return Outcome(solution, weight, sigma, chosen, {"weight": weight, **chosen})
+        return Outcome(solution, weight, sigma, chosen, {"weight": weight, **chosen, **trusted})
 
     def choose(self, job: Job, sigma: Tensor) -> tuple[Tensor, Tensor]:
         return predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
@@ -57,6 +60,7 @@ def sampled_rule(options: Options, bending: object) -> Sampled | None:
 def predict(problem: Problem, sigma: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
     """Each image's weight and bending."""
     image = problem.output(problem.start)
+    image = clipped(image, *robust_range(image))
     steps = [image.diff(dim=axis).abs().flatten(1) for axis in (2, 3)]
     slope = torch.cat([*steps, torch.zeros_like(sigma)[:, None]], 1).mean(1)
     level = torch.hypot(sigma, _NOISE_RANGE[0] * slope)

@@ -47,13 +47,13 @@ def best_weight(trial: Trial, evidence: Evidence) -> tuple[Tensor, Tensor]:
         # A bare sky asks for any weight, which the peaks would pay for.
         highest = torch.where(peaked, 2 * first_weight(trial, level), highest)
     if guessed and job.psf is not None and job.blurs_only and job.period is not None:
-        wide = (
-            torch.zeros_like(level) if peaked.all() else weight_for_wide_psf(trial, level) * ~peaked
-        )
+        if not peaked.all():
+            wide, lowest = (weight * ~peaked for weight in weight_for_wide_psf(trial, level))
         if wide.all():
             return wide, sigma
     if guessed and job.psf is not None:
-        level, lowest = model_error(trial, level)
+        level, safe = model_error(trial, level)
+        lowest = lowest.maximum(safe)
     first, draw = first_weight(trial, level), evidence.draw
     if job.psf is not None:
         trial, draw = trial.completed(first, draw)

@@ -8,11 +8,16 @@ them, and a scene with such peaks is held above zero, or it would ring far below
 import torch
 from torch import Tensor
 
+from torchtv._range import clipped, robust_range
+from torchtv.analysis.defects import outliers
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job
 from torchtv.calls.missing import ignoring
 from torchtv.models.fidelity import checked_confidence
 from torchtv.noise.model import local_brightness
+from torchtv.psf import gaussian
+
+_SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
 
 
 def with_trust(
@@ -36,6 +41,21 @@ def with_trust(
     changed = ("confidence", "bounds")
     now = job.options
     return job, {n: getattr(now, n) for n in changed if getattr(now, n) is not getattr(given, n)}
+
+
+def without_hot_pixels(job: Job) -> tuple[Job, dict[str, object]]:
+    """For a zoom, which would ring around them: ignore extreme samples too sharp for any lens."""
+    data = job.data.detach()
+    low, high = robust_range(data, 2)
+    extreme = clipped(data, low, high) != data
+    if data.is_complex() or not extreme.any():
+        return job, {}
+    deviation = (high - low).reshape(*low.shape, 1, 1) / 6
+    hot = extreme & outliers(data, gaussian(_SHARPEST_LENS).to(data), deviation) & ~_is_exact(job)
+    if not hot.any():
+        return job, {}
+    job = ignoring(job, hot)
+    return job, {"confidence": job.options.confidence}
 
 
 def _is_exact(job: Job) -> Tensor:
