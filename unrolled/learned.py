@@ -119,7 +119,7 @@ class Deblurrer(Learned):
     ) -> Array:
         data, layout = take_image(image, "image", 2, channel_axis)
         model = partial(models.deblurring, psf=psf, boundary=boundary)
-        job = Job(data, model, Options(sigma=sigma))
+        job = Job(data, model, Options(sigma=sigma), psf=psf)
         return self._run(job, layout, mixable=_is_achromatic(psf))
 
 

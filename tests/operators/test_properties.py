@@ -33,6 +33,8 @@ MAKERS = {
     "Decimation": lambda size: ops.Decimation(size, 2),
     "FourierSampling": lambda size: ops.FourierSampling(points(size), size),
     "Gradient": lambda size: ops.Gradient(2, (0.5, 2)),
+    "Hstack": lambda size: ops.Hstack([ops.Mask(torch.rand(size))] * 3, -3),
+    "Vstack": lambda size: ops.Vstack([ops.Mask(torch.rand(size)), ops.Blur(torch.rand(2, 3))]),
     "Linear": lambda size: ops.Linear(torch.neg, torch.neg),
     "LumaChromaTransform": lambda size: ops.LumaChromaTransform((0.3, 0.6, 0.1)),
     "Mask": lambda size: ops.Mask(torch.rand(size) < 0.7),

@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import pickle
+from typing import get_args
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +17,7 @@ from tests.oracle import distance, minimise, picture, regulariser, rms, unknown
 from torchtv import models
 from torchtv.solvers import resolve_solver
 from torchtv.solvers.registry import SOLVERS
+from torchtv.typing import SolverName
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -74,7 +76,7 @@ def error(solution, minimiser):
 
 
 def test_every_documented_name_exists():
-    assert set(SOLVERS) == {*ALL, "chambolle-pock", "arrow-hurwicz", "admm", "uzawa"}
+    assert set(SOLVERS) == set(get_args(SolverName)) >= set(ALL)
     assert all(solver(name).name == name for name in SOLVERS)
 
 

@@ -142,5 +142,5 @@ def test_the_tuned_path_is_chosen_for_gradients(monkeypatch):
         lambda f, *a, run=fused_step._run: (calls.append(f.__name__), run(f, *a)),
     )
     y = torch.rand(1, 1, 8, 8, dtype=torch.float64, requires_grad=True)
-    ChambollePock()(models.denoising(y, 0.1)).result.square().sum().backward()
+    ChambollePock()(models.denoising(y, 0.1), gradient="unrolled").result.square().sum().backward()
     assert {"ascend_backward", "descend_backward"} <= set(calls)

@@ -35,13 +35,15 @@ class Spectrum:
     frequencies: list[Tensor]
 
     @classmethod
-    def of(cls, images: Tensor, sigma: Tensor) -> "Spectrum":
+    def of(cls, images: Tensor, sigma: Tensor, least: Tensor) -> "Spectrum":
+        """With the noise raised from `sigma` to `least`, so that anything fainter hardly counts."""
+        least = least.maximum(sigma).clamp_min(tiny(sigma))
         size, taper = images.shape[2:], images.new_ones(())
         for length in size:
             taper = taper[..., None] * torch.hann_window(length, device=images.device).to(images)
         grey = images.sum(1) / images.shape[1] ** 0.5  # the noise keeps its variance
         grey = (grey - grey.flatten(1).mean(1).reshape(-1, *[1] * len(size))) * taper
-        grey = grey / (sigma.clamp_min(tiny(sigma)) * taper.norm()).reshape(-1, *[1] * len(size))
+        grey = grey / (least * taper.norm()).reshape(-1, *[1] * len(size))
         frequencies = grid_frequencies(images, size)
         axes = [f.flatten() for f in torch.broadcast_tensors(*frequencies)]
         cycles = torch.stack([f * length for f, length in zip(axes, size, strict=True)]).norm(dim=0)
@@ -52,7 +54,8 @@ class Spectrum:
             cycles > _LOWEST
         )[:, None]
         scenes = pitch ** -pitch.new_tensor(_EXPONENTS)[:, None]
-        return cls(abs2(grid_fft(grey, size)).flatten(1), scenes, members.to(pitch), frequencies)
+        power = abs2(grid_fft(grey, size)).flatten(1) + (1 - (sigma / least).square())[:, None]
+        return cls(power, scenes, members.to(pitch), frequencies)
 
     def gain(self, psf: Tensor, scale: float = 1.0) -> Tensor:
         """`(..., frequencies)`: the power of `(..., *size)` kernels, made `scale` times as wide."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtv._tensors import as_finite, real_dtype
 from torchtv.calls.options import Options
 from torchtv.models.deblurring import normalised_psf
+from torchtv.noise.estimate import estimate_noise
 from torchtv.operators import VaryingBlur
 from torchtv.problem import Problem
 from torchtv.solvers import Solution, driver, resolve_solver
@@ -99,13 +100,13 @@ class Job:
     @torch.no_grad()
     def sigma(self) -> Tensor:
         """The noise's standard deviation for each image: as given, or else estimated."""
-        from torchtv.noise import estimate_sigma
-
         if (given := self.given("sigma")) is not None:
             return given
         if self.estimate_sigma:
             return self.estimate_sigma().to(real_dtype(self.data))
-        return estimate_sigma(self.data, self.data.ndim - 2, self.known)
+        # Blurred texture mimics a correlated noise.
+        noise = estimate_noise(self.data, self.known, white=self.psf is not None)
+        return noise.sigma.to(real_dtype(self.data))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,13 @@ def check_psf(job: Job) -> None:
     if job.psf is None or callable(job.psf):
         return
     psf, ndim = as_tensor(job.psf, "psf").detach(), job.data.ndim - 2
-    if not readable(psf) or psf.is_complex() or psf.ndim < ndim or psf.numel() == 0:
+    if (
+        not readable(psf)
+        or psf.is_complex()
+        or psf.ndim < ndim
+        or psf.numel() == 0
+        or not psf.isfinite().all()
+    ):
         return  # for the model to refuse
     psf = psf.float().cpu()
     if ndim == 2 and psf.ndim == 3 and job.options.channel_axis is None and _is_volume(psf):

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
 from torchtv._range import clipped, robust_range
@@ -23,6 +24,7 @@ def estimate_noise(
     images, ndim = images.detach(), images.ndim - 2
     if images.numel() == 0:
         return fit_noise(images, ndim, valid, photons=photons, white=white)
+    images = images.to(torch.promote_types(images.dtype, torch.float32))
     low, high = robust_range(images, 2)
     images = clipped(images, low, high)
     margins = None if photons else find_margins(images.real, valid)
@@ -35,4 +37,5 @@ def estimate_noise(
         return model
     spans = high - low
     colour = images.shape[1] == 3 and bool((spans.amax(1) <= _ALIKE * spans.amin(1)).any())
-    return model.with_grain(fit_grain(images, valid, model.middle_power(), colour=colour))
+    with torch.autocast(images.device.type, enabled=False):
+        return model.with_grain(fit_grain(images, valid, model.middle_power(), colour=colour))

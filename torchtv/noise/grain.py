@@ -106,7 +106,7 @@ def fit_grain(images: Tensor, valid: Tensor | None, fine: Tensor, *, colour: boo
 def floors(
     images: Tensor, valid: Tensor | None, planes: int, least: np.ndarray
 ) -> list[Floor | None]:
-    """The floor of each group of each image; None if it cannot be told, or lies under `least`."""
+    """The floor of each group of each image; None if it cannot be told, is white, or lies under `least`."""
     if images.ndim < 4 or min(images.shape[-2:]) < SIDE:
         return [None] * len(least)
 
@@ -120,7 +120,9 @@ def floors(
     for own, brightness, kept, bound in zip(*on_host, least, strict=True):
         own, brightness = own[:, kept].astype(float), brightness[kept].astype(float)
         stands_out = kept.sum() >= LEAST_PATCHES and (floor.middle(own[0]) > bound).mean() > 0.6
-        found.append(Floor.under(own, brightness) if stands_out else None)
+        under = Floor.under(own, brightness) if stands_out else None
+        is_coloured = under and floor.middle(under.power[0]) > MARGIN**2 * under.power[0, -1]
+        found.append(under if is_coloured else None)
     return found
 
 

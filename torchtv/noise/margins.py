@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchtv.noise.local import local_mean
-from torchtv.noise.patches import cut_patches
+from torchtv.noise.patches import Spectra, cut_patches
 
 _PATCHES = 400
 _LEAST_SHARE, _LEAST_PATCHES = 0.04, 16
 _GAP = 3.5  # between the two parts' amplitudes
 _RAGGED = 1.45  # the median amplitude over its lowest tenth; white noise has 1.25
 _WHITE = 1.25  # first differences over second ones, each scaled to white noise's deviation
+_BLUE = 2.0  # the finest frequencies' power over the coarse ones': a pattern, and no noise
 _LEAST_RATIO = 0.02
 
 
@@ -55,11 +56,9 @@ def find_margins(images: Tensor, valid: Tensor | None) -> Margins | None:
     if valid is not None:
         whole = cut_patches(valid.expand(images.shape).flatten(0, 1), most=_PATCHES)[0].all(2)
         fine = fine.where(whole, torch.nan)
-    found = np.zeros((len(patches), 2))
+    found = np.zeros((len(patches), 2))  # constant patches are no margin: every fit skips them
     for row, own in enumerate(fine.numpy(force=True)):
-        if (split := _split(own[~np.isnan(own)])) is not None and _is_margin(
-            lines[row], own, split
-        ):
+        if (split := _split(own[own > 0])) is not None and _is_margin(lines[row], own, split):
             found[row] = split
     if not found.any():
         return None
@@ -94,6 +93,11 @@ def _is_margin(lines: Tensor, amplitudes: np.ndarray, split: tuple[float, float]
     slopes = np.median(np.abs(np.diff(values[loud])), (1, 2)) / np.sqrt(2)
     means = values[quiet].mean((1, 2))
     is_white = np.median(slopes / amplitudes[loud]) < _WHITE
+    coarse, fine = Spectra.of(
+        lines.flatten(1)[torch.from_numpy(loud)][None].float(), lines.shape[1:]
+    ).bands()
+    if fine.median() > _BLUE * coarse.median():
+        return False
     return bool(is_white or np.median(np.abs(means - np.median(means))) < limit / 4)
 
 

@@ -89,13 +89,15 @@ class Operator(nn.Module):
     # The first names of those four. Calls go through them, so a subclass may write either.
     _hold = hold
 
-    def _forward(self, x: Tensor, /, *tensors: Tensor) -> Tensor:
+    def _forward(self, x: Tensor, /, *tensors: Tensor, **_: object) -> Tensor:
         return self.apply_forward(x, *tensors)
 
-    def _adjoint(self, y: Tensor, /, *tensors: Tensor) -> Tensor:
+    def _adjoint(self, y: Tensor, /, *tensors: Tensor, **_: object) -> Tensor:
         return self.apply_adjoint(y, *tensors)
 
-    def _derivative(self, x: Tensor, y: Tensor, /, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def _derivative(
+        self, x: Tensor, y: Tensor, /, *tensors: Tensor, **_: object
+    ) -> tuple[Tensor, ...]:
         return self.held_gradients(x, y, *tensors)
 
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.missing import fill_with_zero
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
+from torchtv.noise import estimate_sigma
 from torchtv.operators import Operator
 from torchtv.operators.foreign import Physics, as_operator
 from torchtv.operators.linear import check_adjoint, on_batches
@@ -115,6 +116,12 @@ def restore(
     model = partial(models.restoring, operator=operator)
     job = Job(values, model, options, is_image=False, fill=fill_with_zero)
     job = prepared(job, layout, "data")
+    gram = operator.gram(image) if values.shape[2:] == image.shape[leading:] else None
+    if gram is not None and gram.ndim:
+        # Under a mask the data is still a picture, whose flat parts show the noise best.
+        seen = (gram > 0).expand(values.shape) if job.known is None else (gram > 0) & job.known
+        estimate = partial(estimate_sigma, job.data, options.ndim, seen)
+        return run(dataclasses.replace(job, estimate_sigma=estimate), weight, layout)
     job = dataclasses.replace(job, estimate_sigma=partial(measured_sigma, job))
     is_unknown = options.sigma is None and options.noise == "gaussian"
     return run(job, weight, layout, CrossValidated() if is_unknown else None)

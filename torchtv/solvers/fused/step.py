@@ -14,10 +14,10 @@ from torchtv.functionals import SquaredDistance
 from torchtv.kernels import halves, primal_rows
 from torchtv.kernels.runtime import empty_like, over_range, own_copy
 from torchtv.problem import Term
+from torchtv.solvers.core import steps
+from torchtv.solvers.core.steps import Move
 from torchtv.solvers.fused import layout as layout
 from torchtv.solvers.fused.layout import Fit, Norm, rows
-from torchtv.solvers.parts import steps
-from torchtv.solvers.parts.steps import Move
 
 Pair = tuple[Tensor, Tensor]
 

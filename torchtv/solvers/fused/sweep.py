@@ -13,8 +13,8 @@ from torchtv.kernels.runtime import own_copy
 from torchtv.kernels.sweep import Arrays, accelerated_schedule, fits_for, sweep
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
+from torchtv.solvers.core.steps import State
 from torchtv.solvers.fused import layout as layout
-from torchtv.solvers.parts.steps import State
 
 _MOST_STEPS = 500  # in one call, so that Ctrl-C is answered
 

@@ -19,8 +19,8 @@ from torchtv.operators.differences.second_order import GradientMinusField, Symme
 from torchtv.operators.select import Channels
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
+from torchtv.solvers.core.steps import State
 from torchtv.solvers.fused import layout as layout
-from torchtv.solvers.parts.steps import State
 
 
 def tgv_stepper(

@@ -16,11 +16,11 @@ from torchtv._tree import map_tensors
 from torchtv._warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, S
 from torchtv.solvers.core.loop import Settings, run_to_tol
 from torchtv.solvers.core.stopping import Tail, checks
 from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
-from torchtv.solvers.parts import steps
 
 _SHARP = 1e-5  # the `tol` from which a minimiser needs no more steps
 _GOALS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`

@@ -21,8 +21,8 @@ from torchtv.functionals.distances import Distance
 from torchtv.functionals.tangents import Tangent, TangentNorm
 from torchtv.operators.select import keeps_samples
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import Iteration, S
-from torchtv.solvers.parts import quadratic, steps
 
 _FLAT = 1e-4  # a separable prox whose derivative is this near to 1 holds its sample exactly
 

@@ -1,8 +1,9 @@
 """Projected gradient on the dual of denoising: Bermúdez and Moreno (1981), after Aujol (2009)."""
 
 from torchtv.problem import Problem
+from torchtv.solvers.core import steps
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.parts import gradual, steps
+from torchtv.solvers.parts import gradual
 from torchtv.solvers.registry import named
 
 _SHARE = 1.9  # at the bound of 2, the finest oscillation would never fade

@@ -12,8 +12,9 @@ from torchtv._tensors import readable
 from torchtv.functionals import SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Factors, HasUnknown
-from torchtv.solvers.parts import steps
+from torchtv.solvers.core.quadratic import total
 from torchtv.solvers.parts.gradual import (
     Gradual,
     Progress,
@@ -22,7 +23,6 @@ from torchtv.solvers.parts.gradual import (
     positive,
     reciprocal,
 )
-from torchtv.solvers.parts.quadratic import total
 
 
 @dataclass(frozen=True)

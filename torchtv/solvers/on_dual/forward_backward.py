@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchtv._tensors import per_image, readable, whole
 from torchtv.problem import Problem
+from torchtv.solvers.core import quadratic
 from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.on_dual.taut_string import exact_prox, has_exact_prox
-from torchtv.solvers.parts import gradual, quadratic
+from torchtv.solvers.parts import gradual
 from torchtv.solvers.registry import named
 
 

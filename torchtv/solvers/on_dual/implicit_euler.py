@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchtv._tensors import per_image, whole
 from torchtv.problem import Problem
+from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
-from torchtv.solvers.parts import gradual, groups, linear_solve, quadratic, steps
+from torchtv.solvers.parts import gradual, groups, linear_solve
 from torchtv.solvers.registry import named
 
 _TIME_STEP = 0.2  # times 1 / stiffness: the paper's 1 / weight, freed of the image's scale

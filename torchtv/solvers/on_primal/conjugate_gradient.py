@@ -12,8 +12,8 @@ from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
+from torchtv.solvers.core import quadratic
 from torchtv.solvers.core.iteration import Factors
-from torchtv.solvers.parts import quadratic
 from torchtv.solvers.parts.linear_solve import (
     Krylov,
     LinearMap,

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchtv._tensors import per_image
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import quadratic
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.on_primal.smoothing import S, Smoothed
-from torchtv.solvers.parts import gradual, quadratic
+from torchtv.solvers.parts import gradual
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock
 
 

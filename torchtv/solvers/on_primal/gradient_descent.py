@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchtv._tensors import image_dot, per_image
 from torchtv.problem import Problem
+from torchtv.solvers.core import steps
 from torchtv.solvers.on_primal import smoothing
 from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, SmoothedTV
-from torchtv.solvers.parts import gradual, steps
+from torchtv.solvers.parts import gradual
 from torchtv.solvers.registry import named
 
 _MOST_DOUBLINGS = 8

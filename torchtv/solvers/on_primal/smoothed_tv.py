@@ -9,8 +9,9 @@ from torch import Tensor
 from torchtv._tensors import image_dot, image_sum, per_image
 from torchtv.functionals.norms import CHANNEL
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import quadratic
 from torchtv.solvers.on_primal.smoothing import S, Smoothed, State
-from torchtv.solvers.parts import gradual, linear_solve, quadratic
+from torchtv.solvers.parts import gradual, linear_solve
 from torchtv.solvers.parts.groups import Group, groups, lengths_objection
 
 _LINEAR_STEPS, _LINEAR_RTOL = 100, 0.05

@@ -9,8 +9,8 @@ from torchtv.functionals import SquaredDistance
 from torchtv.operators.base import Convolution
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core.steps import dual_step
 from torchtv.solvers.parts import border
-from torchtv.solvers.parts.steps import dual_step
 
 Ascend = Callable[[Term, Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor]]
 

@@ -9,8 +9,8 @@ from torchtv.operators import Blur
 from torchtv.operators.grid import fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.samplers.sampling import Sampler
 from torchtv.problem import Problem
+from torchtv.solvers.core.quadratic import hessian
 from torchtv.solvers.parts.linear_solve import conjugate_gradients
-from torchtv.solvers.parts.quadratic import hessian
 
 DataStep = Callable[[Tensor, Tensor], Tensor]
 """Maps an estimate z and a stiffness ρ per image to the minimiser of ‖A x − y‖² + ρ ‖x − z‖²."""

@@ -13,8 +13,8 @@ from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
 from torchtv._tree import tensors
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, hold
-from torchtv.solvers.parts import steps
 
 _SURPRISE = 2  # a step this much longer than the last means that the problem has changed
 _ORDER = 2  # count · speed is the distance to go, times the power at which that falls

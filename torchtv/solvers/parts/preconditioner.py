@@ -10,7 +10,7 @@ from torchtv._tensors import abs2, per_image, probe, safe_sqrt
 from torchtv.operators import Operator
 from torchtv.operators.grid import grid_fft, grid_ifft
 from torchtv.problem import Problem, Term
-from torchtv.solvers.parts import quadratic
+from torchtv.solvers.core import quadratic
 from torchtv.solvers.parts.linear_solve import fourier_filter
 from torchtv.solvers.parts.pyramid import Pyramid
 

@@ -14,17 +14,18 @@ from torchtv.functionals.distances import Distance
 from torchtv.operators.grid import embed, grid_fft
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Stepper
-from torchtv.solvers.parts import border, circular, steps
+from torchtv.solvers.core.steps import relaxed
+from torchtv.solvers.parts import border, circular
 from torchtv.solvers.parts.balance import balanced
 from torchtv.solvers.parts.circular import State, circular_fit
 from torchtv.solvers.parts.preconditioner import inverse_metric
-from torchtv.solvers.parts.steps import relaxed
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS = 3.0
-_PATIENCE = 6  # checks, or some thirty steps
+_PATIENCE = 8  # checks, or some fifty steps
 _BIAS = 0.35  # a penalty that is too low costs fewer steps than one as much too high
 _FIT_SHARE = 0.8
 _FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # fitted to the quickest σ for ten psfs at three noise levels
@@ -108,10 +109,8 @@ class ADMM(PrimalDual[State]):
         (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
         ahead = state.image(state.extrapolated)
         base = relaxed(state.spectrum, state.extrapolated, relaxation)
-        duals, forces = (
-            list[Tensor](),
-            circular.Forces(problem, state, partial(self._ascend, fused=fused)),
-        )
+        duals: list[Tensor] = []
+        forces = circular.Forces(problem, state, partial(self._ascend, fused=fused))
         sigmas = [sigma * self.dual_factor for sigma in state.sigmas]
         if fused and (both := _fused_tgv(problem, state.duals, ahead, sigmas, relaxation)):
             *duals, force = both

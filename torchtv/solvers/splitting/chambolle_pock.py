@@ -11,9 +11,9 @@ from torch import Tensor
 from torchtv._tensors import real_dtype
 from torchtv.operators.select import keeps_samples
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, Stepper
-from torchtv.solvers.parts import steps
-from torchtv.solvers.parts.steps import Move, State, relaxed
+from torchtv.solvers.core.steps import Move, State, relaxed
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 

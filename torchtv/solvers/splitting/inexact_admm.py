@@ -9,19 +9,18 @@ import torch
 from torch import Tensor
 
 from torchtv._tensors import image_dot, per_image
-from torchtv.functionals import SquaredDistance
+from torchtv.functionals import Box, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import HasUnknown
-from torchtv.solvers.parts import quadratic, steps
-from torchtv.solvers.parts.linear_solve import surely_all
 from torchtv.solvers.parts.preconditioner import Multilevel, Spectral
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS, _RELAXATION = 3.0, 1.6
 _STALL = 4.0
-_MOST_INNER, _ENOUGH = 6, 0.3  # steps end with one that makes less than this share of their fall
+_ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 
 class Search(NamedTuple):
@@ -64,7 +63,7 @@ class InexactADMM(PrimalDual[State]):
         x   ← towards the least Q(x) + Σ ⟨2 pᵢ⁺ − pᵢ, Kᵢ x⟩ + σᵢ/2 ‖Kᵢ (x − x̄)‖²
         (x̄, pᵢ) ← over-relaxed towards (x, pᵢ⁺)
 
-    The matrix M = ∇²Q + Σ σᵢ Kᵢᴴ Kᵢ never changes, so the second line takes a few steps of
+    The matrix M = ∇²Q + Σ σᵢ Kᵢᴴ Kᵢ never changes, so the second line takes two or three steps of
     conjugate gradients that are never restarted. They are preconditioned on a pyramid of grids
     where the fit is local, and else by a measured spectrum. If all terms are quadratic, this is
     the method of conjugate gradients; otherwise its convergence is observed, and not proved.
@@ -152,14 +151,10 @@ class InexactADMM(PrimalDual[State]):
             uphill = state.force.lerp(force, 2 / relaxation).add_(slope).add_(tension)
         search = state.search
         if dual:  # the target has moved, and the last direction's products are known
-            x, slope, tension, uphill, _ = self._descend(search, x, slope, tension, uphill)
-        fallen = torch.zeros_like(search.energy)
-        for _ in range((_MOST_INNER if x.is_cpu else _MOST_INNER // 2) if dual else 1):
+            x, slope, tension, uphill = self._descend(search, x, slope, tension, uphill)
+        for _ in range((2 if isinstance(state.preconditioner, Multilevel) else 3) if dual else 1):
             search = _next_search(search, state.preconditioner(uphill), smooth, dual, state.sigmas)
-            x, slope, tension, uphill, fall = self._descend(search, x, slope, tension, uphill)
-            fallen = fallen + fall
-            if surely_all(fall <= _ENOUGH * fallen):
-                break
+            x, slope, tension, uphill = self._descend(search, x, slope, tension, uphill)
         return dataclasses.replace(
             state,
             x=x,
@@ -173,19 +168,18 @@ class InexactADMM(PrimalDual[State]):
 
     def _descend(
         self, search: Search, x: Tensor, slope: Tensor, tension: Tensor, uphill: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Those four at the least point along the search, and twice the fall in the objective."""
-        along = image_dot(uphill, search.direction)
-        ratio = _ratio(along, search.energy)
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Those four at the least point along the search."""
+        ratio = _ratio(image_dot(uphill, search.direction), search.energy)
         length = per_image(-self.primal_factor * ratio, x)
         x, slope = x.addcmul(length, search.direction), slope.addcmul(length, search.curved)
         if search.stiff is None:
-            return x, slope, tension, slope, along * ratio
+            return x, slope, tension, slope
         tension, uphill = (
             tension.addcmul(length, search.stiff),
             uphill.addcmul(length, search.product),
         )
-        return x, slope, tension, uphill, along * ratio
+        return x, slope, tension, uphill
 
     def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
         """Shed the rounding that the running slope has gathered."""
@@ -221,7 +215,7 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
     dual = [term for term in others if not quadratic.is_quadratic(term)]
     return (
         [fit, *filter(quadratic.is_quadratic, others)],
-        [*dual, Term(problem.bounds)] if problem.bounds else dual,
+        [*dual, dataclasses.replace(_ON_X, functional=problem.bounds)] if problem.bounds else dual,
     )
 
 

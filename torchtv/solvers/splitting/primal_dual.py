@@ -13,7 +13,7 @@ from torchtv.functionals import Ball
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
 from torchtv.solvers.core.iteration import Factors, HasUnknown, Stepper, repeat
-from torchtv.solvers.parts.steps import ascend
+from torchtv.solvers.core.steps import ascend
 
 RELAXATION = 1.8
 _SMOOTH_RELAXATION = 1.4  # the bound is 1.5 with a smooth term that is not quadratic

@@ -13,8 +13,8 @@ from torchtv.operators import Gradient
 from torchtv.operators.base import Product
 from torchtv.operators.differences.neumann import LaplacianFilter
 from torchtv.problem import Problem, Term
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, Stepper
-from torchtv.solvers.parts import steps
 from torchtv.solvers.parts.balance import balanced
 from torchtv.solvers.parts.texture_state import State
 from torchtv.solvers.registry import named

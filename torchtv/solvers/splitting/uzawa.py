@@ -13,8 +13,9 @@ from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball
 from torchtv.problem import Problem
 from torchtv.solvers import registry
 from torchtv.solvers.base import Solver
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Factors, HasUnknown
-from torchtv.solvers.parts import circular, steps
+from torchtv.solvers.parts import circular
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.multipliers import lagrangian
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._range import clipped, robust_range
-from torchtv._tensors import readable, tiny
+from torchtv._tensors import readable
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.operators import Mask, Mosaic
 from torchtv.problem import Problem
@@ -73,7 +73,7 @@ class Balanced(Exact):
         ordinary = clipped(data, *robust_range(data)) == data
         ordinary = ordinary if job.known is None else ordinary & job.known
         detail = _detail(data.where(ordinary, torch.nan), sensor)
-        scales = detail / detail.amax(1, keepdim=True).clamp_min(tiny(detail))
+        scales = detail / detail.amax(1, keepdim=True).clamp_min(torch.finfo(detail.dtype).tiny)
         least = scales.amin(1, keepdim=True)
         apart = (least > 0) & (least < 1 / _UNBALANCED)
         return cls(sensor, torch.where(apart, scales, 1)[..., None, None]) if apart.any() else None

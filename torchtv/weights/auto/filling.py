@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtv._range import clipped, robust_range
-from torchtv._tensors import abs2, image_sum, readable, tiny
+from torchtv._tensors import abs2, image_sum, per_image, readable, tiny
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.holdout import best_candidate, rough_solution
@@ -22,6 +22,7 @@ from torchtv.weights.auto.window import typical_window
 BLEND = 1.0
 """The default bending, times the image's mean slope. From `scripts/calibrate.py`."""
 
+_DRAWN = 0.1  # the share of neighbours that differ
 _ALONE = 1e6  # a bending beside which total variation has no say
 _WIDEST, _SPACING = 14, 2.5  # of the planted holes, in samples and in their own widths
 
@@ -47,6 +48,7 @@ class Filling(WeightRule):
             best = best_candidate(
                 errors, trusts_last=True
             )  # its lead on a slope grows with the hole
+            best = torch.where(_is_drawn(tame.data, job.known), 1, best)
         bending = shares[best] * unit if (best != 1).any() else None
         return Bent(bending, is_alone=bool((best == 2).all())).solve(job)
 
@@ -70,6 +72,15 @@ def mean_slope(images: Tensor) -> Tensor:
     slopes = (images.diff(dim=axis).abs().flatten(1).mean(1) / len(axes) for axis in axes)
     slope = sum(slopes, images.real.new_zeros(len(images)))
     return torch.where(slope > tiny(slope), slope, 1)
+
+
+def _is_drawn(images: Tensor, known: Tensor) -> Tensor:
+    """Whether nearly all known neighbours are equal, which leaves planted holes little to cross."""
+    axes, level = range(2, images.ndim), 1e-3 * per_image(mean_slope(images), images)
+    pairs = [known.narrow(a, 1, known.shape[a] - 1) & ~known.diff(dim=a) for a in axes]
+    steps = (images.diff(dim=a).abs().amax(1, True) > level for a in axes)
+    differing = sum(image_sum(step & pair) for step, pair in zip(steps, pairs, strict=True))
+    return torch.as_tensor(differing < _DRAWN * sum(map(image_sum, pairs)))
 
 
 def _spacing(job: Job) -> list[float]:

@@ -27,6 +27,7 @@ EVIDENCE = 0.0023
 """That which a narrower psf needs. From `scripts/calibrate_psf_error.py`."""
 
 _CAUTION = 3.0  # on the first weight: right psfs lose little by it
+_FAINT = 0.03  # of the contrast: fainter power may be that of rounding or JPEG
 _SCALES = (1.0, 0.88, 0.77, 0.67)
 _LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 20
 
@@ -56,7 +57,10 @@ def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     ones = torch.ones_like(sigma)
     if images.is_complex() or min(images.shape[2:]) < _LEAST_SIDE:
         return ones, 0 * ones
-    spectrum, kernels = Spectrum.of(images, sigma), psf[(None,) * (images.ndim - psf.ndim)].mean(1)
+    spectrum, kernels = (
+        Spectrum.of(images, sigma, _FAINT * images.flatten(1).std(1)),
+        psf[(None,) * (images.ndim - psf.ndim)].mean(1),
+    )
     misfits = spectrum.misfit(torch.stack([spectrum.gain(kernels, scale) for scale in _SCALES]))
     evidence, best = (misfits[:1] - misfits).nan_to_num(0).max(0)
     chance = _CHANCE / spectrum.power.shape[1]
@@ -96,7 +100,8 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
         return value, value
 
     weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
-    return is_wide * weight, safe
+    # A weight that low shows that the narrower psf has only fitted some other error.
+    return is_wide * (weight > safe) * weight, safe
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -18,7 +18,7 @@ from torchtv.operators import Operator
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 from torchtv.operators.padding import pad
 from torchtv.problem import Problem
-from torchtv.solvers import driver
+from torchtv.solvers import InexactADMM, driver
 from torchtv.solvers.parts.circular import grid_of
 from torchtv.solvers.registry import quickest_solver
 
@@ -163,12 +163,13 @@ class Trial:
         job, last = self.job, self.states.get(series)
         data = data.clamp_min(0) if job.options.noise == "poisson" else data
         problem = dataclasses.replace(job, data=data).problem(weight)
-        settings = DENOISING if job.is_denoising and job.options.noise == "gaussian" else QUICK
+        is_pointwise = job.is_denoising or not job.is_image
+        settings = DENOISING if is_pointwise and job.options.noise == "gaussian" else QUICK
         if not problem.is_denoising:  # peaks are not scored, so they need no stages of their own
             problem = dataclasses.replace(problem, span=problem.scale())
         solver = quickest_solver(problem)
         # Equal counts of steps leave errors that cancel in a difference, and need no checks.
-        if self.is_circular or not job.is_image:
+        if self.is_circular or (isinstance(solver, InexactADMM) and not job.is_image):
             settings = driver.Settings(tol=0, max_iter=_STEPS if last else 2 * _STEPS)
             last = last and solver.resume(problem, last)
         solution = driver.solve(solver, problem, settings, last)

@@ -12,7 +12,7 @@ from torchtv.functionals.roots import quotient
 from torchtv.noise import estimate_gain, estimate_level
 from torchtv.noise.levels import LEVEL_PER_SIGMA
 from torchtv.problem import Problem, Term
-from torchtv.solvers.parts.steps import stiffness
+from torchtv.solvers.core.steps import stiffness
 
 _LIMIT = 0.2
 _MEAN_WINDOW = 5
