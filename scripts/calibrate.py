@@ -23,7 +23,6 @@ from torchtv.metrics import psnr
 from torchtv.operators import Blur
 from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.auto.guess import FACTORS, first_weight
-from torchtv.weights.auto.rule import SPARSE_FACTOR
 from torchtv.weights.auto.strength import UNSEEN_CORRELATION
 from torchtv.weights.auto.trial import Trial
 
@@ -82,20 +81,6 @@ def impulse_weights(clean: Tensor) -> tuple[float, float]:
     return round(float(level), 2), round(float(slope), 2)
 
 
-def sparse_factor(clean: Tensor) -> float:
-    """On a faint sky: stars, the photographs' edges as filaments, and their highlights as bodies."""
-    clean = clean[::3, :, :96, :96]
-    edges = (clean - Blur(psf.gaussian(1.5), "reflect")(clean)).relu().square()
-    stars = (torch.rand_like(clean) < 0.004) * 300 ** torch.rand_like(clean)
-    scenes = torch.cat([edges, stars, clean > clean.flatten(2).quantile(0.9, 2)[..., None, None]])
-    scenes = scenes / scenes.mean((1, 2, 3), keepdim=True) + 0.2
-    gain, kernel = between(0.003, 0.3, clean).repeat(3, 1, 1, 1), psf.gaussian(1.5)
-    noisy = gain * torch.poisson(Blur(kernel, "reflect")(scenes).relu() / gain)
-    task = partial(torchtv.deblur, noisy, kernel, noise="poisson", solver="richardson-lucy", tol=0)
-    weight = task(max_iter=0, return_info=True)[1].weight_map
-    return best_factor(partial(task, max_iter=200), scenes, weight / SPARSE_FACTOR, 4)
-
-
 def blend(clean: Tensor) -> float:
     """Holes of three widths, each over a tenth of the image."""
     fields = [Blur(psf.gaussian(width))(torch.randn_like(clean)) for width in (1.0, 3.0, 8.0)]
@@ -122,7 +107,6 @@ def main() -> None:
     print("FACTORS:", first_weight_factors(clean))
     print(f"UNSEEN_CORRELATION: {unseen_correlation(clean):.2f}")
     print("FIRST_WEIGHT:", impulse_weights(clean))
-    print(f"SPARSE_FACTOR: {sparse_factor(clean):.2f}")
     print(f"BLEND: {blend(clean[::2]):.2f}")
 
 

@@ -11,11 +11,11 @@ the `BELIEF` that is in place.
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 from camera import framed, log_uniform, photograph, stored, uniform
+from climbing import Constant, climb
 from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn import functional
@@ -77,14 +77,15 @@ def fit(cases: list[tuple[Floor, float, float]]) -> np.ndarray:
     return minimize(loss, np.zeros(len(BELIEF)), method="BFGS", tol=1e-4).x
 
 
-def best_constant(name: str, values: list[float], pictures: list[tuple[Tensor, Tensor]]) -> float:
-    """The value of one of the rule's constants that gives the best mean PSNR."""
-    scores = []
-    for value in values:
-        with mock.patch.object(rule, name, value):
-            scores.append(np.mean([float(psnr(torchtv.denoise(y), x)) for y, x in pictures]))
-    print(name, np.round(scores, 2))
-    return values[int(np.argmax(scores))]
+def fit_factors(scenes: list[Tensor]) -> None:
+    """A camera has up to twelve times as many pixels across as these scenes."""
+    torch.manual_seed(1)
+    pictures = [photograph(framed(scene, SIDE, log_uniform(2, 12))) for scene in 2 * scenes]
+
+    def score() -> float:
+        return float(np.mean([float(psnr(torchtv.denoise(y), x)) for y, x in pictures]))
+
+    climb([Constant(rule, "GRAIN_FACTOR", 1.12), Constant(rule, "CHROMA_FACTOR", 2)], score, 0.01)
 
 
 def main() -> None:
@@ -102,9 +103,7 @@ def main() -> None:
         if (own := floor_of(image)) is not None
     ]
     print("BELIEF:", tuple(fit(cases).round(2).tolist()))
-    pictures = [photograph(framed(scene, SIDE, log_uniform(2, 8))) for scene in scenes]
-    for name, values in (("GRAIN_FACTOR", [1.3, 1.6, 2, 2.5, 3.2]), ("CHROMA_FACTOR", [1, 1.4, 2])):
-        print(f"{name}:", best_constant(name, values, pictures))
+    fit_factors(scenes)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ def main() -> None:
                 few, truth
             )
             print(
-                f"{name} x {scale}, sigma {sigma}: {change.mean():+.1f} dB, at worst {change.min():+.1f}",
+                f"{name} x {scale}, sigma {sigma}: "
+                f"{change.mean():+.1f} dB, at worst {change.min():+.1f}",
                 flush=True,
             )
     print(f"EVIDENCE: {evidence:.2g}")

@@ -4,7 +4,7 @@
 
 DATA holds the training sets `train400` and `cbsd68`. Each step simulates one acquisition of a few
 crops and lowers their error by backpropagation through the solve. It starts from the `EXPONENTS` of
-`torchtv.tasks.weights.sampled`, and prints new ones.
+`torchtv.weights.auto.sampled`, and prints new ones.
 """
 
 import argparse

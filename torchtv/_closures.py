@@ -1,4 +1,4 @@
-"""The tensors that a user's function closes over: finding them, and putting others in their place."""
+"""The tensors that a user's function closes over: finding them, and substituting others."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext

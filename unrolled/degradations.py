@@ -139,11 +139,11 @@ def _any_psf(side: int) -> Tensor:
     elif draw < 0.55:
         kernel = psf.motion(uniform(2, 2 * reach), uniform(0, 180))
     else:
-        kernel = _shake(side)
+        kernel = shake(side)
     return torch.nn.functional.pad(kernel, [(side - len(kernel)) // 2] * 4)
 
 
-def _shake(side: int) -> Tensor:
+def shake(side: int) -> Tensor:
     """The trace of a random walk with inertia, drawn with a soft pen."""
     velocity = torch.randn(64, 2).cumsum(0)
     path = (velocity - uniform(0, 1) * velocity.mean(0)).cumsum(0)

@@ -170,7 +170,9 @@ class Unrolled(nn.Module):
 class _Holder(nn.Module):
     """A regulariser's parameters and modules, so that they train, move and are saved with a net."""
 
-    def __init__(self, regularizer: Regularizer, parts: dict[str, object]) -> None:
+    def __init__(
+        self, regularizer: Regularizer, parts: dict[str, nn.Module | nn.Parameter]
+    ) -> None:
         super().__init__()
         self.regularizer, self.names = regularizer, tuple(parts)
         for name, part in parts.items():

@@ -16,7 +16,7 @@ from torchtv import simulate
 from torchtv._range import robust_range
 from torchtv.operators import Blur, SplineSampling
 
-HEADER = "| call | FFT pairs, worst image | each | steps | distance / tol, worst |\n|---|---|---|---|---|"
+HEADER = "| call | FFT pairs, worst | each | steps | distance / tol, worst |\n" + 5 * "|---" + "|"
 Task = Callable[..., tuple[Tensor, torchtv.Info]]
 
 

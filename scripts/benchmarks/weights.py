@@ -153,7 +153,8 @@ def filling(data: Path, every: int) -> None:
         print(
             f"inpaint {name}, holes of scale {width:g}: {ours.mean():.2f} dB; TV {tv.mean():.2f}, "
             f"biharmonic {biharmonic.mean():.2f}; against the better of each image "
-            f"{np.mean(gains := ours - np.maximum(tv, biharmonic)):+.2f}, at worst {gains.min():+.2f}",
+            f"{np.mean(gains := ours - np.maximum(tv, biharmonic)):+.2f}, "
+            f"at worst {gains.min():+.2f}",
             flush=True,
         )
 

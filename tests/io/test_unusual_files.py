@@ -9,6 +9,7 @@ import tifffile
 import torch
 from skimage import color
 
+import torchtv
 from torchtv import io
 from torchtv.io.pixels.nodata import mark_voids
 
@@ -46,7 +47,9 @@ def test_a_no_data_value_counts_if_a_sample_can_hold_it(tmp_path, dtype, stated,
 
 def test_a_measurement_is_never_stored_as_no_data(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.ones((1, 3), "u1"), extratags=[(NODATA, "s", 0, "0")])
-    io.write(tmp_path / "b.tif", torch.tensor([[0, 1e-4, -0.1]]), like=io.read(tmp_path / "a.tif"))
+    values, like = torch.tensor([[0, 1e-4, -0.1]]), io.read(tmp_path / "a.tif")
+    with pytest.warns(torchtv.DataWarning, match="clipping"):
+        io.write(tmp_path / "b.tif", values, like=like, bit_depth=8)
     assert tifffile.imread(tmp_path / "b.tif").tolist() == [[0, 1, 1]]
     source = replace(io.read(tmp_path / "a.tif").metadata, nodata=-9999)
     marked = mark_voids(np.float32([5, -9999]), np.array([True, False]), source)

@@ -90,7 +90,9 @@ def test_the_fused_cosine_filter(size):
 
 
 def test_richardson_lucy_finds_the_minimiser_of_admm():
-    counts = torch.poisson(Blur(PSF)(2 + 90.0 * (torch.rand(1, 1, 12, 14) < 0.05))).double()
+    stars = torch.ones(1, 1, 12, 14)
+    stars[..., 3, 4], stars[..., 8, 9] = 600, 200
+    counts = torch.poisson(Blur(PSF)(stars)).double()
     problem = models.deblurring(counts, PSF, 0.02, noise="poisson", boundary="periodic")
     assert type(solvers.resolve_solver(None, problem)) is solvers.RichardsonLucy
     ours, general = (

@@ -67,7 +67,7 @@ class Spectrum:
         return gain.flatten(-len(self.frequencies))
 
     def misfit(self, gains: Tensor) -> Tensor:
-        """`(K, B)`: the least mean negative log-likelihood, for `(K, B or 1, frequencies)` gains."""
+        """`(K, B)`: the least mean negative log-likelihood of `(K, B or 1, frequencies)` gains."""
         shapes, power = gains[..., None, :] * self.scenes, self.power[:, None]
         counted, floor = self.sectors.sum(1), tiny(power)
         # A start from the frequencies that stand well above the noise.

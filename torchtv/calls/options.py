@@ -170,4 +170,4 @@ def is_task(function: object) -> bool:
     """Whether `task` made this function, or the one that it binds or wraps."""
     if isinstance(function, functools.partial):
         return is_task(function.func)
-    return getattr(function, "is_task", False)
+    return getattr(function, "is_task", False) is True

@@ -274,7 +274,8 @@ def decompose(
         str | None,
         typer.Option(
             metavar="NAME[:X]",
-            help=f"{listed(DecompositionName)}; meyer by default. A larger X moves more into the texture.",
+            help=f"{listed(DecompositionName)}; meyer by default. "
+            "A larger X moves more into the texture.",
         ),
     ] = None,
     psf: Psf = None,

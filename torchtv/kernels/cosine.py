@@ -9,7 +9,7 @@ Array = np.ndarray
 
 @inner_kernel
 def shuffle(start: int, stop: int, image: Array, sorted_: Array, forward: bool) -> None:
-    """Copy between the order of the image and its even samples followed by its odd ones reversed."""
+    """Copy between an image and its even samples followed by its odd ones reversed."""
     height, width = image.shape[1:]
     for index in range(start, stop):
         plane, row = divmod(index, height)

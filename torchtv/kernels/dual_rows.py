@@ -198,7 +198,7 @@ def place(weights: Array, channel: int, row: int) -> tuple[int, int]:
 
 @routine
 def _clip_singular_values(q: Array, weight: Array, slack: float, spare: Array) -> None:
-    """`NuclearNorm.conjugate_prox` for two axes: each pixel's matrix times a function of its Gram."""
+    """`NuclearNorm.conjugate_prox` for two axes: each matrix times a function of its Gram."""
     a, b, c = spare[0], spare[1], spare[2]
     one, two = q.dtype.type(1), q.dtype.type(2)
     for j in range(len(a)):

@@ -36,7 +36,7 @@ def descend(
 
 @kernel
 def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: tuple) -> None:
-    """The dual step, whose length is σ over the sum of `widest` here and at its largest neighbour."""
+    """The dual step, of length σ over the sum of `widest` here and at its largest neighbour."""
     weight, kind, numbers, geometry, _ = norm
     channels, ndim, rows, width = dual.shape[1:]
     scratch, steps = scratch_rows(dual), np.empty(width, dual.dtype)

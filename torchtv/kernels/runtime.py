@@ -27,6 +27,7 @@ _LEAST_WORK = 100_000  # elements a thread: below this, waking it costs more tha
 _HUGE = 4 << 20  # bytes: where NumPy starts to ask for huge pages, which spare most page faults
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}  # infinities and NaN keep their meaning
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Callable[..., Callable[[object], object]] = numba.njit  # its stubs lack the private options
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _loaded_in = os.getpid()
 
@@ -39,9 +40,9 @@ def kernel(function: F, **options: object) -> F:
     """Compile on first use, and cache on disk wherever a folder can be written."""
     options |= _OPTIONS
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return cast(F, _njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder
-        return cast(F, numba.njit(**options)(function))
+        return cast(F, _njit(**options)(function))
 
 
 def inner_kernel(function: F) -> F:
@@ -56,7 +57,7 @@ def inlined(function: F) -> F:
 
 def routine(function: F, **options: bool) -> F:
     """An inner kernel that only other kernels call, and that is cached as part of them."""
-    return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+    return cast(F, _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS, **options)(function))
 
 
 class _Notice(event.Listener):

@@ -1,4 +1,4 @@
-"""The dual half of a step on a `TangentNorm`, one row at a time. Layouts are those of `dual_rows`."""
+"""The dual half of a step on a `TangentNorm`, row by row. Layouts are those of `dual_rows`."""
 
 from torchtv.kernels.dual_rows import (
     LUMA_CHROMA,
@@ -37,7 +37,7 @@ def tangent_row(
     plane: Array | None,
     general: Array | None,
 ) -> None:
-    """As `dual_row`, with bends for weights. The batch's normals come as the one that is not None."""
+    """As `dual_row`, with bends for weights. The normals come as the one that is not None."""
     (dual, x, bends, scratch), (sigma, _, _, relaxation) = arrays, numbers
     (channels, ndim, rows, width), one = dual.shape, dual.dtype.type(1)
     if plane is not None:

@@ -1,4 +1,4 @@
-"""The work on the field in a step of `TextureADMM`, for images. Layouts are those of `dual_rows`."""
+"""The field's part of a `TextureADMM` step, for images. Layouts are those of `dual_rows`."""
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def ascend(start: int, stop: int, pull: Array, q: Array, g: Array, numbers: Arra
 def source(
     start: int, stop: int, out: Array, inputs: tuple, numbers: Array, geometry: Geometry
 ) -> None:
-    """out = ∇ᵀP + c L `spread`, and force = ∇ᵀp in place. `numbers` is (B, 2): 2 / relaxation, c."""
+    """out = ∇ᵀP + c L `spread`, and force = ∇ᵀp in place. `numbers` holds 2 / relaxation, c."""
     force, p, spread = inputs
     _, channels, rows, width = out.shape
     for index in range(start, stop):

@@ -24,7 +24,7 @@ from torchtv.typing import ArrayLike
 LEVELS = 255
 _LEVEL_SHIFT = 128
 
-# Fitted by backpropagation on crops of CBSD68, with and without grain, at qualities 10, 50 and 95.
+# From `scripts/calibrate_constants.py`.
 WEIGHT = 0.11
 CHROMA_GAIN = 2.6
 _CHROMA_FREEDOM = 4.0

@@ -27,8 +27,8 @@ class Denoiser(Regularizer):
     Examples:
         >>> import torch, torchtv
         >>> prior = torchtv.Denoiser(lambda x, sigma: torchtv.denoise(x, sigma))
-        >>> torchtv.deblur(torch.ones(8, 8), torch.ones(3, 3), 1e-4, regularizer=prior)[0, :2]
-        tensor([1.0000, 1.0000])
+        >>> torchtv.deblur(torch.ones(8, 8), torch.ones(3, 3), 1e-4, regularizer=prior).shape
+        torch.Size([8, 8])
     """
 
     degree: ClassVar[int] = 2

@@ -34,7 +34,7 @@ class Regularizer:
     """The steps of a default solve, if there is no minimiser to measure `tol` from."""
 
     has_field: ClassVar[bool] = False
-    """Whether it adds unknowns. Behind a blur, total variation's best weight then stands for its own."""
+    """Whether it adds unknowns. Behind a blur, its weight is then found with total variation."""
 
     def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
         raise NotImplementedError

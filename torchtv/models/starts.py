@@ -15,7 +15,11 @@ def fill_holes(image: Tensor, known: Tensor) -> Tensor:
     It costs a few passes whatever the size of the holes.
     """
     mass = known.to(image.real.dtype).expand(image.shape)
-    return torch.where(known, image, _push_pull(torch.where(known, image, 0), mass))
+    # Measured from the least known sample, a constant is filled exactly.
+    least = torch.where(known, image.abs(), torch.inf).flatten(2).argmin(2, keepdim=True)
+    base = torch.where(known, image, 0).flatten(2).gather(2, least).detach()
+    base = base.reshape(*image.shape[:2], *[1] * (image.ndim - 2))
+    return torch.where(known, image, base + _push_pull(torch.where(known, image - base, 0), mass))
 
 
 def _push_pull(total: Tensor, mass: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ MIDDLE = np.array([0, 0.1, 0.3, 0.4, 0.2, 0, 0])  # the rings on which smoothing
 _QUANTILE = 0.2
 _FEW = 6.0  # patches; a knot with fewer follows the others
 
-BELIEF = (-13.18, -1.16, -5.06, 1.36, 1.57, 3.47, -1.72, -1.95)
+BELIEF = (-12.52, -1.11, -5.12, 1.25, 1.47, 2.82, -1.73, -1.99)
 """The log odds that a floor is noise, by each of its traits. From `scripts/calibrate_grain.py`."""
 
 Values = NDArray[np.float64]

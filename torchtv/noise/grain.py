@@ -106,7 +106,7 @@ def fit_grain(images: Tensor, valid: Tensor | None, fine: Tensor, *, colour: boo
 def floors(
     images: Tensor, valid: Tensor | None, planes: int, least: np.ndarray
 ) -> list[Floor | None]:
-    """The floor of each group of each image; None if it cannot be told, is white, or lies under `least`."""
+    """The floor of each group of each image; None if it is unclear, white or under `least`."""
     if images.ndim < 4 or min(images.shape[-2:]) < SIDE:
         return [None] * len(least)
 

@@ -24,13 +24,15 @@ def named(name: str) -> Callable[[Kind], Kind]:
 
 
 def quickest_solver(problem: Problem, *, linear: bool = False) -> Iteration:
-    """The solver of least `cost`: the default for a solve to `tol`. With `linear`, one that takes a load."""
-    bidders = [solver for solver in _bidders(*SOLVERS.values()) if solver.takes_load or not linear]
+    """The default for a solve to `tol`: that of least `cost`. A `linear` one takes a load."""
+    bidders = [
+        solver for solver in _bidders(tuple(SOLVERS.values())) if solver.takes_load or not linear
+    ]
     return type(min(bidders, key=lambda solver: solver.cost(problem)))()
 
 
 @functools.lru_cache(maxsize=1)
-def _bidders(*kinds: type[Iteration]) -> list[Iteration]:
+def _bidders(kinds: tuple[type[Iteration], ...]) -> list[Iteration]:
     return [kind() for kind in kinds if kind.cost is not Iteration.cost]
 
 

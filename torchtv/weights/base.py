@@ -37,7 +37,7 @@ class Fixed(WeightRule):
 
 
 def _not_past_flat(job: Job, problem: Problem) -> Problem:
-    """The problem, with a weight that is far past making the result flat held to one that just does.
+    """The problem, with a weight far past making the result flat cut to one that just does.
 
     The result is the same, and the steps, which follow the weight, neither overflow nor stall.
     """

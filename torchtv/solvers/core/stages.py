@@ -1,7 +1,7 @@
 """Solving at several scales, for an image with a few samples far outside its range.
 
 Steps that suit the bulk would take for ever to move a highlight, and steps that suit the highlight
-leave the bulk rough. So the first stage has the steps and the tolerance of the whole range, and each
+leave the bulk rough. So the first stage has the steps and tolerance of the whole range, and each
 later one those of a narrower range. Around an extreme sample, errors count against its own size.
 """
 

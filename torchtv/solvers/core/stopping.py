@@ -21,6 +21,7 @@ from torchtv.problem import Problem
 _GROWTH = 1.3
 # The ratio of successive distances is believed only within this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
+# From `scripts/calibrate_constants.py`.
 _RATIOS = (0.6, 0.95)
 _FIRST_RATIO = 0.75  # a higher floor, while the start's quick modes still flatter the ratio
 _UNEVEN = 2.5  # a weight map's greatest value over its mean
@@ -47,7 +48,7 @@ def tail_of(problem: Problem, first: Tensor) -> "Tail":
 
 
 def _has_slow_regions(problem: Problem) -> bool:
-    """False if the weight is fairly even and a squared distance holds every small cell to its data."""
+    """False if the weight is fairly even and a squared distance ties each small cell to its data."""
     penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
     if any(map(_varies_widely, penalties)):
         return True

@@ -35,7 +35,7 @@ _WARN_ABOVE = 0.15
 def attach(
     solver: Iteration[S], problem: Problem, state: S, learned: list[Tensor], tol: float, count: int
 ) -> Tensor:
-    """`state.x`, connected to the `learned` tensors. The solve took `count` steps to reach `tol`."""
+    """`state.x`, connected to the `learned` tensors. The solve reached `tol` in `count` steps."""
     tol = tol or Settings.tol
 
     def pull_back(grad: Tensor) -> Sequence[Tensor]:
@@ -49,7 +49,9 @@ def attach(
         change = _settled(model, tol, taken, pressed=problem.bounds is not None)
         change = map_tensors(lambda v: v * size.reshape(-1, *[1] * (v.ndim - 1)), change)
         with torch.enable_grad(), substituted(leaves, problem.is_opaque):
-            twin = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), problem)
+            twin = map_tensors(
+                lambda tensor: leaves[id(tensor)] if id(tensor) in leaves else tensor, problem
+            )
             value = surrogate(twin, at, change, sigma)
         if not value.requires_grad:
             return [torch.zeros_like(tensor) for tensor in learned]

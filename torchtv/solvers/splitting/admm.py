@@ -24,11 +24,12 @@ from torchtv.solvers.parts.preconditioner import inverse_metric
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
+# Stored networks were trained on this, so it stays; `scripts/calibrate_constants.py` prefers 2.1.
 _SIGMA_PER_STIFFNESS = 3.0
 _PATIENCE = 8  # checks, or some fifty steps
 _BIAS = 0.35  # a penalty that is too low costs fewer steps than one as much too high
 _FIT_SHARE = 0.8
-_FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # fitted to the quickest σ for ten psfs at three noise levels
+_FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # from the same script
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 

@@ -17,8 +17,9 @@ from torchtv.solvers.core.steps import Move, State, relaxed
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
+# Stored networks were trained on this, so it stays; `scripts/calibrate_constants.py` prefers 0.9.
 _SIGMA_PER_STIFFNESS = 1.3
-# Denoising is 1-strongly convex. Half of that, with over-relaxation, was quickest on photographs.
+# Denoising is 1-strongly convex. With over-relaxation, the same script finds half of that best.
 _CONVEXITY = 0.5
 _FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
 

@@ -24,7 +24,7 @@ Slope = Callable[[Tensor, Tensor], Tensor]
 _DARKEST = 1e-6  # of the mean: a pixel at 0 could never grow again
 _PATIENCE = 6.0  # β is age / (age + this): twice Nesterov's 3 damps the ripples sooner
 _LEAST_SEEN = 0.01
-_UNEVEN = 2.5  # the mean count over the harmonic mean, from which one step length suits too few
+_UNEVEN = 2.5  # the mean square over the squared mean, from which one step length suits too few
 
 
 @dataclass(frozen=True)

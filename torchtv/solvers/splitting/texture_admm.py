@@ -44,7 +44,8 @@ class TextureADMM(PrimalDual[State]):
 
     def objection(self, problem: Problem) -> str | None:
         fit = problem.fit.functional
-        count = {DivergenceSplit: 2, OscillationEnergy: 1}.get(type(fit))
+        counts: dict[type[Functional], int] = {DivergenceSplit: 2, OscillationEnergy: 1}
+        count = counts.get(type(fit))
         if count is None or problem.smooth or problem.bounds:
             return 'needs the decomposition "meyer", "g1" or "osv"'
         fields = problem.target.shape[1] * (problem.start.ndim - 2) * (count - 1)
@@ -88,7 +89,8 @@ class TextureADMM(PrimalDual[State]):
         term, relaxation, g = _on_cartoon(problem), self._relaxation(problem), state.field
         gradient, (first, second) = term.operator, state.sigmas
         p, force = self._ascend(term, state.duals[0], state.cartoon, first, relaxation, fused)
-        duals, pull = (p,), per_image(second, g) * g if state.scale is None else g
+        duals: tuple[Tensor, ...] = (p,)
+        pull = per_image(second, g) * g if state.scale is None else g
         if state.scale is not None:
             q = _field_prox(problem.penalties[1].functional, state.duals[1], g, second, state.scale)
             duals, pull = (p, state.duals[1].lerp(q, relaxation)), state.duals[1].lerp(q, 2)
@@ -141,8 +143,9 @@ def _is_bounded(problem: Problem) -> bool:
 def _on_cartoon(problem: Problem) -> Term:
     """The regulariser, without the step that picks the cartoon from the unknowns."""
     term = problem.penalties[0]
-    has_field = isinstance(term.operator, Product) and len(problem.penalties) > 1
-    return Term(term.functional, term.operator.outer) if has_field else term
+    if isinstance(term.operator, Product) and len(problem.penalties) > 1:
+        return Term(term.functional, term.operator.outer)
+    return term
 
 
 def _field_prox(measure: Functional, q: Tensor, g: Tensor, sigma: Tensor, scale: float) -> Tensor:

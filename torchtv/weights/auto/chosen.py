@@ -22,7 +22,7 @@ class Chosen(WeightRule):
         weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
         sigma: The noise level that it was chosen for.
         varies: `(B,)`: whether the weight follows the noise's amplitude; None if it does in none.
-        brightness: Where a Poisson fit's weight follows it, the mean brightness, shaped as `weight`.
+        brightness: Where a Poisson fit's weight follows it, its mean, shaped as `weight`.
         is_blurred: Whether that fit lies behind a blur.
         is_bounded: Whether the result is held above 0.
     """

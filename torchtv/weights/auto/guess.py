@@ -9,7 +9,7 @@ from torchtv._tensors import image_sum, per_image, tiny
 from torchtv.weights.auto.trial import Trial
 
 FACTORS = {"gaussian": 1.8, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
-"""Measured by `scripts/calibrate.py`. The search corrects them, so they mostly save time."""
+"""From `scripts/calibrate.py`, but the last, which is the unit of `impulses.FIRST_WEIGHT`."""
 
 
 def first_weight(trial: Trial, sigma: Tensor) -> Tensor:

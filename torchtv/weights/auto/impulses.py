@@ -17,7 +17,8 @@ FIRST_WEIGHT = (0.53, 1.25)
 clusters. From `scripts/calibrate.py`; the search corrects it."""
 
 _PILOTS, _FIRST_SHARE = 3, 0.04
-_STRUCK_RESIDUALS, _STRUCK_CONTRAST = 4.0, 0.4  # an impulse exceeds both
+_STRUCK_RESIDUALS, _STRUCK_CONTRAST = 4.0, 0.56
+"""An impulse exceeds both. From `scripts/calibrate_constants.py`."""
 
 
 def for_impulses(trial: Trial, opening: Sequence[float]) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,7 @@ def cross_validated(job: Job) -> tuple[Tensor, Tensor]:
 
     def score(weight: Tensor) -> tuple[Tensor, Tensor]:
         mean, typical, fitted = measure(weight)
-        # An operator's own error lies on a few strong samples. No solution fits it as it does noise.
+        # An operator's own error lies on a few strong samples, and is not fitted as noise is.
         if not evenness:
             evenness.append((_SCATTER * typical / mean.clamp_min(tiny(mean) ** 2)).clamp(0.02, 1))
         value = mean.clamp_min(tiny(mean) ** 2).log() / evenness[0] - 2 * (1 - fitted).log()

@@ -1,7 +1,7 @@
 """How much more to smooth where the psf, or the model of the noise, is somewhat wrong.
 
 Stein's estimate takes both as exact, and would fit their errors with ringing. Two signs show such
-errors: a residual that is larger than the noise, and a spectrum that a narrower psf explains better.
+errors: a residual larger than the noise, and a spectrum that a narrower psf explains better.
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from torchtv.weights.auto.guess import first_weight
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
 
+# These, and `_CAUTION`, are from `scripts/calibrate_constants.py`.
 PSF_ERROR = 0.25  # of each tap
 SUSPECT, CERTAIN = (0.9, 1.05), (1.1, 2.5)
 """The residual over the noise, across which the psf's error comes in, and then the least weight."""
@@ -80,8 +81,8 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(level), safe
     if evidence.max() > _PLAIN * EVIDENCE:
         warn(
-            f"psf looks about {1 / float(scales[evidence.argmax()]) - 1:.0%} wider than the image's "
-            "blur, so the weight was raised to keep the result from ringing; try a narrower psf",
+            f"psf looks about {1 / float(scales[evidence.argmax()]) - 1:.0%} wider than the "
+            "image's blur, so the weight was raised to prevent ringing; try a narrower psf",
             DataWarning,
         )
     size = psf.shape[2 - job.data.ndim :]
@@ -101,7 +102,7 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
 
     weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
     # A weight that low shows that the narrower psf has only fitted some other error.
-    return is_wide * (weight > safe) * weight, safe
+    return is_wide * (weight > 2 * safe) * weight, safe
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -21,11 +21,11 @@ from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.trust import with_trust
 from torchtv.weights.auto.window import typical_window
 
-GRAIN_FACTOR, CHROMA_FACTOR = 1.3, 1.0
+GRAIN_FACTOR, CHROMA_FACTOR = 1.64, 1.0
 """On the weight and on `mu` under a grain. From `scripts/calibrate_grain.py`."""
 
-SPARSE_FACTOR = 0.7
-"""On the first weight, for photons from stars or filaments. From `scripts/calibrate.py`."""
+SPARSE_FACTOR = 0.357
+"""On the first weight, for photons from stars. From `scripts/calibrate_constants.py`."""
 
 
 class Auto(WeightRule):

@@ -21,6 +21,9 @@ UNSEEN_CORRELATION = 1.17
 """A factor on the weight for an estimated gain. Detectors correlate photon noise a little, most of
 it lies on bright detail, and there the two cannot be told apart. From `scripts/calibrate.py`."""
 
+_OPENING, _IMPULSE_OPENING, _OPERATOR_OPENING = (0.9, 1.2, 1.6, 2.15), (0.9, 1.1, 1.35), (1.0, 0.5)
+"""From `scripts/calibrate_constants.py`."""
+
 
 class Evidence(NamedTuple):
     """What the analysis says of a trial's data: its noise level, a draw of it, and its peaks."""
@@ -79,6 +82,6 @@ def _away_from(trial: Trial, peaks: Tensor) -> Trial:
 def _opening(job: Job) -> tuple[float, ...]:
     """The first factors to try. An operator makes the optimum broader, and less certain."""
     if not job.is_denoising:
-        return (1.0, 0.5)
+        return _OPERATOR_OPENING
     # Below some weight an ℓ1 fit leaves outliers in place, so its error has a cliff.
-    return (0.9, 1.1, 1.35) if job.options.noise == "impulse" else (0.9, 1.2, 1.6, 2.15)
+    return _IMPULSE_OPENING if job.options.noise == "impulse" else _OPENING

@@ -119,8 +119,8 @@ class Trial:
     def completed(self, weight: Tensor, draw: Tensor) -> tuple["Trial", Tensor]:
         """A deblurring trial made periodic and whole, whose solves take a fraction of the time.
 
-        What the frame and the missing samples hide is filled in from the last solve, or else one at this weight. The
-        `draw` of its noise is continued too. Any other trial comes back as it is.
+        What the frame and the missing samples hide is filled in from the last solve, or else one
+        at this weight. The `draw` of its noise is continued too. Any other trial is left as it is.
         """
         job, blur = self.job, self.problem.fit.operator.as_convolution(self.problem.start)
         trust = self.problem.distance.confidence

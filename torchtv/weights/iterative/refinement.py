@@ -176,7 +176,7 @@ class Bregman(_Iterative):
             If neither is given, a last step that follows a near miss is cut short.
     """
 
-    excess = 2.4  # two or three steps; with more, photographs lose
+    excess = 2.4  # it then takes two or three steps
 
     def sequence(self, job: Job, problem: Problem) -> Iterator[Step]:
         distance, operator, state = problem.fit.functional, problem.fit.operator, None

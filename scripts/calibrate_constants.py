@@ -1,0 +1,175 @@
+"""Fit the constants of the weight rules, of JPEG decoding and of the solvers' steps.
+
+    python scripts/calibrate_constants.py DATA [GROUP ...]
+
+DATA holds the training sets `train400` and `cbsd68`. Each constant starts from its value in the
+source, and moves while its group's score gains more than chance would give.
+"""
+
+import argparse
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import torch
+from camera import stored
+from climbing import Constant, Score, climb
+from PIL import Image
+from torch import Tensor
+
+import torchtv
+from torchtv import psf
+from torchtv.metrics import psnr, rmse
+from torchtv.operators import Blur
+from torchtv.solvers.core import stopping
+from torchtv.solvers.splitting import admm, chambolle_pock, inexact_admm
+from torchtv.weights.auto import impulses, psf_error, rule, strength
+from unrolled.degradations import shake
+
+Fit = tuple[list[Constant], Score, float]
+"""Constants, their score, and the least gain that counts."""
+
+
+def crops(data: Path, folder: str, count: int, side: int) -> Tensor:
+    files = sorted((data / folder).iterdir())
+    images = [torchtv.io.read(file).data for file in files[:: len(files) // count][:count]]
+    return torch.stack([image[:, 40 : 40 + side, 40 : 40 + side] for image in images])
+
+
+def levels(low: float, high: float, count: int) -> Tensor:
+    return (low * (high / low) ** torch.linspace(0, 1, count)).reshape(-1, 1, 1, 1)
+
+
+def mean_psnr(*cases: tuple[Callable[[], Tensor], Tensor]) -> Score:
+    return lambda: float(torch.cat([psnr(solve(), clean) for solve, clean in cases]).mean())
+
+
+def wrong_psfs(data: Path) -> Fit:
+    """Shakes known exactly, measured with errors in their taps, and seen through JPEG."""
+    clean = crops(data, "train400", 12, 112)
+    given = torch.stack([shake(15)[None] for _ in clean])
+    errors = torch.tensor([0, 0.15, 0.3, 0]).repeat(3).reshape(-1, 1, 1, 1)
+    true = (given * (1 + errors * torch.randn_like(given))).relu()
+    true = true / true.sum((2, 3), keepdim=True)
+    seen = Blur(true, "reflect")(clean) + levels(0.001, 0.008, 12) * torch.randn_like(clean)
+    seen[3::4] = torch.stack([stored(image, 85) for image in seen[3::4]])
+    constants = [Constant(psf_error, "PSF_ERROR"), Constant(psf_error, "_CAUTION")]
+    constants += [Constant(psf_error, "SUSPECT", 1.07, entry) for entry in (0, 1)]
+    constants += [Constant(psf_error, "CERTAIN", 1.2, entry) for entry in (0, 1)]
+    return constants, mean_psnr((partial(torchtv.deblur, seen, given, tol=3e-3), clean)), 0.1
+
+
+def impulse_noise(data: Path) -> Fit:
+    clean = crops(data, "train400", 8, 96)
+    struck = torch.rand_like(clean) < levels(0.02, 0.4, 8)
+    noisy = torch.where(struck, torch.rand_like(clean), clean + 0.01 * torch.randn_like(clean))
+    names = ("_FIRST_SHARE", "_STRUCK_RESIDUALS", "_STRUCK_CONTRAST")
+    constants = [Constant(impulses, name) for name in names]
+    constants += [Constant(strength, "_IMPULSE_OPENING", 1.1, entry) for entry in range(3)]
+    return constants, mean_psnr((partial(torchtv.denoise, noisy, noise="impulse"), clean)), 0.05
+
+
+def openings(data: Path) -> Fit:
+    clean = crops(data, "train400", 8, 96)
+    noise, kernel = levels(0.02, 0.2, 8) * torch.randn_like(clean), psf.gaussian(1.5)
+    deblur = partial(torchtv.deblur, Blur(kernel, "reflect")(clean) + noise / 6, kernel)
+    constants = [Constant(strength, "_OPENING", 1.1, entry) for entry in range(4)]
+    constants.append(Constant(strength, "_OPERATOR_OPENING", 1.4, 1))
+    score = mean_psnr((partial(torchtv.denoise, clean + noise), clean), (deblur, clean))
+    return constants, score, 0.03
+
+
+def sparse_light(data: Path) -> Fit:
+    """On a faint sky: stars, the photographs' edges as filaments, their highlights as bodies."""
+    clean = crops(data, "train400", 4, 80)
+    edges = (clean - Blur(psf.gaussian(1.5), "reflect")(clean)).relu().square()
+    stars = (torch.rand_like(clean) < 0.004) * 300 ** torch.rand_like(clean)
+    scenes = torch.cat([edges, stars, clean > clean.flatten(2).quantile(0.9, 2)[..., None, None]])
+    scenes = scenes / scenes.mean((1, 2, 3), keepdim=True) + 0.2
+    gain, kernel = levels(0.003, 0.3, 4).repeat(3, 1, 1, 1), psf.gaussian(1.5)
+    noisy = gain * torch.poisson(Blur(kernel, "reflect")(scenes).relu() / gain)
+    solve = partial(torchtv.deblur, noisy, kernel, noise="poisson", max_iter=300)
+    return [Constant(rule, "SPARSE_FACTOR")], mean_psnr((solve, scenes)), 0.1
+
+
+def jpeg(data: Path) -> Fit:
+    """Crops with and without grain, at three qualities."""
+    model, cases = import_module("torchtv.models.dejpegging"), []
+    for index, crop in enumerate(crops(data, "cbsd68", 18, 96)):
+        clean = stored(crop + 0.01 * (index % 2) * torch.randn_like(crop))
+        picture = Image.fromarray((255 * clean).round().byte().movedim(0, 2).numpy())
+        picture.save(file := io.BytesIO(), "JPEG", quality=(10, 50, 95)[index % 3])
+        decode = partial(torchtv.dejpeg, file.getvalue())
+        cases.append((lambda decode=decode: decode(model.WEIGHT)[None], clean[None]))
+    names = ("WEIGHT", "_CHROMA_FREEDOM", "_GRAIN_STIFFNESS", "_DELTA")
+    gain = Constant(model, "CHROMA_GAIN", importer=import_module("torchtv.tasks.dejpeg"))
+    return [*(Constant(model, name) for name in names), gain], mean_psnr(*cases), 0.02
+
+
+def solves(data: Path) -> list[Callable[..., Tensor]]:
+    """Batches with light and heavy weights, for each of the general solvers."""
+    clean = crops(data, "train400", 4, 96)
+    noise = torch.randn_like(clean)
+    sigma, holes = levels(0.03, 0.2, 4), Blur(psf.gaussian(2.0))(noise) > 0.08
+    found = [
+        partial(torchtv.denoise, clean + sigma * noise, 0.8 * sigma.flatten()),
+        partial(torchtv.inpaint, clean, holes, regularizer="tv"),
+        partial(torchtv.inpaint, clean, holes, bending=20.0),
+    ]
+    for kernel in (psf.gaussian(1.6), psf.disk(4), shake(15)):
+        blurred = Blur(kernel, "reflect")(clean) + sigma / 8 * noise
+        found.append(partial(torchtv.deblur, blurred, kernel, sigma.flatten() ** 1.5 / 30))
+    counts = torch.poisson(200 * blurred.relu()) / 200
+    return [*found, partial(torchtv.deblur, counts, kernel, 0.005, noise="poisson")]
+
+
+def steps(data: Path) -> Fit:
+    """The error after as many steps as the default call takes."""
+    cases = []
+    for solve in solves(data):
+        count = int(solve(return_info=True)[1].iterations.float().mean())
+        cases.append((partial(solve, tol=1e-9, max_iter=count), solve(tol=3e-5, max_iter=3000)))
+    names = ("_SIGMA_PER_STIFFNESS", "_FIT_SHARE", "_FIRM_HOLD", "_HOLD_POWER")
+    constants = [Constant(admm, name) for name in names]
+    names = ("_SIGMA_PER_STIFFNESS", "_CONVEXITY", "_FIRST_TAU")
+    constants += [Constant(chambolle_pock, name) for name in names]
+    return [*constants, Constant(inexact_admm, "_SIGMA_PER_STIFFNESS")], mean_psnr(*cases), 1.0
+
+
+def stopping_rule(data: Path) -> Fit:
+    """The fewest steps that leave no result over 1.5 `tol` from its minimiser."""
+    cases = [(solve, solve(tol=3e-5, max_iter=3000)) for solve in solves(data)]
+
+    def score() -> float:
+        counts, worst = [], 0.0
+        for solve, exact in cases:
+            result, info = solve(return_info=True)
+            start = solve(tol=0, max_iter=0).flatten(1)
+            errors = rmse(result, exact) / (start.amax(1) - start.amin(1))
+            counts, worst = (
+                counts + info.iterations.tolist(),
+                max(worst, float(errors.max()) / 1e-3),
+            )
+        return float(-10 * np.log10(counts).mean() - 100 * max(worst - 1.5, 0))
+
+    constants = [Constant(stopping, "_RATIOS", 1.04, entry) for entry in (0, 1)]
+    return [*constants, Constant(stopping, "_FIRST_RATIO", 1.07)], score, 0.5
+
+
+_GROUPS = (wrong_psfs, impulse_noise, openings, sparse_light, jpeg, steps, stopping_rule)
+GROUPS = {group.__name__: group for group in _GROUPS}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("groups", nargs="*", default=list(GROUPS), metavar="group")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in arguments.groups:
+        torch.manual_seed(0)
+        print(f"# {name}", flush=True)
+        climb(*GROUPS[name](arguments.data))
