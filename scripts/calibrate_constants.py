@@ -27,7 +27,7 @@ from torchtv.metrics import psnr, rmse
 from torchtv.operators import Blur
 from torchtv.solvers.core import stopping
 from torchtv.solvers.splitting import admm, chambolle_pock, inexact_admm
-from torchtv.weights.auto import impulses, psf_error, rule, strength
+from torchtv.weights.auto import filling, impulses, psf_error, rule, strength
 from unrolled.degradations import shake
 
 Fit = tuple[list[Constant], Score, float]
@@ -96,6 +96,15 @@ def sparse_light(data: Path) -> Fit:
     return [Constant(rule, "SPARSE_FACTOR")], mean_psnr((solve, scenes)), 0.1
 
 
+def wide_holes(data: Path) -> Fit:
+    """Photographs, and smooth fields made by blurring them."""
+    sharp = crops(data, "train400", 12, 128)
+    clean = torch.cat([sharp, Blur(psf.gaussian(2.5), "reflect")(sharp[::2])])
+    field = Blur(psf.gaussian(8.0))(torch.randn_like(clean))
+    solve = partial(torchtv.inpaint, clean, field > 1.3 * field.std((2, 3), keepdim=True))
+    return [Constant(filling, "_LEAD", 2)], mean_psnr((solve, clean)), 0.05
+
+
 def jpeg(data: Path) -> Fit:
     """Crops with and without grain, at three qualities."""
     model, cases = import_module("torchtv.models.dejpegging"), []
@@ -160,7 +169,16 @@ def stopping_rule(data: Path) -> Fit:
     return [*constants, Constant(stopping, "_FIRST_RATIO", 1.07)], score, 0.5
 
 
-_GROUPS = (wrong_psfs, impulse_noise, openings, sparse_light, jpeg, steps, stopping_rule)
+_GROUPS = (
+    wrong_psfs,
+    impulse_noise,
+    openings,
+    sparse_light,
+    wide_holes,
+    jpeg,
+    steps,
+    stopping_rule,
+)
 GROUPS = {group.__name__: group for group in _GROUPS}
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
     python scripts/benchmarks/weights.py DATA [--only PART ...] [--every N]
 
 DATA holds the public sets that docs/benchmarks.md lists. No call is told the noise level.
- The best weight is found for each image with the help of the clean one.
+The best weight is found for each image with the help of the clean one.
 """
 
 import argparse

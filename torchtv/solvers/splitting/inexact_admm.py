@@ -8,18 +8,22 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image
-from torchtv.functionals import Box, SquaredDistance
+from torchtv._tensors import image_dot, per_image, readable
+from torchtv.functionals import Box, Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import HasUnknown
+from torchtv.solvers.parts.balance import balanced
 from torchtv.solvers.parts.preconditioner import Multilevel, Spectral
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS, _RELAXATION = 3.0, 1.6
 _STALL = 4.0
+_BIAS = 4.0  # a stiff penalty also makes M easier to invert
+_PATIENCE = 8  # checks, or some twenty steps
+_LATE_INNER = 6  # steps of conjugate gradients, in a solve that has run out of patience
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
 
@@ -42,6 +46,7 @@ class State:
         slope: ∇Q(x).
         force: Σ Kᵢᴴ pᵢ.
         tension: Σ σᵢ Kᵢᴴ Kᵢ (x − x̄).
+        marks: x and the duals at the last check.
     """
 
     x: Tensor
@@ -53,6 +58,8 @@ class State:
     tension: Tensor
     search: Search
     preconditioner: Multilevel | Spectral
+    checks: int = 0
+    marks: tuple[Tensor, ...] = ()
 
 
 @named("inexact-admm")
@@ -107,16 +114,27 @@ class InexactADMM(PrimalDual[State]):
     def resume(self, problem: Problem, state: HasUnknown) -> State:
         if not isinstance(state, State):
             return self._begin(problem, state.x)
-        fresh = self._begin(problem, state.x, getattr(state.preconditioner, "density", None))
-        if [p.shape for p in state.duals] != [p.shape for p in fresh.duals]:
+        return self._restart(problem, state)
+
+    def _restart(self, problem: Problem, state: State, sigmas: tuple[Tensor, ...] = ()) -> State:
+        density = getattr(state.preconditioner, "density", None)
+        fresh = self._begin(problem, state.x, density, sigmas)
+        if not state.duals or [p.shape for p in state.duals] != [p.shape for p in fresh.duals]:
             return fresh
         pulls = (t.pull(p, state.x) for t, p in zip(_split(problem)[1], state.duals, strict=True))
         return dataclasses.replace(fresh, duals=state.duals, force=quadratic.total(pulls, state.x))
 
-    def _begin(self, problem: Problem, x: Tensor, density: Tensor | None = None) -> State:
+    def _begin(
+        self,
+        problem: Problem,
+        x: Tensor,
+        density: Tensor | None = None,
+        sigmas: tuple[Tensor, ...] = (),
+    ) -> State:
         (fit, *smooth), dual = _split(problem)
+        dual = [] if all(map(_is_idle, dual)) else dual
         x, zeros = problem.distance.keep_exact(x), torch.zeros_like(x)
-        sigmas = self._sigmas(problem, dual)
+        sigmas = sigmas or self._sigmas(problem, dual)
         gains = [(steps.curvature(term, x), term.operator) for term in smooth]
         gains += [(sigma, term.operator) for sigma, term in zip(sigmas, dual, strict=True)]
         preconditioner = (
@@ -141,6 +159,7 @@ class InexactADMM(PrimalDual[State]):
 
     def _step(self, problem: Problem, state: State, fused: bool) -> State:
         (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
+        dual = dual if state.duals else []
         x, slope, tension, uphill = state.x, state.slope, state.tension, state.slope
         pairs = [
             self._ascend(term, p, state.anchor, sigma, relaxation, fused)
@@ -152,7 +171,8 @@ class InexactADMM(PrimalDual[State]):
         search = state.search
         if dual:  # the target has moved, and the last direction's products are known
             x, slope, tension, uphill = self._descend(search, x, slope, tension, uphill)
-        for _ in range((2 if isinstance(state.preconditioner, Multilevel) else 3) if dual else 1):
+        early = 2 if isinstance(state.preconditioner, Multilevel) else 3
+        for _ in range((_LATE_INNER if state.checks > _PATIENCE else early) if dual else 1):
             search = _next_search(search, state.preconditioner(uphill), smooth, dual, state.sigmas)
             x, slope, tension, uphill = self._descend(search, x, slope, tension, uphill)
         return dataclasses.replace(
@@ -182,19 +202,28 @@ class InexactADMM(PrimalDual[State]):
         return x, slope, tension, uphill
 
     def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
-        """Shed the rounding that the running slope has gathered."""
-        return dataclasses.replace(state, slope=_slope(problem, state.x))
+        """Shed the slope's rounding. In a long solve, let the penalties follow the iterates."""
+        checks, now = state.checks + 1, (state.x, *(p.clone() for p in state.duals))
+        if checks <= _PATIENCE or self.sigma is not None or not state.duals:
+            slope = _slope(problem, state.x)
+            return dataclasses.replace(state, slope=slope, checks=checks, marks=now)
+        move, *changes = (new - old for new, old in zip(now, state.marks, strict=True))
+        terms = zip(_split(problem)[1], state.sigmas, changes, strict=True)
+        sigmas = tuple(balanced(s, change, t.operator(move), _BIAS) for t, s, change in terms)
+        return dataclasses.replace(self._restart(problem, state, sigmas), checks=checks, marks=now)
 
     def watched(self, problem: Problem, state: State) -> Tensor:
         """Conjugate gradients alone stall before each quick fall, so their moves count for more."""
         return super().watched(problem, state) * (1 if state.duals else _STALL)
 
     def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
-        split = iter(state.duals)
-        return tuple(
-            t.functional.gradient(t.operator(state.x)) if quadratic.is_quadratic(t) else next(split)
-            for t in problem.penalties
-        )
+        split = {id(term): p for term, p in zip(_split(problem)[1], state.duals, strict=False)}
+
+        def dual(term: Term) -> Tensor:
+            z = term.operator(state.x)
+            return term.functional.gradient(z) if quadratic.is_quadratic(term) else 0 * z
+
+        return tuple(split[id(t)] if id(t) in split else dual(t) for t in problem.penalties)
 
     def _relaxation(self, problem: Problem) -> float:
         return self.relaxation or _RELAXATION
@@ -217,6 +246,14 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
         [fit, *filter(quadratic.is_quadratic, others)],
         [*dual, dataclasses.replace(_ON_X, functional=problem.bounds)] if problem.bounds else dual,
     )
+
+
+def _is_idle(term: Term) -> bool:
+    """Whether a penalty's weight is a plain 0. Splitting it would only hold the search back."""
+    if not isinstance(term.functional, Penalty):
+        return False
+    weight = term.functional.weight
+    return readable(weight) and not (weight.requires_grad or weight.any())
 
 
 def _slope(problem: Problem, x: Tensor) -> Tensor:

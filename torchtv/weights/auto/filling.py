@@ -23,6 +23,7 @@ BLEND = 1.0
 """The default bending, times the image's mean slope. From `scripts/calibrate.py`."""
 
 _DRAWN = 0.1  # the share of neighbours that differ
+_LEAD = 0.15  # the share of the blend's lead on TV that bending alone is credited with
 _ALONE = 1e6  # a bending beside which total variation has no say
 _WIDEST, _SPACING = 14, 2.5  # of the planted holes, in samples and in their own widths
 
@@ -45,9 +46,7 @@ class Filling(WeightRule):
             unit = min(_spacing(job)) ** 3 / mean_slope(tame.data)
             shares = unit.new_tensor([BLEND, 0, _ALONE])
             errors = _errors(typical_window(tame), _hole_width(job.known), shares[:, None] * unit)
-            best = best_candidate(
-                errors, trusts_last=True
-            )  # its lead on a slope grows with the hole
+            best = torch.where(_favours_bending(errors.sum(2)), 2, best_candidate(errors[:2]))
             best = torch.where(_is_drawn(tame.data, job.known), 1, best)
         bending = shares[best] * unit if (best != 1).any() else None
         return Bent(bending, is_alone=bool((best == 2).all())).solve(job)
@@ -72,6 +71,12 @@ def mean_slope(images: Tensor) -> Tensor:
     slopes = (images.diff(dim=axis).abs().flatten(1).mean(1) / len(axes) for axis in axes)
     slope = sum(slopes, images.real.new_zeros(len(images)))
     return torch.where(slope > tiny(slope), slope, 1)
+
+
+def _favours_bending(errors: Tensor) -> Tensor:
+    """Whether bending alone is best or nearly so. Its lead on TV grows in holes wider than these."""
+    blend, variation, bending = errors.clamp_min(tiny(errors)).log()
+    return (bending < blend + _LEAD * (variation - blend).relu()) & (bending < variation)
 
 
 def _is_drawn(images: Tensor, known: Tensor) -> Tensor:

@@ -17,15 +17,13 @@ def rough_solution(problem: Problem) -> Tensor:
     return driver.solve(InexactADMM(), problem, _ROUGH).x
 
 
-def best_candidate(errors: Tensor, *, trusts_last: bool = False) -> Tensor:
+def best_candidate(errors: Tensor) -> Tensor:
     """`(B,)` indices, from `(candidates, B, blocks)` squared errors. The first is the default.
 
-    Another wins only by more than the scatter among the blocks of held-out samples explains. With
-    `trusts_last`, that one wins by any margin.
+    Another wins only by more than the scatter among the blocks of held-out samples explains.
     """
     errors = errors / errors.amax((0, 2), keepdim=True).clamp_min(tiny(errors))
     gains, totals = errors[:1] - errors, errors.sum(2)
     significant = gains.sum(2) > _SIGNIFICANT * torch.linalg.vector_norm(gains, dim=2)
     wins = significant | (totals < _DECISIVE * totals[:1])
-    wins[-1] |= trusts_last
     return torch.where(wins, totals, totals[:1]).argmin(0)

@@ -20,13 +20,10 @@ from torchtv.weights.auto.trust import without_hot_pixels
 from torchtv.weights.base import WeightRule
 
 EXPONENTS = (
-    (-0.68, 0.53, 0.26, 0.52, 0.42, -0.12),
-    (-4.63, 0.45, -0.05, 1.2, 0.38, -0.12),
+    (-0.71, 0.46, 0.25, 0.48, 0.45, -0.25),
+    (-4.1, 0.59, 0.03, 0.67, 0.0, -0.28),
 )
-"""Of weight / sigma and of the bending, by each trait; from scripts/calibrate_sampling.py.
-
-Both fall faster with the blur than that fit says, which gains on sharp training crops.
-"""
+"""Of weight / sigma and of the bending, by each trait. From `scripts/calibrate_sampling.py`."""
 
 _NOISE_RANGE = (0.02, 8.0)  # over the mean slope; a model's own error acts as the least noise
 _DENSITY_RANGE = (0.05, 16.0)

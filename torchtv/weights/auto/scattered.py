@@ -25,6 +25,7 @@ _FACTORS = (1.0, 8.0, 64.0)  # on the laws' weight and bending
 _SPLINES = (4e-3, 0.1, 2.5, 60.0)  # bending alone, over the area of a sample
 _FOLDS, _SAMPLES, _SIDE = 4, 1500, 64
 _LEAST_SAMPLES = 12
+_DISAGREEING = 16.0  # a residual of this many weights shows far more noise than the laws were told
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def _choose(
     )
     squares = abs2(trust * (problem.fit.operator(rough_solution(problem)) - data)).sum(1)
     sums = torch.zeros_like(squares).scatter_add_(1, stacked(labels), squares)[:, 1:]
-    return candidates[best_candidate(sums.reshape(len(candidates), 1, -1))[0]]
+    misfit = squares[:_FOLDS][labels == 0].mean().sqrt()
+    first = int(misfit > _DISAGREEING * law[0])  # the next candidate is then the default
+    return candidates[first + best_candidate(sums.reshape(len(candidates), 1, -1)[first:])[0]]
 
 
 def _windows(points: NDArray) -> NDArray:
