@@ -1,15 +1,45 @@
-"""Time whole calls beside scikit-image, PyProximal, deepinv and colour-demosaicing.
+"""Time whole calls: beside other libraries, beside each field's specialist, and in FFTs.
 
     pip install ".[peers]"
-    python scripts/benchmark.py DATA [CASE...] [--device cuda]
+    python scripts/benchmark.py DATA [TABLE[:ROW,ROW] ...] [--side N] [--device cuda]
 
-DATA holds set12/, kodak/ and kernels/. Run nothing else meanwhile; see docs/benchmarks.md.
+DATA holds the sets that docs/benchmarks.md lists. Run nothing else meanwhile.
 """
 
 import argparse
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.speed import CASES, HEADER, Bench
+from benchmarks import defaults, gradients, growth, specialists, speed, sweep
+
+
+class Table(NamedTuple):
+    header: str
+    names: Iterable[str]
+    rows: Callable[[str, argparse.Namespace], Iterable[str]]
+
+
+TABLES = {
+    "peers": Table(
+        speed.HEADER, speed.CASES, lambda name, a: speed.CASES[name](speed.Bench(a.data, a.device))
+    ),
+    "defaults": Table(
+        defaults.HEADER, defaults.CALLS, lambda name, a: [defaults.row(name, a.data, a.side or 512)]
+    ),
+    "specialists": Table(
+        specialists.HEADER, specialists.JOBS, lambda name, a: specialists.JOBS[name](a.data)
+    ),
+    "growth": Table(growth.HEADER, growth.CALLS, lambda name, a: [growth.row(name, a.data)]),
+    "gradients": Table(
+        gradients.HEADER,
+        gradients.NAMES,
+        lambda name, a: gradients.rows(name, a.data, a.side or 256),
+    ),
+    "sweep": Table(
+        "", ["1"], lambda changes, a: sweep.costliest(a.data, a.side or 64, int(changes))
+    ),
+}
 
 
 def main() -> None:
@@ -17,15 +47,23 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all by default")
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "tables",
+        nargs="*",
+        help=f"of {', '.join(TABLES)}; all by default. sweep:N changes N keywords at once",
+    )
+    parser.add_argument("--side", type=int, help="of the images in defaults, gradients and sweep")
+    parser.add_argument("--device", default="cpu", help="for torchtv in the table of peers")
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
-        parser.error(f"no such case: {', '.join(unknown)}")
-    print(HEADER)
-    for name in arguments.cases or CASES:
-        for row in CASES[name](Bench(arguments.data, arguments.device)):
-            print(row, flush=True)
+    for choice in arguments.tables or TABLES:
+        title, _, chosen = choice.partition(":")
+        if title not in TABLES:
+            parser.error(f"no such table: {title}")
+        table = TABLES[title]
+        print(f"\n{table.header}")
+        for name in chosen.split(",") if chosen else table.names:
+            for row in table.rows(name, arguments):
+                print(row, flush=True)
 
 
 if __name__ == "__main__":

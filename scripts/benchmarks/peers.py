@@ -29,6 +29,18 @@ def skimage_denoise(y: Tensor, weight: float) -> list[Iterative]:
     return [solve]
 
 
+def proxtv_denoise(y: Tensor, weight: float) -> list[Iterative]:
+    """Its anisotropic solvers for one grey image. They work in float64 only."""
+    import prox_tv
+
+    image, threads = np.asfortranarray(y[0, 0].double().numpy()), torch.get_num_threads()
+
+    def solve(method: str, steps: int) -> Tensor:
+        return torch.from_numpy(prox_tv.tv1_2d(image, weight, threads, steps, method))
+
+    return [partial(solve, method) for method in ("dr", "pd", "yang")]
+
+
 def deepinv_denoise(y: Tensor, weight: float, *, tune: bool = True) -> list[Iterative]:
     def solve(options: dict[str, float], steps: int) -> Tensor:
         # A new object each time, because it starts from its last result.

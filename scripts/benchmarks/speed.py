@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -144,6 +145,14 @@ def denoise(bench: Bench) -> Iterator[str]:
     )
 
 
+def anisotropic(bench: Bench) -> Iterator[str]:
+    y, weight = noisy(bench.grey(), 0.1), 0.06
+    ours = bench.ours(torchtv.denoise, y, weight, regularizer="anisotropic")
+    rivals = {"prox-tv": peers.proxtv_denoise(y, weight)} if find_spec("prox_tv") else {}
+    for error in (1e-3, 1e-4):
+        yield to_accuracy("denoise 512², anisotropic", ours, rivals, error, pointwise_limit(y))
+
+
 def shapes(bench: Bench) -> Iterator[str]:
     grey = bench.grey()[0, 0]
     yield _denoise(bench, "denoise colour 512×768", bench.colour(), 1e-3)
@@ -179,7 +188,7 @@ def inpaint(bench: Bench) -> Iterator[str]:
     scattered = torch.rand(512, 512, generator=torch.Generator().manual_seed(0)) < 0.7
     for case, mask in (("70% scattered", scattered), ("wide holes", holes)):
         rivals = {"PyProximal": peers.pyproximal_inpaint(y, mask, models.inpainting(y, mask).start)}
-        ours = bench.ours(torchtv.inpaint, y, mask)
+        ours = bench.ours(torchtv.inpaint, y, mask, regularizer="tv")
         yield to_accuracy(f"inpaint 512², {case}", ours, rivals, 1e-3, pointwise_limit(y, 2))
 
 
@@ -287,7 +296,5 @@ def startup(bench: Bench) -> Iterator[str]:
         yield f"| {case} | | | {1e3 * value:.0f} | | | |"
 
 
-CASES = {
-    case.__name__: case
-    for case in (denoise, shapes, deblur, inpaint, demosaic, resample, training, scaling, startup)
-}
+_CASES = (denoise, anisotropic, shapes, deblur, inpaint, demosaic, resample, training)
+CASES = {case.__name__: case for case in (*_CASES, scaling, startup)}

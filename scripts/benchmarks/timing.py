@@ -38,7 +38,7 @@ def tuned(settings: Iterable[Iterative], accurate: Callable[[Any], bool]) -> Cal
     """The quickest of a peer's settings, told the fewest iterations that are accurate enough."""
     best, limit = None, _PATIENCE
     for solve in settings:
-        too_few, enough, taken = 0, 8, 0.0
+        too_few, enough, taken = 0, 4, 0.0
         while taken < limit:
             began = time.perf_counter()
             result = solve(enough)
