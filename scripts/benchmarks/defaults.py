@@ -65,7 +65,7 @@ def halved(given: Inputs) -> Task:
 
 def cartoon(model: str, given: Inputs) -> Task:
     def task(**keywords: object) -> tuple[Tensor, torchtv.Info]:
-        parts, info = torchtv.decompose(given.grey, model, **keywords)
+        parts, info = torchtv.decompose(given.grey, model, **keywords | {"return_info": True})
         return parts[0], info
 
     return task
@@ -101,7 +101,7 @@ def inputs(data: Path, side: int) -> Iterator[Inputs]:
 def fft_pair(like: Tensor) -> float:
     """The seconds of one `rfft2` and `irfft2` of a float32 array of this size."""
     image = torch.rand(like.shape)
-    return min(seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(image))) for _ in range(40))
+    return min(seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(image))) for _ in range(10))
 
 
 def distance(task: Task, result: Tensor, info: torchtv.Info, longer: int = 8) -> float:
@@ -120,14 +120,12 @@ def row(name: str, data: Path, side: int = 512, images: int = 3, *, checked: boo
     for given in list(inputs(data, side))[:images]:
         torch.manual_seed(0)
         task = CALLS[name](given)
-        if not costs:
-            task(tol=0.1, return_info=True)  # compiles the kernels
-        times = []
+        result, info = task(return_info=True)
+        times, units = [], [fft_pair(result)]
         while sum(times) < 0.5:
-            found: list[tuple[Tensor, torchtv.Info]] = []
-            times.append(seconds(lambda: found.append(task(return_info=True))))  # noqa: B023
-        result, info = found[0]
-        costs.append(round(min(times) / fft_pair(result)))
+            times.append(seconds(task))
+            units.append(fft_pair(result))
+        costs.append(round(min(times) / float(np.median(units))))
         steps.append(int(info.iterations))
         distances.append(distance(task, result, info) if checked else 0)
     return f"| {name} | {max(costs)} | {costs} | {steps} | {max(distances):.1f} |"

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 import torchtv
@@ -32,12 +33,13 @@ CALLS: dict[str, tuple[Callable[[Tensor], Call], tuple[int, ...]]] = {
 
 
 def row(name: str, data: Path) -> str:
-    """The large scene is the small one, mirrored, so that both are equally hard."""
+    """The large scene is the small one, mirrored. The sides of both suit the FFT."""
     call, size = CALLS[name]
     photograph = torchtv.io.read(data / "set12" / "08.png").data[0]
     slices = [photograph[k : k + size[-2], : size[-1]] for k in range(size[0] if size[2:] else 1)]
     small = torch.stack(slices).reshape(size)
-    large = pad(small, [(0, round(n * 10 ** (1 / len(size))) - n) for n in size], "reflect")
+    sides = [next_fast_len(round(n * 10 ** (1 / len(size))), real=True) for n in size]
+    large = pad(small, [(0, side - n) for side, n in zip(sides, size, strict=True)], "reflect")
     call(small)()
     costs = []
     for scene in (small, large):

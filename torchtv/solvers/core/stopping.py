@@ -100,8 +100,8 @@ class Tail:
     def _rms(self, change: Tensor) -> np.ndarray:
         """`(B, blocks)`."""
         if math.prod(self._blocks) == 1:
-            flat = change.flatten(1)
-            norms = torch.linalg.vector_norm(flat, dim=1, keepdim=True)
-            return np.array(norms.tolist()) / math.sqrt(flat.shape[1])
+            parts = torch.view_as_real(change) if change.is_complex() else change
+            norms = torch.linalg.vector_norm(parts.flatten(1), dim=1, keepdim=True)
+            return np.array(norms.tolist()) / math.sqrt(change[0].numel())
         pool = getattr(torch.nn.functional, f"adaptive_avg_pool{len(self._blocks)}d")
         return np.sqrt(pool(abs2(change), self._blocks).mean(1).flatten(1).tolist())

@@ -20,9 +20,9 @@ from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
 
 _SIGMA_PER_STIFFNESS, _RELAXATION = 3.0, 1.6
-_STALL = 4.0
+_STALL = (1.5, 3.0)  # with a split, and without
 _BIAS = 4.0  # a stiff penalty also makes M easier to invert
-_PATIENCE = 8  # checks, or some twenty steps
+_PATIENCE = 12  # checks, or some sixty steps
 _LATE_INNER = 6  # steps of conjugate gradients, in a solve that has run out of patience
 _ON_X = Term(Box())  # made here because a compiled step cannot build a module
 
@@ -213,8 +213,9 @@ class InexactADMM(PrimalDual[State]):
         return dataclasses.replace(self._restart(problem, state, sigmas), checks=checks, marks=now)
 
     def watched(self, problem: Problem, state: State) -> Tensor:
-        """Conjugate gradients alone stall before each quick fall, so their moves count for more."""
-        return super().watched(problem, state) * (1 if state.duals else _STALL)
+        """Conjugate gradients stall before each quick fall, so their moves count for more."""
+        whole = super().watched(problem, state).flatten(1)  # no region lags, however wide its gap
+        return whole * (_STALL[0] if state.duals else _STALL[1])
 
     def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
         split = {id(term): p for term, p in zip(_split(problem)[1], state.duals, strict=False)}

@@ -20,7 +20,7 @@ from torchtv.solvers.parts.texture_state import State
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import PrimalDual
 
-_SIGMA_PER_STIFFNESS, _BOUNDED_RATIO = 2.0, 25.0
+_SIGMA_PER_STIFFNESS, _BOUNDED_RATIO = 2.0, 10.0
 _FIELD_BIAS = 0.5  # much of the field's movement has no divergence, and so no effect
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._tensors import per_image, tiny
 from torchtv.calls.job import Job
 from torchtv.noise.local import grown
 from torchtv.weights.auto import risk
@@ -36,10 +36,17 @@ class Evidence(NamedTuple):
 def best_weight(trial: Trial, evidence: Evidence) -> tuple[Tensor, Tensor]:
     """Each image's weight, and the noise level that it was chosen for."""
     job, data = trial.job, trial.data
+    guessed = job.options.sigma is None and job.options.gain is None
     if job.options.noise == "impulse":
         return for_impulses(trial, _opening(job))
+    if job.options.noise == "poisson" and _is_evenly_lit(trial):
+        # The fit is then nearly the Gaussian one over the brightness, whose trials are far quicker.
+        stand_in = job.with_options(
+            noise="gaussian", gain=None, sigma=None if guessed else evidence.sigma
+        )
+        weight, sigma = best_weight(Trial.of(stand_in), evidence)
+        return weight / trial.mean(data).clamp_min(tiny(data)), sigma
     level = sigma = evidence.sigma
-    guessed = job.options.sigma is None and job.options.gain is None
     if not job.is_denoising:
         level = level.maximum(LEAST_NOISE * trial.contrast())
     lowest, highest = torch.zeros_like(level), torch.full_like(level, math.inf)
@@ -70,6 +77,12 @@ def best_weight(trial: Trial, evidence: Evidence) -> tuple[Tensor, Tensor]:
     if guessed and job.options.noise == "poisson":
         weight = UNSEEN_CORRELATION * weight
     return torch.where(wide > 0, wide, weight.maximum(lowest).minimum(highest)), sigma
+
+
+def _is_evenly_lit(trial: Trial) -> bool:
+    """Whether these are blurred counts under one weight, which is so only if they are even."""
+    is_plain = trial.problem.penalty.weight[0].numel() == 1 and trial.job.options.confidence is None
+    return is_plain and trial.job.psf is not None and trial.job.blurs_only
 
 
 def _away_from(trial: Trial, peaks: Tensor) -> Trial:
