@@ -10,9 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 import unrolled
+from torchtv.metrics import psnr
 from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
+from unrolled.grouping import Grouping
 from unrolled.shipped import FOLDER
 from unrolled.training.examples import Degradation, seeded
 
@@ -76,8 +79,24 @@ def run(name: str, data: Path, runs: Path, output: Path, *, bfloat16: bool) -> N
         bfloat16=bfloat16,
         progress=True,
     )
+    if name == "denoise-grey":
+        add_grouping(net, torch.stack(images[-held_out:]))
     unrolled.save(net.half(), path(name))
     print(f"{name}: {history.seconds / 60:.1f} CPU minutes, {history.validation[-1][1]:.2f} dB")
+
+
+@torch.no_grad()
+def add_grouping(net: unrolled.Learned, clean: Tensor) -> None:
+    """Give the net its last step, with the two factors that suit these images best."""
+    sigma, scores = torch.linspace(10, 50, len(clean)) / 255, {}
+    with seeded(0):
+        noisy = clean + sigma.view(-1, 1, 1, 1) * torch.randn_like(clean)
+    pilot = net(noisy, sigma=sigma)
+    for caution in (0.5, 0.65, 0.8, 1.0):
+        filtered = Grouping(caution)(noisy, pilot, sigma.view(-1, 1, 1, 1))
+        for share in (0.5, 0.6, 0.7, 0.8, 0.9):
+            scores[caution, share] = float(psnr(pilot.lerp(filtered, share), clean).mean())
+    net.priors["grouping"] = Grouping(*max(scores, key=scores.__getitem__))
 
 
 @torch.no_grad()

@@ -3,17 +3,19 @@
 `unrolled` is built on the public modules and this one alone.
 """
 
-from torchtv._tensors import as_finite, one_of, probe, readable, whole
+from torchtv._tensors import as_finite, in_transform, one_of, probe, readable, whole
 from torchtv.calls.arrays import Layout, take_image, take_values
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.missing import fill_by_phase, fill_with_mean
 from torchtv.calls.options import Options, is_task, task
 from torchtv.calls.samples import take_samples
-from torchtv.calls.transforms import is_mapped, one_by_one
+from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
+from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import REGULARIZERS
-from torchtv.models.starts import fill_holes
+from torchtv.noise.estimate import estimate_noise
+from torchtv.noise.model import NoiseModel
 from torchtv.noise.scattered import estimate_scattered_sigma
 from torchtv.operators.foreign import as_operator
 from torchtv.solvers.gradients.checkpoint import checkpointed
@@ -29,6 +31,7 @@ __all__ = [
     "DataStep",
     "Job",
     "Layout",
+    "NoiseModel",
     "Options",
     "Outcome",
     "Weight",
@@ -37,12 +40,15 @@ __all__ = [
     "as_operator",
     "atomic_path",
     "check_fit",
+    "checked_confidence",
     "checkpointed",
     "data_step",
+    "estimate_noise",
     "estimate_scattered_sigma",
     "fill_by_phase",
-    "fill_holes",
     "fill_with_mean",
+    "in_transform",
+    "inside_the_graph",
     "is_mapped",
     "is_task",
     "one_by_one",

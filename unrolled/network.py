@@ -10,7 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from torchtv import Problem, Regularizer, models
-from torchtv.extend import as_finite, check_fit, checkpointed, readable, take_image, whole
+from torchtv.extend import (
+    as_finite,
+    check_fit,
+    checkpointed,
+    inside_the_graph,
+    readable,
+    take_image,
+    whole,
+)
 from torchtv.operators import Operator
 from torchtv.solvers import ChambollePock, Solver, resolve_solver
 from torchtv.typing import Array, ArrayLike, SolverName
@@ -89,6 +97,8 @@ class Unrolled(nn.Module):
         return {name: rows.expand(self.steps, *rows.shape[1:]) for name, rows in values.items()}
 
     def forward(self, data: ArrayLike, *inputs: object, **keywords: Any) -> Array:
+        if torch.compiler.is_dynamo_compiling() and isinstance(data, Tensor):
+            return inside_the_graph(_call, (self, data, *inputs), keywords)
         device = data.device.type if isinstance(data, Tensor) else "cpu"
         with torch.autocast(device if device == "cuda" else "cpu", enabled=False):
             model = _unbound(self.model)
@@ -189,6 +199,10 @@ class _Holder(nn.Module):
         twin = copy.copy(self.regularizer)
         vars(twin).update({name: getattr(self, name) for name in self.names})
         return twin
+
+
+def _call(net: Unrolled, data: Tensor, *inputs: object, **keywords: object) -> Array:
+    return net.forward(data, *inputs, **keywords)
 
 
 def _logarithms(value: object, name: str, sets: int) -> nn.Parameter:

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchtv.extend import DataStep
 
-_BLOCK = 2  # filters move two pixels at a time, which quarters the cost
+BLOCK = 2  # filters move two pixels at a time, which quarters the cost
 _TAPS = 3
 
 
@@ -34,10 +34,10 @@ class Stage(nn.Module):
 
     def __init__(self, channels: int, width: int) -> None:
         super().__init__()
-        self.analysis = FilterBank(channels * _BLOCK**2, width, gain=0.5)
+        self.analysis = FilterBank(channels * BLOCK**2, width, gain=0.5)
         self.detect = FilterBank(width, width)
         self.shrink = FilterBank(width, width, gain=0.5)
-        self.synthesis = FilterBank(width, channels * _BLOCK**2, gain=0.02)
+        self.synthesis = FilterBank(width, channels * BLOCK**2, gain=0.02)
         self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width))
 
     def forward(self, x: Tensor, dual: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,7 @@ class Stage(nn.Module):
         thresholds = (level * self.log_thresholds.to(x).exp()[:, None, None]).to(dual.dtype)
         dual = dual - self.shrink((self.detect(dual) - thresholds).relu_())
         correction = self.synthesis(dual).to(x.dtype, memory_format=torch.contiguous_format)
-        return dual, functional.pixel_shuffle(correction, _BLOCK)
+        return dual, functional.pixel_shuffle(correction, BLOCK)
 
 
 class Initial(NamedTuple):
@@ -56,11 +56,13 @@ class Initial(NamedTuple):
         errors: The first and last cₖ.
         stiffness: Every rₖ.
         fits_first: Begin with one more data step, for a start that is far from the data.
+        least_noise: A floor for σ, over the spread. An inverse amplifies the net's own errors.
     """
 
     errors: tuple[float, float]
     stiffness: float
     fits_first: bool
+    least_noise: float = 0.0
 
 
 class LearnedPrior(nn.Module):
@@ -81,7 +83,7 @@ class LearnedPrior(nn.Module):
     def __init__(self, channels: int, width: int, steps: int, initial: Initial) -> None:
         super().__init__()
         self.size = channels, width, steps
-        (most, least), stiffness, fits_first = initial
+        (most, least), stiffness, fits_first, self.least_noise = initial
         self.stages = nn.ModuleList(Stage(channels, width) for _ in range(steps))
         self.log_errors = nn.Parameter(torch.linspace(math.log(most), math.log(least), steps))
         self.log_stiffness = nn.Parameter(torch.full((steps,), math.log(stiffness)))
@@ -89,16 +91,23 @@ class LearnedPrior(nn.Module):
         self.log_first_stiffness = nn.Parameter(first) if fits_first else None
 
     def forward(
-        self, start: Tensor, sigma: Tensor, data_step: DataStep, origin: tuple[int, int] = (0, 0)
+        self,
+        start: Tensor,
+        sigma: Tensor,
+        data_step: DataStep,
+        origin: tuple[int, int] = (0, 0),
+        variance: Tensor | None = None,
     ) -> Tensor:
         """Restore from `start`, `(B, C, H, W)`, given `sigma`, `(B, 1, 1, 1)`.
 
-        `origin` is a pixel at which a block of the filters' grid begins.
+        `origin` is a pixel at which a block of the filters' grid begins. If `start` is a tile,
+        `variance` is that of each channel of the whole.
         """
         height, width = start.shape[-2:]
-        top, left = (at % _BLOCK for at in origin)
-        margins = (left, (left + width) % _BLOCK, top, (top + height) % _BLOCK)
-        x, dual, spread = start, None, _spread(start)
+        top, left = (at % BLOCK for at in origin)
+        margins = (left, (left + width) % BLOCK, top, (top + height) % BLOCK)
+        x, dual, spread = start, None, _spread(start, variance)
+        sigma = sigma.maximum(self.least_noise * spread) if self.least_noise else sigma
         if self.log_first_stiffness is not None:
             x = data_step(x, self.log_first_stiffness.to(x).exp() * (sigma / spread).square())
         errors, stiffnesses = self.log_errors.to(x).exp(), self.log_stiffness.to(x).exp()
@@ -112,12 +121,12 @@ class LearnedPrior(nn.Module):
 
 def _detail(x: Tensor) -> Tensor:
     """The pixels of each block as channels, less the mean of the 3×3 blocks around."""
-    blocks = functional.pixel_unshuffle(x, _BLOCK).unflatten(1, (x.shape[1], -1))
+    blocks = functional.pixel_unshuffle(x, BLOCK).unflatten(1, (x.shape[1], -1))
     mean = functional.avg_pool2d(blocks.mean(2), _TAPS, 1, _TAPS // 2, count_include_pad=False)
     return (blocks - mean[:, :, None]).flatten(1, 2).contiguous(memory_format=torch.channels_last)
 
 
-def _spread(x: Tensor) -> Tensor:
+def _spread(x: Tensor, variance: Tensor | None) -> Tensor:
     """Each image's standard deviation about its channels' means, kept above zero."""
-    variance = x.var((-2, -1), correction=0, keepdim=True).mean(1, keepdim=True)
-    return variance.clamp_min(torch.finfo(x.dtype).tiny ** 0.5).sqrt()
+    variance = x.var((-2, -1), correction=0, keepdim=True) if variance is None else variance.to(x)
+    return variance.mean(1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).sqrt()

@@ -37,11 +37,22 @@ def load(path: PathLike, into: nn.Module | None = None) -> nn.Module:
     header, tensors = read(path, "weights")
     if not all(tensor.float().isfinite().all() for tensor in tensors.values()):
         raise ValueError(f"{path} is damaged: it holds NaN or infinity")
-    net = _described(header, len(tensors), path) if into is None else into
+    net = _described(header, tensors, path) if into is None else into
+    if isinstance(into, Learned) and into.is_shipped and header.get("task") == into.task:
+        _check_fit(_described(header, tensors, path), tensors, path)
+        into.take_shape_of(tensors)
     # Nets stored before a regulariser's parts were saved with them keep those that they were given.
     tensors = {
         k: v for k, v in net.state_dict().items() if k.startswith("held.regularizer.")
     } | tensors
+    _check_fit(net, tensors, path)
+    if into is None:
+        net.to_empty(device="cpu")
+    net.load_state_dict(tensors)
+    return net
+
+
+def _check_fit(net: nn.Module, tensors: Mapping[str, Tensor], path: PathLike) -> None:
     shapes = {name: tuple(tensor.shape) for name, tensor in net.state_dict().items()}
     for name in sorted(shapes.keys() | tensors.keys()):
         stored = tuple(tensors[name].shape) if name in tensors else None
@@ -50,21 +61,18 @@ def load(path: PathLike, into: nn.Module | None = None) -> nn.Module:
                 f"{path} does not fit the net: {name} has shape {stored} in the file "
                 f"and {shapes.get(name)} in the net"
             )
-    if into is None:
-        net.to_empty(device="cpu")
-    net.load_state_dict(tensors)
-    return net
 
 
-def _described(header: Header, tensors: int, path: PathLike) -> Learned:
+def _described(header: Header, tensors: Mapping[str, Tensor], path: PathLike) -> Learned:
     """The net of a header, with no memory yet: its sizes are still to be checked."""
     if "task" not in header:
         raise ValueError(f"{path} holds weights but no net: build the net, and pass it as `into`")
     try:
         net = NETWORKS[header["task"]]()
         with torch.device("meta"):
+            net.take_shape_of(tensors)
             for channels, width, steps in header["priors"]:
-                net.add_prior(channels, width, min(steps, tensors))
+                net.add_prior(channels, width, min(steps, len(tensors)))
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} describes no net that this release knows: {error}") from None
     return net

@@ -19,4 +19,5 @@ def pretrained(task: str) -> Learned:
         net.priors.update(dict(load(path).priors.items()))
     if not net.priors:
         raise FileNotFoundError(f"{FOLDER} has no weights for {task}: install torchtv again")
+    net.is_shipped = True
     return net.eval()

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 
+import numpy as np
 import torch
 
 from torchtv._tensors import in_transform, one_of
-from torchtv.calls.transforms import is_mapped, one_by_one, outside_the_graph
+from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one, outside_the_graph
 from torchtv.models.fidelity import NOISES
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
@@ -143,7 +144,7 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
         if name not in written.parameters and (only is None or name in only)
     }
     signature = written.replace(parameters=[*[*written.parameters.values()][:-1], *shared.values()])
-    names = frozenset(signature.parameters)
+    names, positional = frozenset(signature.parameters), tuple(signature.parameters)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -157,6 +158,10 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
             return cast(R, one_by_one(call, args, kwargs))
         if torch.compiler.is_compiling() and kwargs.get("tol") != 0:
             return cast(R, outside_the_graph(function, args, kwargs))
+        if torch.compiler.is_dynamo_compiling():
+            given = {positional[at]: value for at, value in enumerate(args)} | kwargs
+            route = inside_the_graph if _is_traceable(given) else outside_the_graph
+            return cast(R, route(function, args, kwargs))
         return function(*args, **kwargs)
 
     vars(call).update(__signature__=signature, is_task=True)
@@ -164,6 +169,14 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
     shown = [entry for entry in entries if entry.partition(":")[0].strip() in shared]
     call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Keyword Args:", *shown])
     return call
+
+
+def _is_traceable(arguments: dict[str, object]) -> bool:
+    """Whether a call of fixed length chooses nothing, and goes from tensors to one tensor."""
+    extras = [arguments.get(name) for name in ("return_info", "callback", "progress", "tile")]
+    weight = arguments.get("weight")
+    has_arrays = any(isinstance(value, np.ndarray) for value in arguments.values())
+    return isinstance(weight, int | float | torch.Tensor) and not (any(extras) or has_arrays)
 
 
 def is_task(function: object) -> bool:

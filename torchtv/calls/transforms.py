@@ -68,3 +68,12 @@ def outside_the_graph(
     if torch.compiler.is_exporting():
         raise ValueError(reason)
     return torch.compiler.disable(function, reason=reason)(*args, **kwargs)
+
+
+def inside_the_graph(
+    function: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object]
+) -> Tensor:
+    """While compiling, a call that reads no value and returns one tensor."""
+    from torchtv.calls.tracing import as_one_node
+
+    return as_one_node(function, args, kwargs)

@@ -47,16 +47,9 @@ def _halve(x: Tensor) -> Tensor:
 def interpolate_mosaic(mosaic: Tensor, operator: Mosaic) -> Tensor:
     """A full-colour guess `(B, C, H, W)` from `(B, 1, H, W)`; a flat colour comes out exact."""
     filters = operator.filters(mosaic)
-    if _is_bayer(operator) and min(mosaic.shape[-2:]) > 2:
+    if operator.is_bayer and min(mosaic.shape[-2:]) > 2:
         return _malvar(mosaic, filters)
     return _local_least_squares(mosaic, filters, operator.sensitivities.shape[1:])
-
-
-def _is_bayer(operator: Mosaic) -> bool:
-    tile = operator.sensitivities
-    if not operator.selects or tile.shape != (3, 2, 2):
-        return False
-    return tile.sum((1, 2)).tolist() == [1, 2, 1] and bool(tile[1, 0, 0] == tile[1, 1, 1])
 
 
 def _malvar(mosaic: Tensor, filters: Tensor) -> Tensor:

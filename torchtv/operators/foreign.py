@@ -1,7 +1,9 @@
 """Other libraries' linear maps as operators, known by their methods so that none is imported."""
 
-from typing import Protocol
+from collections.abc import Iterable, Sequence
+from typing import Protocol, cast
 
+import torch
 from torch import Tensor
 
 from torchtv.operators.base import Operator
@@ -27,3 +29,24 @@ def as_operator(operator: Operator | Physics) -> Operator:
     # One of ours in deepinv's clothing still knows its structure.
     own = getattr(operator, "torchtv_operator", None)
     return own if isinstance(own, Operator) else Linear(operator.A, operator.A_adjoint)
+
+
+def unstacked(data: object, operator: Operator | Physics) -> tuple[object, Operator | Physics]:
+    """A deepinv stack's list of measurements as one `(B, M)` tensor, and the operator for that.
+
+    Any other pair comes back as it is.
+    """
+    parts: list[Physics] | None = getattr(operator, "physics_list", None)
+    if parts is None or isinstance(data, Tensor):
+        return data, operator
+    pieces = [cast(Sequence[Tensor], data)[index] for index in range(len(parts))]
+    shapes = [piece.shape[1:] for piece in pieces]
+
+    def joined(pieces: Iterable[Tensor]) -> Tensor:
+        return torch.cat([piece.flatten(1) for piece in pieces], 1)
+
+    def adjoint(y: Tensor) -> Tensor:
+        own = zip(parts, y.split([shape.numel() for shape in shapes], 1), shapes, strict=True)
+        return torch.stack([A.A_adjoint(v.unflatten(1, shape)) for A, v, shape in own]).sum(0)
+
+    return joined(pieces), Linear(lambda x: joined(A.A(x) for A in parts), adjoint)

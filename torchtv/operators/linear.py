@@ -106,7 +106,7 @@ class Linear(Operator):
 @torch.no_grad()
 def check_adjoint(operator: Operator, like: Tensor) -> None:
     """Raise `ValueError` unless ⟨A x, y⟩ = ⟨x, Aᴴ y⟩ on random probes of inputs such as `like`."""
-    if like.numel() == 0:
+    if like.numel() == 0 or not readable(like):
         return
     x = probe(like)
     forward = operator(x)

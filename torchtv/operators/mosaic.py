@@ -5,10 +5,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite
+from torchtv._tensors import as_finite, readable
 from torchtv.operators.base import Operator, check_axes
 from torchtv.operators.grid import embed
 from torchtv.typing import Pattern
@@ -46,10 +47,14 @@ class Mosaic(Operator, batched=True):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__()
-        sensitivities = _parse(pattern)
-        self.hold("sensitivities", sensitivities)
-        binary = ((sensitivities == 0) | (sensitivities == 1)).all()
-        self.selects = bool(binary and (sensitivities.sum(0) == 1).all())
+        tile = _parse(pattern)
+        self.hold("sensitivities", torch.as_tensor(tile))
+        # Letters are judged in NumPy, so that a traced graph can branch on them too.
+        if isinstance(tile, Tensor):
+            tile = tile.double().numpy(force=True) if readable(tile) else np.zeros(tile.shape)
+        self.selects = bool(np.isin(tile, (0, 1)).all() and (tile.sum(0) == 1).all())
+        self.is_bayer = self.selects and tile.sum((1, 2)).tolist() == [1, 2, 1]
+        self.is_bayer = self.is_bayer and tile.shape == (3, 2, 2) and tile[1, 0, 0] == tile[1, 1, 1]
 
     def filters(self, like: Tensor, sensitivities: Tensor | None = None) -> Tensor:
         """The sensitivities repeated over the last two axes of `like`: `(C, H, W)`."""
@@ -85,7 +90,7 @@ def _check_channels(x: Tensor, channels: int) -> None:
         raise ValueError(f"Mosaic expected (..., {channels}, H, W), not {tuple(x.shape)}")
 
 
-def _parse(pattern: Any) -> Tensor:
+def _parse(pattern: Any) -> Tensor | np.ndarray:
     if isinstance(pattern, str):
         text = pattern.strip().upper()
         rows = re.split(r"[\s/,;]+", _NAMED.get(text.replace("-", ""), text))
@@ -115,10 +120,10 @@ def _is_letters(pattern: Any) -> bool:
         return False
 
 
-def _from_letters(rows: Sequence[str]) -> Tensor:
+def _from_letters(rows: Sequence[str]) -> np.ndarray:
     if len({len(row) for row in rows}) != 1 or not set("".join(rows)) <= set(_FILTERS):
         raise ValueError(
             f"pattern needs rows of equal length, of the letters {''.join(_FILTERS)}, not {rows}"
         )
     filters = [[_FILTERS[letter] for letter in row] for row in rows]
-    return torch.tensor(filters, dtype=torch.float64).movedim(-1, 0).contiguous()
+    return np.moveaxis(np.array(filters, float), -1, 0).copy()

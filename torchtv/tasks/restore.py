@@ -6,6 +6,7 @@ import dataclasses
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from torchtv.calls.missing import fill_with_zero
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.noise import estimate_sigma
 from torchtv.operators import Operator
-from torchtv.operators.foreign import Physics, as_operator
+from torchtv.operators.foreign import Physics, as_operator, unstacked
 from torchtv.operators.linear import check_adjoint, on_batches
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
@@ -95,12 +96,14 @@ def restore(
         applications to imaging", J. Math. Imaging Vis. 40, 2011.
     """
     options = Options(**keywords)
+    measured, operator = unstacked(data, operator)
     operator = as_operator(operator)
-    values, dtype = take_values(data, "data")
+    values, dtype = take_values(measured, "data", allow_nan=True)
+    masked = isinstance(data, np.ma.MaskedArray)  # its masked values are NaN by now
     if options.channel_axis is not None:
         values = values.movedim(options.channel_axis, -options.ndim - 1)
     with torch.no_grad():
-        image = operator.adjoint(values)
+        image = operator.adjoint(values.nan_to_num(0, 0, 0))
         check_adjoint(operator, image)
     leading = image.ndim - options.ndim
     if not 0 <= leading <= 2:
@@ -109,13 +112,13 @@ def restore(
             f"ndim={options.ndim}"
         )
     layout = Layout(
-        options.ndim, leading, options.channel_axis, dtype, not isinstance(data, Tensor)
+        options.ndim, leading, options.channel_axis, dtype, not isinstance(measured, Tensor)
     )
     if leading < 2:
         operator, values = on_batches(operator, 2 - leading), values[(None,) * (2 - leading)]
     model = partial(models.restoring, operator=operator)
     job = Job(values, model, options, is_image=False, fill=fill_with_zero)
-    job = prepared(job, layout, "data")
+    job = prepared(job, layout, "data", expects_nan=masked)
     gram = operator.gram(image) if values.shape[2:] == image.shape[leading:] else None
     if gram is not None and gram.ndim:
         # Under a mask the data is still a picture, whose flat parts show the noise best.

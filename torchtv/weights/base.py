@@ -49,7 +49,7 @@ def _not_past_flat(job: Job, problem: Problem) -> Problem:
         return problem
     spacing = job.options.spacing
     side = max(x.shape[2:]) * float(torch.as_tensor(1.0 if spacing is None else spacing).max())
-    if weight.numel() == 0 or weight.amax() <= side * min(float(x.flatten()[0].abs()), 1):
+    if weight.numel() == 0 or weight.amax() <= side * min(float(x.detach().flatten()[0].abs()), 1):
         return problem
     regularizer = resolve_regularizer(job.options.regularizer, None, problem.output(x).shape[1])
     with torch.no_grad():

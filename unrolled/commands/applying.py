@@ -10,12 +10,14 @@ from typing import Any
 import torch
 import typer
 
+from torchtv import Tiles
 from torchtv.cli.plugin import Actions, Files, ModelOptions, Report, Run, SolverOptions, load_psf
-from torchtv.extend import fill_holes
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load, read_parameters
 from unrolled.shipped import pretrained
 from unrolled.storage import kind_of
+
+_MOST_WHOLE = 1024**2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +55,13 @@ class Applied(Actions):
         given = {name: value for name, value in keywords.items() if value is not None}
         if given.pop("ndim", 2) != 2:
             raise ValueError("the networks restore pictures, not volumes: give a 2-D psf")
-        if (confidence := given.pop("confidence", None)) is not None:
-            data = fill_holes(data, confidence > 0)
+        if net.task != "resample" and data[0, 0].numel() > _MOST_WHOLE:
+            given["tile"] = Tiles()
         if given.pop("regularizer", None) == "channelwise":  # dyes must not mix
-            result = torch.cat([net(dye, *inputs, **given) for dye in data.split(1, 1)], 1)
+            trust = given.pop("confidence", None)
+            trusts = [None] * data.shape[1] if trust is None else trust.expand_as(data).split(1, 1)
+            dyes = zip(data.split(1, 1), trusts, strict=True)
+            result = torch.cat([net(y, *inputs, confidence=own, **given) for y, own in dyes], 1)
         else:
             result = net(data, *inputs, **given)
         unknown = dict.fromkeys(("weight", "iterations", "converged"))

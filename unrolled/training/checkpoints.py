@@ -49,6 +49,10 @@ def load_checkpoint(
     return History(tensors["losses"].tolist(), validation, header["seconds"])
 
 
+def stored_weights(path: PathLike) -> dict[str, torch.Tensor]:
+    return _below("net", read(path, "checkpoint")[1])
+
+
 def _below(folder: str, tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     prefix = f"{folder}/"
     return {key.removeprefix(prefix): t for key, t in tensors.items() if key.startswith(prefix)}

@@ -19,8 +19,9 @@ from torch.utils.data import DataLoader
 from torchtv.extend import whole
 from torchtv.metrics import psnr
 from torchtv.typing import PathLike
+from unrolled.learned import Learned
 from unrolled.prior import FilterBank
-from unrolled.training.checkpoints import load_checkpoint, save_checkpoint
+from unrolled.training.checkpoints import load_checkpoint, save_checkpoint, stored_weights
 from unrolled.training.examples import Example, Examples, collate
 from unrolled.training.history import History
 from unrolled.training.muon import Muon
@@ -69,9 +70,16 @@ def train(
     """
     steps, every = whole(steps, "steps"), whole(every, "every")
     batch_size = whole(batch_size, "batch_size")
+    resumes = checkpoint is not None and Path(checkpoint).exists()
+    if checkpoint and resumes and isinstance(net, Learned) and net.is_shipped:
+        net.take_shape_of(stored_weights(checkpoint))  # it may have begun from an older release's
     optimisers = _optimisers(net, learning_rate, filter_rate)
     like = next(net.parameters())
-    with _processes(like.device) as (rank, size), _bar(progress and rank == 0) as bar:
+    with (
+        _processes(like.device) as (rank, size),
+        _bar(progress and rank == 0) as bar,
+        _in_training(net),
+    ):
         settings = {
             "steps": steps,
             "batch size": batch_size * size,
@@ -80,7 +88,7 @@ def train(
             "parameters": sum(p.numel() for p in net.parameters()),
         }
         history = History()
-        if checkpoint is not None and Path(checkpoint).exists():
+        if checkpoint and resumes:
             history = load_checkpoint(checkpoint, net, optimisers, settings)
         parallel = DistributedDataParallel(net, find_unused_parameters=True) if size > 1 else net
         done, places = len(history.losses), range(rank * batch_size, (rank + 1) * batch_size)
@@ -187,6 +195,19 @@ def _processes(device: torch.device) -> Iterator[tuple[int, int]]:
     finally:
         if joins:
             distributed.destroy_process_group()
+
+
+@contextmanager
+def _in_training(net: nn.Module) -> Iterator[None]:
+    """A learned net is quicker so. Any other module keeps the mode that its owner chose."""
+    was_training = net.training
+    if isinstance(net, Learned):
+        net.train()
+    try:
+        yield
+    finally:
+        if isinstance(net, Learned):
+            net.train(was_training)
 
 
 def _in_group() -> bool:

@@ -17,7 +17,8 @@ DataStep = Callable[[Tensor, Tensor], Tensor]
 
 _EXACT = 1e-8  # the stiffness that stands for zero
 _LEAST_STIFFNESS = 5e-5  # below this, an inverse problem amplifies the model's own errors
-_BLUR_ITERATIONS, _ITERATIONS = 2, 4  # for a blur, the FFT is exact but for the border
+_ITERATIONS = 4
+_NARROW, _BLUR_ITERATIONS = 25, (2, 8)  # the FFT is exact but for a border as wide as the psf
 
 
 def data_step(problem: Problem) -> DataStep:
@@ -40,7 +41,9 @@ def data_step(problem: Problem) -> DataStep:
     grid = size if fit.operator.periodic else tuple(map(fast_size, size))
     # Sampling alone favours no frequency, and its bound is costly to find.
     spectrum = None if isinstance(fit.operator, Sampler) else fit.operator.spectrum(like, grid)
-    count = _BLUR_ITERATIONS if isinstance(fit.operator, Blur) else _ITERATIONS
+    count = _ITERATIONS
+    if isinstance(fit.operator, Blur):
+        count = _BLUR_ITERATIONS[max(fit.operator.psf.shape[-2:]) > _NARROW]
 
     def step(z: Tensor, stiffness: Tensor) -> Tensor:
         stiffness = stiffness + _LEAST_STIFFNESS

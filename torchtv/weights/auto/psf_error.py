@@ -24,13 +24,13 @@ PSF_ERROR = 0.25  # of each tap
 SUSPECT, CERTAIN = (0.9, 1.05), (1.1, 2.5)
 """The residual over the noise, across which the psf's error comes in, and then the least weight."""
 
-EVIDENCE = 0.0023
+EVIDENCE = 0.0013
 """That which a narrower psf needs. From `scripts/calibrate_psf_error.py`."""
 
 _CAUTION = 3.0  # on the first weight: right psfs lose little by it
 _FAINT = 0.03  # of the contrast: fainter power may be that of rounding or JPEG
 _SCALES = (1.0, 0.88, 0.77, 0.67)
-_LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 20
+_LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 35
 
 
 def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,8 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     job = trial.job
     psf = job.kernels()
     scales, evidence = narrowing(job.data, psf, level)
-    safe = _CAUTION * first_weight(trial, level) * (scales < 1)
+    cautious = _CAUTION * first_weight(trial, level)
+    safe = cautious * _ramp(evidence, EVIDENCE, 8 * EVIDENCE)
     if not (is_wide := evidence > EVIDENCE).any():
         return torch.zeros_like(level), safe
     if evidence.max() > _PLAIN * EVIDENCE:
@@ -102,7 +103,7 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
 
     weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
     # A weight that low shows that the narrower psf has only fitted some other error.
-    return is_wide * (weight > 2 * safe) * weight, safe
+    return is_wide * (weight > 2 * cautious) * weight, safe
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:
