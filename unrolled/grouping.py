@@ -73,7 +73,8 @@ def _alike(patches: Tensor, row: int, rows: int, columns: int) -> Tensor:
     """`(references, members)`: for each reference patch of a row, itself and its nearest like."""
     height, width = min(2 * _REACH + 1, rows), min(2 * _REACH + 1, columns)
     top, own = min(max(row - _REACH, 0), rows - height), _references(columns).to(patches.device)
-    strip, found = patches.view(rows, columns, -1)[top : top + height], []
+    strip = patches.view(rows, columns, -1)[top : top + height]
+    found: list[Tensor] = []
     for places in own.split(_BAND):
         lefts = (places - _REACH).clamp(0, columns - width)
         first = min(max(len(found) * _BAND * STRIDE - STRIDE - _REACH, 0), columns - width)

@@ -81,7 +81,7 @@ def row(name: str, case: Case, tight: list[Tensor], base: float | None = None) -
         forward = min(seconds(call) for _ in range(3))
     found = gradients(case)
     ratio = min(seconds(partial(gradients, case)) for _ in range(2)) / (base or forward)
-    errors = [f"{(a - b).norm() / b.norm():.1%}" for a, b in zip(found, tight, strict=True)]
+    errors = [f"{(a - b).norm() / b.norm():.1%}" for a, b in zip(found, tight, strict=False)]
     side = case.clean.shape[-1]
     return (
         f"| {name} | {side} | {1e3 * forward:.0f} | {ratio:.1f}× | {', '.join(errors)} |",
@@ -90,15 +90,24 @@ def row(name: str, case: Case, tight: list[Tensor], base: float | None = None) -
 
 
 def deepinv_denoisers(steps: int = 100) -> dict[str, Callable[..., Tensor]]:
-    """Its primal-dual TV denoiser under autograd, and that as the prox in its equilibrium model."""
+    """Its primal-dual TV denoiser under autograd, and that as the prox in its equilibrium model.
+
+    They take one weight and no map, so only the gradient by the data can be compared.
+    """
 
     def unrolled(y: Tensor, weight: Tensor) -> Tensor:
         denoiser = deepinv.models.TVDenoiser(tau=0.03, rho=1.8, n_it_max=steps, crit=0)
-        return denoiser(y[None], weight[None, None])[0]
+        return denoiser(y[None], weight.mean())[0]
 
     def implicit(y: Tensor, weight: Tensor) -> Tensor:
         prior = deepinv.optim.PnP(lambda x, _: unrolled(x[0], weight)[None])
-        options = {"stepsize": 1.0, "max_iter": 1, "unfold": True}
+        options = {
+            "stepsize": 1.0,
+            "sigma_denoiser": 1.0,
+            "max_iter": 1,
+            "unfold": True,
+            "trainable_params": [],
+        }
         settings = deepinv.optim.optimizers.DEQConfig(max_iter_backward=2)
         model = deepinv.optim.PGD(deepinv.optim.L2(), prior, DEQ=settings, **options)
         return model(y[None], deepinv.physics.Denoising())[0]
@@ -113,7 +122,7 @@ def rows(name: str, data: Path, side: int) -> Iterator[str]:
         text, forward = row(name, case, tight)
     yield text
     for peer, solve in deepinv_denoisers().items() if name == "denoise" else ():
-        yield row(peer, case._replace(solve=solve), tight, forward)[0]
+        yield row(peer, case._replace(solve=solve), tight[:1], forward)[0]
 
 
 NAMES = ("denoise", "tgv", "deblur", "inpaint", "demosaic", "resample", "zoom", "decompose")

@@ -25,15 +25,13 @@ def named(name: str) -> Callable[[Kind], Kind]:
 
 def quickest_solver(problem: Problem, *, linear: bool = False) -> Iteration:
     """The default for a solve to `tol`: that of least `cost`. A `linear` one takes a load."""
-    bidders = [
-        solver for solver in _bidders(tuple(SOLVERS.values())) if solver.takes_load or not linear
-    ]
+    bidders = [solver for solver in _bidders(tuple(SOLVERS)) if solver.takes_load or not linear]
     return type(min(bidders, key=lambda solver: solver.cost(problem)))()
 
 
 @functools.lru_cache(maxsize=1)
-def _bidders(kinds: tuple[type[Iteration], ...]) -> list[Iteration]:
-    return [kind() for kind in kinds if kind.cost is not Iteration.cost]
+def _bidders(names: tuple[str, ...]) -> list[Iteration]:
+    return [SOLVERS[name]() for name in names if SOLVERS[name].cost is not Iteration.cost]
 
 
 def default_solver(problem: Problem) -> Iteration:

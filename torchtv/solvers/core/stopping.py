@@ -48,7 +48,7 @@ def tail_of(problem: Problem, first: Tensor) -> "Tail":
 
 
 def _has_slow_regions(problem: Problem) -> bool:
-    """False if the weight is fairly even and a squared distance ties each small cell to its data."""
+    """False if the weight is fairly even and a squared distance ties each cell to its data."""
     penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
     if any(map(_varies_widely, penalties)):
         return True

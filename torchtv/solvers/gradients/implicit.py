@@ -49,9 +49,7 @@ def attach(
         change = _settled(model, tol, taken, pressed=problem.bounds is not None)
         change = map_tensors(lambda v: v * size.reshape(-1, *[1] * (v.ndim - 1)), change)
         with torch.enable_grad(), substituted(leaves, problem.is_opaque):
-            twin = map_tensors(
-                lambda tensor: leaves[id(tensor)] if id(tensor) in leaves else tensor, problem
-            )
+            twin = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), problem)
             value = surrogate(twin, at, change, sigma)
         if not value.requires_grad:
             return [torch.zeros_like(tensor) for tensor in learned]

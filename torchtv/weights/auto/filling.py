@@ -74,7 +74,7 @@ def mean_slope(images: Tensor) -> Tensor:
 
 
 def _favours_bending(errors: Tensor) -> Tensor:
-    """Whether bending alone is best or nearly so. Its lead on TV grows in holes wider than these."""
+    """Whether bending alone is best or nearly so. Its lead on TV grows in wider holes."""
     blend, variation, bending = errors.clamp_min(tiny(errors)).log()
     return (bending < blend + _LEAD * (variation - blend).relu()) & (bending < variation)
 
