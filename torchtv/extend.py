@@ -8,7 +8,7 @@ from torchtv.calls.arrays import Layout, take_image, take_values
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.missing import fill_by_phase, fill_with_mean
 from torchtv.calls.options import Options, is_task, task
-from torchtv.calls.samples import take_samples
+from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
@@ -16,7 +16,6 @@ from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import REGULARIZERS
 from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.model import NoiseModel
-from torchtv.noise.scattered import estimate_scattered_sigma
 from torchtv.operators.foreign import as_operator
 from torchtv.solvers.gradients.checkpoint import checkpointed
 from torchtv.solvers.parts.data_step import DataStep, data_step
@@ -44,7 +43,6 @@ __all__ = [
     "checkpointed",
     "data_step",
     "estimate_noise",
-    "estimate_scattered_sigma",
     "fill_by_phase",
     "fill_with_mean",
     "in_transform",
@@ -65,4 +63,5 @@ __all__ = [
     "take_values",
     "task",
     "whole",
+    "with_scattered_noise",
 ]

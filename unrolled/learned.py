@@ -17,7 +17,6 @@ from torchtv.extend import (
     checked_confidence,
     data_step,
     estimate_noise,
-    estimate_scattered_sigma,
     fill_by_phase,
     fill_with_mean,
     in_transform,
@@ -28,6 +27,7 @@ from torchtv.extend import (
     take_image,
     take_samples,
     whole,
+    with_scattered_noise,
 )
 from torchtv.operators import Mosaic
 from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
@@ -113,6 +113,7 @@ class Learned(nn.Module):
         name: str,
         tile: Tiles | int | None = None,
         origin: Pixel = (0, 0),
+        positions: Tensor | None = None,
     ) -> Array:
         if job.data.is_complex():
             raise TypeError(f"the learned {self.task} needs real data: use torchtv.{self.task}")
@@ -121,6 +122,7 @@ class Learned(nn.Module):
             return layout.give(blank.output(blank.start)[:0])
         with torch.set_grad_enabled(torch.is_grad_enabled() and not layout.is_numpy):
             job = prepared(job, layout, name)
+            job = job if positions is None else with_scattered_noise(job, positions)
             job = job.with_options(confidence=checked_confidence(job.options.confidence, job.data))
             reach = 0 if job.psf is None or tile is None else max(job.kernels().shape[-2:])
             windows = Windows.of(job, tile, reach)
@@ -295,21 +297,9 @@ class Resampler(Learned):
         groups = positions if per_image else positions[None]
         sampler = partial(models.resampling, positions=positions, basis=basis, per_image=per_image)
         model = partial(sampler, shape=shape, psf=psf, boundary=boundary, zoom=zoom)
-
-        def estimate() -> Tensor:
-            return estimate_scattered_sigma(data.flatten(2), groups.flatten(1, -2))
-
         options = Options(sigma=sigma, confidence=confidence)
-        job = Job(
-            data,
-            model,
-            options,
-            is_image=False,
-            psf=psf,
-            fill=fill_with_mean,
-            estimate_sigma=estimate,
-        )
-        return self._run(job, layout, "values")
+        job = Job(data, model, options, is_image=False, psf=psf, fill=fill_with_mean)
+        return self._run(job, layout, "values", positions=groups)
 
 
 NETWORKS: dict[str, type[Learned]] = {

@@ -101,3 +101,26 @@ def test_the_denoiser_is_denoise_and_has_gradients():
     denoiser = interop.TVDenoiser(torch.nn.Parameter(torch.tensor(0.2)))
     (denoiser(noisy, sigma) - photograph()).square().sum().backward()
     assert next(denoiser.parameters()).grad < 0  # so small a factor leaves noise
+
+
+def test_restore_takes_stacked_physics():
+    clean, masks = photograph()[..., :16, :16], torch.rand(2, 1, 16, 16) < 0.6
+    parts = [deepinv.physics.Inpainting((1, 16, 16), mask=mask.float()) for mask in masks]
+    physics = deepinv.physics.stack(*parts)
+    result = torchtv.restore(physics(clean), physics, 0.01, tol=1e-4)
+    expected = torchtv.denoise(clean, 0.01, confidence=masks.sum(0).sqrt(), tol=1e-4)
+    assert rmse(result, expected) < 1e-3
+
+
+def test_one_of_its_networks_learns_as_a_prior():
+    clean, kernel = photograph()[..., :24, :24], torchtv.psf.gaussian(1.0, 5)
+    blurred = Blur(kernel, "reflect")(clean) + 0.03 * torch.randn_like(clean)
+    net = deepinv.models.DnCNN(1, 1, depth=3, nf=8, pretrained=None)
+    options = {"regularizer": torchtv.Denoiser(net), "tol": 0, "max_iter": 4}
+    optimiser, scores = torch.optim.Adam(net.parameters(), 3e-3), []
+    for _ in range(80):
+        scores.append(psnr(torchtv.deblur(blurred, kernel, 1e-3, **options), clean).sum())
+        optimiser.zero_grad()
+        (-scores[-1]).backward()
+        optimiser.step()
+    assert scores[-1] > max(scores[0], psnr(blurred, clean)) + 1

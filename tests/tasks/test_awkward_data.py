@@ -100,6 +100,30 @@ def test_nan_masks_and_no_confidence_are_one_concept(task):
     assert np.isfinite(ignored).all()
 
 
+@pytest.mark.parametrize("channels", [(), (2,)])
+def test_scattered_samples_can_be_missing(channels):
+    random = np.random.default_rng(0)
+    positions = 24 * random.random((900, 2)) - 0.5
+    values = np.sin(positions[:, 0] / 4) + random.normal(0, 0.05, (*channels, 900))
+    lost = random.random(values.shape) < 0.2
+    task = partial(torchtv.resample, positions=positions, shape=(24, 24))
+    ignored, info = task(np.where(lost, 1e4, values), confidence=1.0 * ~lost, return_info=True)
+    assert float(info.sigma) == pytest.approx(0.05, rel=0.2)
+    assert np.std(ignored - np.sin(np.arange(24) / 4)[:, None]) < 0.03
+    with pytest.warns(DataWarning, match="NaN"):
+        assert np.array_equal(task(np.where(lost, np.nan, values)), ignored)
+    assert np.array_equal(task(np.ma.masked_array(values, lost)), ignored)
+
+
+def test_restore_takes_missing_samples():
+    blur, image = torchtv.operators.Blur(PSF, "reflect"), blurred(scene(32), 0.01)
+    image[:4] = np.nan
+    ignored = torchtv.restore(image, blur, 0.01, confidence=1.0 * np.isfinite(image))
+    with pytest.warns(DataWarning, match="NaN"):
+        assert np.array_equal(torchtv.restore(image, blur, 0.01), ignored)
+    assert np.array_equal(torchtv.restore(np.ma.masked_invalid(image), blur, 0.01), ignored)
+
+
 def test_infinity_counts_only_where_it_is_marked():
     image = scene(32)
     image[:4] = np.inf

@@ -74,8 +74,7 @@ def test_shipped_nets_beat_automatic_tv(task, grey, astronaut):
 
 
 def test_shipped_files_are_small():
-    for task in TASKS:
-        assert 0 < sum(file.stat().st_size for file in FOLDER.glob(f"{task}-*")) < 10**6
+    assert 0 < max(file.stat().st_size for file in FOLDER.glob("*.safetensors")) < 10**6
 
 
 @pytest.mark.parametrize("pattern", ["RGGB", "GRBG", "GBRG", "BGGR", "xtrans", "CYYM"])

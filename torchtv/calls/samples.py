@@ -1,15 +1,17 @@
 """From the user's samples to a `(B, C, *positions.shape[:-1])` tensor, and back to an image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, as_tensor, readable
+from torchtv._tensors import as_tensor
 from torchtv.calls.arrays import Layout, take_values
+from torchtv.calls.job import Job
 from torchtv.operators.samplers.sampling import as_positions
+from torchtv.typing import Array
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class SampleLayout(Layout):
 
     axes: int
     only_batch: bool
+
+    def give(self, batch: Tensor) -> Array:
+        return Layout.give(replace(self, mask=None), batch)  # the mask marks samples, not pixels
 
     def give_map(self, batch: Tensor, name: str = "") -> Any:
         if name != "confidence":
@@ -61,8 +66,6 @@ def take_samples(
     if np.ma.is_masked(positions):
         raise ValueError("positions has masked values; leave those samples out")
     tensor, dtype = take_values(values, "values", allow_nan=True)
-    if readable(tensor) and not all_finite(tensor):
-        raise ValueError("values contains NaN or masked values; leave those samples out")
     positions, is_numpy = as_positions(positions, per_image), not isinstance(values, Tensor)
     counts = positions.shape[per_image:-1]
     leading = tensor.ndim - len(counts)
@@ -88,5 +91,20 @@ def take_samples(
         raise ValueError(f"values {tuple(tensor.shape)} and positions hold no sample")
     if not counts:
         batch, positions = batch[..., None], positions[..., None, :]
+    if isinstance(values, np.ma.MaskedArray):
+        mask = layout.arranged(as_tensor(np.ma.getmaskarray(values), "values"))
+        layout = replace(layout, mask=mask.reshape(batch.shape))
     positions = positions.to(torch.promote_types(positions.dtype, torch.float32))
     return batch.contiguous(), positions.to(batch.device), layout
+
+
+def with_scattered_noise(job: Job, positions: Tensor) -> Job:
+    """The prepared job, told to measure its noise on the known samples at `(B or 1, ..., 2)`."""
+
+    def estimate() -> Tensor:
+        from torchtv.noise.scattered import estimate_scattered_sigma  # scipy is slow to load
+
+        known = None if job.known is None else job.known.flatten(2)
+        return estimate_scattered_sigma(job.data.flatten(2), positions.flatten(1, -2), known)
+
+    return replace(job, estimate_sigma=estimate)

@@ -10,18 +10,35 @@ _NEIGHBOURS = 24
 _FLATTEST = 0.1
 
 
-def estimate_scattered_sigma(values: Tensor, positions: Tensor) -> Tensor:
+def estimate_scattered_sigma(
+    values: Tensor, positions: Tensor, known: Tensor | None = None
+) -> Tensor:
     """The noise's standard deviation for each image of `(B, C, M)` values.
 
     `positions` is `(B or 1, M, 2)`. A cubic is fitted around some of the samples, and the noise is
     what the flattest of these fits leave. Noise moves a fit and its residual independently, so that
     choosing by the one does not bias the other. Too few samples to tell give 0.
+    Samples where `known` is False are left out.
     """
+    if known is not None:
+        triples = zip(values, positions.expand(len(values), -1, -1), known, strict=True)
+        return torch.stack([_from_the_known(*triple) for triple in triples])
     data = values.detach().cpu()
     data = torch.cat([data.real, data.imag], 1) if data.is_complex() else data
     fits = [_local_fits(points) for points in positions.detach().cpu().double().numpy()]
     variances = [_variance(image, *fits[b % len(fits)]) for b, image in enumerate(data)]
     return values.real.new_tensor(np.sqrt(np.array(variances) * (1 + values.is_complex())))
+
+
+def _from_the_known(values: Tensor, positions: Tensor, known: Tensor) -> Tensor:
+    """For one image, whose channels may each miss other samples."""
+    parts = zip(values.split(len(values) // len(known)), known, strict=True)
+    sigmas = [
+        estimate_scattered_sigma(part[None, :, own], positions[None, own])
+        for part, own in parts
+        if own.any()
+    ]
+    return torch.cat(sigmas).square().mean().sqrt()
 
 
 def _local_fits(points: np.ndarray) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.missing import fill_with_mean
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
-from torchtv.calls.samples import take_samples
+from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.operators.samplers.sampling import as_shape
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
@@ -98,7 +98,7 @@ def resample(
 
     Args:
         values: One for each position, after a batch and channels if any. In a NumPy array the
-            channels may come last.
+            channels may come last. NaN and masked ones are missing.
         positions: `(..., 2)` as (row, column), with pixel centres at the integers.
         shape: The height and width of the grid.
         weight: Larger smooths more: a number, one for each image, a map, or a rule.
@@ -163,20 +163,13 @@ def resample(
         is_image=False,
         psf=psf,
         fill=fill_with_mean,
-        estimate_sigma=partial(_estimate_sigma, data, groups),
         locate=partial(_pixels_under, groups, zoom, boundary == "periodic"),
     )
     rule = sampled_rule(options, bending)
     is_direct = psf is None and zoom == 1 and window in ("auto", None) and not voronoi
     if rule and rule.chooses_bending and is_direct and basis == "spline" and options.solver is None:
         rule = Scattered(True, groups.flatten(1, -2), shape)
-    return run(prepared(job, layout, "values"), weight, layout, rule)
-
-
-def _estimate_sigma(data: Tensor, positions: Tensor) -> Tensor:
-    from torchtv.noise.scattered import estimate_scattered_sigma
-
-    return estimate_scattered_sigma(data.flatten(2), positions.flatten(1, -2))
+    return run(with_scattered_noise(prepared(job, layout, "values"), groups), weight, layout, rule)
 
 
 def _pixels_under(positions: Tensor, zoom: float, periodic: bool, image: Tensor) -> Tensor:
