@@ -49,7 +49,10 @@ class Filling(WeightRule):
             best = torch.where(_favours_bending(errors.sum(2)), 2, best_candidate(errors[:2]))
             best = torch.where(_is_drawn(tame.data, job.known), 1, best)
         bending = shares[best] * unit if (best != 1).any() else None
-        return Bent(bending, is_alone=bool((best == 2).all())).solve(job)
+        if is_alone := bool((best == 2).all()):  # so smooth a field shows errors as small as tol
+            share = float((~job.known).float().mean())
+            job = job.with_options(tol=job.options.tol * max(math.sqrt(share), 0.1))
+        return Bent(bending, is_alone).solve(job)
 
 
 @dataclass(frozen=True)

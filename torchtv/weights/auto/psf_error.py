@@ -50,14 +50,15 @@ def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     return level, 2 * first_weight(trial, level) * _ramp(excess, *CERTAIN)
 
 
-def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each image, the scale of `psf` that best explains its spectrum, and the evidence for it.
 
-    The evidence is the gain in log-likelihood over the psf as it is, for each frequency.
+    The evidence is the gain in log-likelihood over the psf as it is, for each frequency. It comes
+    as a least and a greatest value, which lie far apart on a small image.
     """
     ones = torch.ones_like(sigma)
     if images.is_complex() or min(images.shape[2:]) < _LEAST_SIDE:
-        return ones, 0 * ones
+        return ones, 0 * ones, 0 * ones
     spectrum, kernels = (
         Spectrum.of(images, sigma, _FAINT * images.flatten(1).std(1)),
         psf[(None,) * (images.ndim - psf.ndim)].mean(1),
@@ -65,7 +66,11 @@ def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     misfits = spectrum.misfit(torch.stack([spectrum.gain(kernels, scale) for scale in _SCALES]))
     evidence, best = (misfits[:1] - misfits).nan_to_num(0).max(0)
     chance = _CHANCE / spectrum.power.shape[1]
-    return sigma.new_tensor(_SCALES)[best], (evidence - chance).clamp_min(0)
+    return (
+        sigma.new_tensor(_SCALES)[best],
+        (evidence - chance).relu(),
+        evidence + chance * (best > 0),
+    )
 
 
 def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,9 +80,9 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
     """
     job = trial.job
     psf = job.kernels()
-    scales, evidence = narrowing(job.data, psf, level)
+    scales, evidence, at_most = narrowing(job.data, psf, level)
     cautious = _CAUTION * first_weight(trial, level)
-    safe = cautious * _ramp(evidence, EVIDENCE, 8 * EVIDENCE)
+    safe = cautious * _ramp(at_most, EVIDENCE, 8 * EVIDENCE)
     if not (is_wide := evidence > EVIDENCE).any():
         return torch.zeros_like(level), safe
     if evidence.max() > _PLAIN * EVIDENCE:
