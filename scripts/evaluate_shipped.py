@@ -2,7 +2,7 @@
 
     python scripts/evaluate_shipped.py DATA [TABLE ...]
 
-DATA holds the folders set12, kodak and kernels. Each figure is a mean of per-image PSNRs, in dB.
+DATA holds the folders set12, kodak, kernels and camera-noise. Figures are mean PSNRs, in dB.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchtv
 import unrolled
-from torchtv import io, psf, simulate
+from torchtv import io, models, psf, simulate
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic, SplineSampling
 
@@ -114,8 +114,59 @@ def samples(data: Path) -> None:
     compare("shaken grid, SPOT 5", "resample", cases(spot5), 2, psf=spot5)
 
 
+def camera(data: Path) -> None:
+    """Real noise, of which neither method is told anything."""
+    methods = torch.clone, unrolled.pretrained("denoise"), torchtv.denoise
+    for suffix in ("png", "jpg"):
+        scores = []
+        for path in sorted((data / "camera-noise").iterdir()):
+            if path.name.lower().endswith(f"_real.{suffix}"):
+                clean = io.read(path.with_name(path.name.replace("_real", "_mean"))).data
+                scores.append([psnr(f(io.read(path).data), clean) for f in methods])
+        given, net, tv = torch.tensor(scores).mean(0)
+        print(f"camera-noise, {len(scores)} {suffix}: {given:.2f}, network {net:.2f}, TV {tv:.2f}")
+
+
+def least_gain(task: str, label: str, cases: Iterable[Case], most: float) -> None:
+    """For each σ up to twice the `most` trained on, the least gain over the model's own start."""
+    net, cases, gains = unrolled.pretrained(task), list(cases), []
+    for levels in (0, 0.05, 0.25, 1, 5, most / 2, most, 2 * most):
+        torch.manual_seed(0)
+        found = []
+        for clean, (data, *others) in cases:
+            noisy = plain = data + levels / 255 * torch.randn_like(data)
+            if task in ("demosaic", "resample"):
+                model = models.demosaicing if task == "demosaic" else models.resampling
+                problem = model(noisy[None], *others, weight=0.0)
+                plain = problem.output(problem.start)[0]
+            pair = net(noisy, *others, sigma=levels / 255), plain
+            ours, theirs = (psnr(x, clean).clamp_max(100) for x in pair)
+            found.append(float(ours - theirs))
+        gains.append(f"{levels:g}: {min(found):+.2f}")
+    print(f"{task}, {label}; by sigma, {', '.join(gains)}", flush=True)
+
+
+def sweep(data: Path) -> None:
+    greys = [inside(x, 40, 40) for x in small_set12(data)[::2]]
+    colours = [inside(x, 32, 32) for x in kodak_centres(data)[::2]]
+    for label, images in (("grey", greys), ("colour", colours)):
+        least_gain("denoise", label, [(x, (x,)) for x in images], 55)
+    least_gain("demosaic", "Bayer", [(x, (Mosaic("RGGB")(x), "RGGB")) for x in colours], 25)
+    at = simulate.grid((96, 96)) + simulate.coloured_noise((96, 96), 1, 20, seed=0)
+    sampler = SplineSampling(at + 40, (176, 176), "reflect")
+    cases = [(inside(x, 40, 40), (sampler(x), at, (96, 96))) for x in greys]
+    least_gain("resample", "shaken grid", cases, 25)
+    kernels = {f"Gaussian of {width}": psf.gaussian(width) for width in (0.5, 2, 5)}
+    kernels |= {f"disk of {radius}": psf.disk(radius) for radius in (2, 8, 20)}
+    kernels |= {f"motion of {length}": psf.motion(length, 30) for length in (9, 41)}
+    for label, kernel in kernels.items():
+        blur = Blur(kernel, "reflect")
+        cases = [(inside(x, 24, 24), (inside(blur(x), 24, 24), kernel)) for x in greys]
+        least_gain("deblur", label, cases, 20)
+
+
 TABLES: dict[str, Callable[[Path], None]] = {
-    table.__name__: table for table in (grey, colour, bayer, mosaics, blurs, samples)
+    table.__name__: table for table in (grey, colour, camera, bayer, mosaics, blurs, samples, sweep)
 }
 
 if __name__ == "__main__":
