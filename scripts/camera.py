@@ -9,6 +9,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
+import torchtv
 from torchtv import psf
 from torchtv.models.starts import interpolate_mosaic
 from torchtv.operators import Blur, Mosaic
@@ -33,7 +34,32 @@ def framed(image: Tensor, side: int, magnification: float) -> Tensor:
     return functional.interpolate(crop, side, mode="bicubic")[0].clamp(0, 1)
 
 
-def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Tensor]:
+def blurred(image: Tensor, width: float) -> Tensor:
+    return Blur(psf.gaussian(width), "reflect")(image)
+
+
+def polished(scene: Tensor) -> Tensor:
+    """The scene with smooth surfaces under uneven light, as made things have and nature has not."""
+    flat = blurred(torchtv.denoise(scene, log_uniform(0.05, 1.0), tol=5e-3), uniform(0.5, 1.5))
+    light = functional.interpolate(torch.randn(1, 1, 3, 3), scene.shape[1:], mode="bicubic")[0]
+    return (scene.lerp(flat, uniform(0.75, 1)) * (uniform(0, 0.2) * light).exp()).clamp(0, 1)
+
+
+def reduced(noisy: Tensor, clean: Tensor) -> Tensor:
+    """What a camera's own noise reduction leaves: blotches, specks, and fine noise on edges."""
+    noise, strength = noisy - clean, uniform(0.3, 0.9)
+    noise = noise.mean(0).lerp(noise, uniform(0.3, 1))
+    for width, share in ((0.9, strength), (1.8, strength * uniform(0, 0.6))):
+        band = noise - blurred(noise, width)
+        detail = (band + clean - blurred(clean, width)).square().mean(0)
+        busy = blurred(detail, uniform(0.5, 1.5)) / band.square().mean().clamp_min(1e-12)
+        noise = noise - share * band / (1 + (busy / log_uniform(2, 8)).square())
+    return clean + noise + uniform(0, 0.8) * blurred(noise, log_uniform(1.5, 5))
+
+
+def photograph(
+    scene: Tensor, photons: float | None = None, *, reduces_noise: bool = False
+) -> tuple[Tensor, Tensor]:
     """A noisy picture of an sRGB `(3, H, W)` scene by a random camera, and the same with no noise.
 
     Photon and read noise go through demosaicking, a colour matrix, a tone curve, the camera's own
@@ -47,9 +73,6 @@ def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Ten
 
     def saturated(image: Tensor, factor: float) -> Tensor:
         return image.mean(0).lerp(image, factor)
-
-    def blurred(image: Tensor, width: float) -> Tensor:
-        return Blur(psf.gaussian(width), "reflect")(image)
 
     black, white = toe ** (1 / GAMMA), (1 + toe) ** (1 / GAMMA)
 
@@ -71,7 +94,8 @@ def photograph(scene: Tensor, photons: float | None = None) -> tuple[Tensor, Ten
     unevenness = functional.interpolate(unevenness, raw.shape[2:], mode="bicubic").exp()
     noisy = raw + unevenness * (counts / photons - raw)
     quality = None if torch.rand(()) < 0.25 else round(uniform(80, 98))
-    return stored(developed(noisy), quality), developed(raw)
+    noisy, clean = developed(noisy), developed(raw)
+    return stored(reduced(noisy, clean) if reduces_noise else noisy, quality), clean
 
 
 def stored(image: Tensor, quality: int | None = None) -> Tensor:

@@ -19,8 +19,8 @@ from unrolled.camera import CameraPrior, camera_inputs
 from unrolled.shipped import FOLDER
 from unrolled.training.examples import seeded
 
-SIDE, PATCH = 224, 80
-GREY = 0.06  # the share of photographs that are made grey
+SIDE, PATCH = 224, 96
+GREY, POLISHED, REDUCED = 0.06, 0.65, 0.7  # shares of the photographs
 Photograph = tuple[Tensor, Tensor]
 """The noisy image, the clean one and the noise's level as seven planes, and the noise's bands."""
 
@@ -30,7 +30,9 @@ def photographs(scenes: list[Tensor], count: int) -> list[Photograph]:
     while len(found) < count:
         scene = scenes[int(torch.randint(len(scenes), ()))]
         scene = recolour(camera.framed(scene, SIDE, camera.log_uniform(1.2, 8))).clamp(0, 1)
-        noisy, clean = (image[None] for image in camera.photograph(scene))
+        scene = camera.polished(scene) if torch.rand(()) < POLISHED else scene
+        pair = camera.photograph(scene, reduces_noise=bool(torch.rand(()) < REDUCED))
+        noisy, clean = (image[None] for image in pair)
         if torch.rand(()) < GREY:
             noisy, clean = noisy.mean(1, keepdim=True), clean.mean(1, keepdim=True)
         if (noise := estimate_noise(noisy)).grain is not None:
@@ -62,15 +64,15 @@ def run(data: Path, runs: Path, output: Path, steps: int) -> None:
     with seeded(0):
         training, validation = photographs(scenes[:-2], steps // 5), photographs(scenes[-2:], 16)
     parent = unrolled.load(FOLDER / "denoise-colour.safetensors").priors["colour"]
-    prior = CameraPrior(parent.size[1], 5, 3)
-    for stages in (prior.coarse, prior.fine):
-        for stage, source in zip(stages, parent.stages, strict=False):
+    prior = CameraPrior(parent.size[1], (2, 4, 3))
+    for stages in prior.scales:
+        for stage, source in zip(stages.children(), parent.stages, strict=False):
             stage.load_state_dict(source.state_dict())
     history = unrolled.train(
         prior,
         examples(training),
         steps=steps,
-        batch_size=4,
+        batch_size=3,
         learning_rate=0.01,
         filter_rate=0.003,
         validation=examples(validation),
@@ -88,7 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("--runs", type=Path, default=Path("runs"), help="folder for checkpoints")
     parser.add_argument("--output", type=Path, default=FOLDER, help="folder for weights")
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=7000)
     given = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -1,5 +1,7 @@
 """A prior for a camera's noise, which is coarse, coloured and uneven, and is told how."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -31,37 +33,39 @@ def camera_inputs(noise: NoiseModel, images: Tensor) -> tuple[Tensor, Tensor, Te
 
 
 class CameraPrior(nn.Module):
-    """`Stage`s on the image at half its size, where most of such noise lies, and then on the whole.
+    """`Stage`s on a pyramid of the image, from its coarsest level, where blotches lie, to itself.
 
     A filter's threshold is the local level times a learned product of powers of the bands.
 
     Args:
         width: Filters in each bank.
-        coarse, fine: The numbers of stages at the two sizes.
+        counts: The numbers of stages at the full size, at half of it, and so on.
     """
 
-    def __init__(self, width: int, coarse: int, fine: int) -> None:
+    def __init__(self, width: int, counts: Sequence[int]) -> None:
         super().__init__()
-        self.coarse = nn.ModuleList(Stage(3, width) for _ in range(coarse))
-        self.fine = nn.ModuleList(Stage(3, width) for _ in range(fine))
-        self.exponents = nn.Parameter(torch.zeros(coarse + fine, BANDS, width))
+        self.scales = nn.ModuleList(
+            nn.ModuleList(Stage(3, width) for _ in range(count)) for count in counts
+        )
+        self.exponents = nn.Parameter(torch.zeros(sum(counts), BANDS, width))
 
     def forward(self, noisy: Tensor, level: Tensor, bands: Tensor) -> Tensor:
         """Denoise `(B, 3, H, W)`, given the noise's level at each pixel and its log spectrum."""
-        height, width = noisy.shape[-2:]
-        margins = (0, -width % (2 * BLOCK), 0, -height % (2 * BLOCK))
+        (height, width), period = noisy.shape[-2:], BLOCK << (len(self.scales) - 1)
+        margins = (0, -width % period, 0, -height % period)
         x, padded = (functional.pad(v, margins, "replicate") for v in (noisy, level))
         factors = iter(((bands / 4) @ self.exponents.to(x)).exp()[..., None, None])
-
-        def removed(x: Tensor, stages: nn.ModuleList, shrink: int) -> Tensor:
-            local, dual, total = functional.avg_pool2d(padded, shrink * BLOCK), None, 0 * x
-            for stage in stages:
-                dual, correction = stage(x - total, dual, local * next(factors))
-                total = total + correction
-            return total
-
-        blotches = removed(functional.avg_pool2d(x, 2), self.coarse, 2)
-        blotches = functional.interpolate(blotches, scale_factor=2, mode="bilinear")
-        change = (blotches + removed(x - blotches, self.fine, 1))[..., :height, :width]
+        change = None
+        for depth, stages in reversed(list(enumerate(self.scales))):
+            small, dual = functional.avg_pool2d(x, 1 << depth), None
+            local = functional.avg_pool2d(padded, BLOCK << depth)
+            if change is None:
+                change = torch.zeros_like(small)
+            else:
+                change = functional.interpolate(change, scale_factor=2, mode="bilinear")
+            for stage in stages.children():
+                dual, correction = stage(small - change, dual, local * next(factors))
+                change = change + correction
+        assert change is not None
         most = (_MOST_CHANGE * level).clamp_min(1e-18)
-        return noisy - most * (change / most).tanh()
+        return noisy - most * (change[..., :height, :width] / most).tanh()

@@ -1,5 +1,6 @@
 """Networks that are called like the tasks: a learned prior around the task's own model."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -98,8 +99,8 @@ class Learned(nn.Module):
             elif name in _KINDS.values():
                 self.add_prior(1 if name == "grey" else 3, width, count(f"priors.{name}."))
             elif name == "camera":
-                counts = count("priors.camera.coarse."), count("priors.camera.fine.")
-                self.priors[name] = CameraPrior(width, *counts)
+                counts = (count(f"priors.camera.scales.{depth}.") for depth in itertools.count())
+                self.priors[name] = CameraPrior(width, list(itertools.takewhile(bool, counts)))
             elif name == "grouping":
                 self.priors[name] = Grouping()
         self.priors.train(self.training)

@@ -32,7 +32,7 @@ class Windows:
         tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
         overlap = _REACH + 2 * reach if tiles.overlap is None else tiles.overlap
         rows, columns = (
-            spans(length, tiles.size or _SIDE, overlap, 4 * period)  # the filters' grid repeats too
+            spans(length, tiles.size or _SIDE, overlap, 8 * period)  # the filters' grid repeats too
             for length, period in zip(job.data.shape[2:], job.period or (1, 1), strict=True)
         )
         pairs = itertools.product(rows, columns)
