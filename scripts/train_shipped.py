@@ -44,8 +44,11 @@ RECIPES = {
     "deblur-grey": Recipe(Blurred(), 3500, 76, 4, 0.002, "denoise-grey-start"),
     "resample-grey": Recipe(Scattered(), 2500, 64, 4, 0.002, "deblur-grey"),
     "demosaic-colour-start": Recipe(Mosaicked(), 12000),
-    "demosaic-colour": Recipe(
+    "demosaic-colour-second-start": Recipe(
         Mosaicked(noisy=0.15), 8000, 48, 8, 0.0015, "demosaic-colour-start", 48, 7, 0.005, seed=2
+    ),
+    "demosaic-colour": Recipe(
+        Mosaicked(noisy=0.1), 6000, 48, 8, 0.0008, "demosaic-colour-second-start", 48, 7, 0.003, 3
     ),
 }
 
