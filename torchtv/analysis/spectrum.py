@@ -15,7 +15,7 @@ from torchtv.operators.grid import grid_fft, grid_frequencies
 
 _EXPONENTS = (1.7, 2.2, 2.7, 3.2)
 _SECTORS, _ROUNDS = 8, 5
-_LOWEST = 3.0  # cycles across the image: the taper spoils anything lower
+_LOWEST = 3.05  # cycles across the image: the taper spoils anything lower
 
 
 @dataclass(frozen=True)

@@ -156,6 +156,7 @@ def _restated(attributes: Attributes, metadata: Metadata, version: int) -> Attri
         attributes["scale_factor"] = attributes.get("scale_factor", 1) / gain
     if level is None or "fill" in metadata.native:
         return attributes
+    level = metadata.dtype.type(level).real.item()  # readers may compare in a wider type
     if "missing_value" in attributes:
         attributes["missing_value"] = level
     if version == 3 and metadata.dtype.kind == "f":

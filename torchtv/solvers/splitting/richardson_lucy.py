@@ -79,7 +79,7 @@ class RichardsonLucy(Solver[State]):
     def cost(self, problem: Problem) -> float:
         if self.objection(problem) or problem.fit.has_prox(problem.start):
             return math.inf
-        return 400 if readable(problem.target) and is_uneven(problem.target).any() else math.inf
+        return 350 if readable(problem.target) and is_uneven(problem.target).any() else math.inf
 
     def init(self, problem: Problem) -> State:
         assert problem.bounds is not None
