@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtv import Tiles
 from torchtv.extend import Job, spans
 
-_SIDE = 768
+_SIDE = 512
 _REACH = 48  # pixels beyond which the filters have no effect that would show
 Place = tuple[slice, slice]
 

@@ -175,3 +175,15 @@ def test_a_jpeg_with_fill_bytes_and_many_segments(segment):
     PIL.Image.fromarray((LEVELS // 256).astype("u1")).save(file := BytesIO(), "JPEG", quality=30)
     padded = file.getvalue().replace(b"\xff\xdb", b"\xff\xff" + 60 * segment + b"\xff\xdb", 1)
     assert torch.equal(torchtv.dejpeg(padded), torchtv.dejpeg(file.getvalue()))
+
+
+def test_a_large_image_is_stored_in_runs_as_it_would_be_whole(tmp_path):
+    levels = np.random.default_rng(0).integers(0, 256, (3, 700, 600), np.uint8)
+    values = torch.from_numpy(levels / np.float32(255))
+    torchtv.io.write(tmp_path / "a.png", values)
+    like = torchtv.io.read(tmp_path / "a.png")
+    assert torch.equal(like.data, values)
+    values[2, 350:] = 2
+    with pytest.warns(torchtv.DataWarning, match="clipping 17%"):
+        torchtv.io.write(tmp_path / "b.png", values, like)
+    assert values.max() == 2

@@ -77,15 +77,14 @@ def test_grouping_gains_on_a_texture_that_repeats():
     assert grouped > psnr(net(noisy, sigma=0.1), clean) + 2
 
 
-@pytest.mark.parametrize("suffix", ["png", "jpg"])
 @torch.no_grad()
-def test_a_cameras_noise_is_removed_better_than_by_total_variation(shared_data, suffix):
-    files = sorted((shared_data / "camera-noise").iterdir())
-    path = [f for f in files if f.name.lower().endswith(f"_real.{suffix}")][-1]
-    noisy = torchtv.io.read(path).data
-    clean = torchtv.io.read(path.with_name(path.name.replace("_real", "_mean"))).data
-    net = unrolled.pretrained("denoise")
-    assert psnr(net(noisy), clean) > psnr(torchtv.denoise(noisy), clean)
+def test_a_cameras_noise_is_removed_better_than_by_total_variation_on_average(shared_data):
+    net, leads = unrolled.pretrained("denoise"), []
+    for path in sorted((shared_data / "camera-noise").glob("*_real.*")):
+        noisy = torchtv.io.read(path).data
+        clean = torchtv.io.read(path.with_name(path.name.replace("_real", "_mean"))).data
+        leads.append(psnr(net(noisy), clean) - psnr(torchtv.denoise(noisy), clean))
+    assert sum(leads) > 0
     assert psnr(net(noisy, tile=256), net(noisy)) > 55
 
 

@@ -44,7 +44,7 @@ def write(
     if like is not None and not isinstance(like, Image):
         raise TypeError(f"like must be what torchtv.io.read returns, not {type(like).__name__}")
     format, planes = format_for(path), as_planes(data)
-    values = to_float(planes)
+    values = planes if planes.dtype in (np.float32, np.float64) else to_float(planes)
     source = like.metadata if like else _describe(planes, format.name)
     alpha = None if like is None or like.alpha is None else _resize(like.alpha, planes.shape[1:])
     if alpha is not None and source.premultiplied and format.name != "tiff":
@@ -56,7 +56,7 @@ def write(
     metadata = storage.carry_over(source, format.name, planes.shape, dtype, depth, keep_units)
     mask = _mask(like, values)
     if mask is not None and metadata.nodata is None and dtype.kind in "bui":
-        values[np.isnan(values) & mask] = 0
+        values = np.where(np.isnan(values) & mask, 0, values)
 
     is_rescaled = metadata.is_normalised and (like is None or not source.is_normalised)
     if not is_rescaled or storage.check_unit_range(values, refuse=like is not None):

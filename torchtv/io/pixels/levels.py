@@ -3,6 +3,15 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+RUN = 2**20
+"""How many samples are converted at once, so that a large image is not held several times over."""
+
+
+def runs(values: np.ndarray) -> list[np.ndarray]:
+    """The samples in their order, in pieces of at most `RUN`."""
+    flat = values.reshape(-1)
+    return [flat[start : start + RUN] for start in range(0, flat.size, RUN)]
+
 
 def level_range(dtype: np.dtype, bit_depth: int | None = None) -> tuple[int, int]:
     """The least and the greatest level of an integer type."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchtv.io.metadata import Metadata
-from torchtv.io.pixels.levels import level_range
+from torchtv.io.pixels.levels import RUN, level_range, runs
 
 _TOLERATED = 0.01  # of the sum
 
@@ -42,6 +42,9 @@ def loss_of(values: np.ndarray, metadata: Metadata) -> Loss:
     """What `to_samples` would change. Missing samples do not count."""
     if metadata.dtype.kind not in "ui" or values.dtype.kind != "f":
         return Loss()
+    if values.size > RUN:
+        parts = [loss_of(run, metadata) for run in runs(values)]
+        return Loss(*map(sum, zip(*parts, strict=True)))
     known = values[np.isfinite(values) & (values != metadata.nodata)]
     levels = metadata.to_levels(known)
     low, high = map(float, level_range(metadata.dtype, metadata.bit_depth))

@@ -9,7 +9,7 @@ from torchtv._warnings import DataWarning, warn
 from torchtv.io.formats import FORMATS
 from torchtv.io.metadata import Metadata
 from torchtv.io.pixels.colour import profile_channels
-from torchtv.io.pixels.levels import level_range, to_integers, to_stored
+from torchtv.io.pixels.levels import RUN, level_range, runs, to_integers, to_stored
 from torchtv.io.pixels.loss import Loss
 
 _TYPES = {8: "uint8", 16: "uint16", 32: "float32", 64: "float64"}
@@ -65,6 +65,9 @@ def check_unit_range(values: np.ndarray, refuse: bool) -> bool:
 def to_samples(values: np.ndarray, metadata: Metadata) -> np.ndarray:
     """Values as they are stored. NaN becomes no-data, and no measurement does."""
     dtype, depth, nodata = metadata.dtype, metadata.bit_depth, metadata.nodata
+    if values.size > RUN and dtype.kind in "ui":
+        stored = [to_samples(run, metadata) for run in runs(values)]
+        return np.concatenate(stored).reshape(values.shape)
     if (level := metadata.nodata_level) is not None and math.isfinite(level):
         voids = np.isnan(values) | (values == nodata)
         samples = to_samples(np.where(voids, 0, values), replace(metadata, nodata=None))
