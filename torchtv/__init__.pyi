@@ -14,8 +14,8 @@ from . import simulate as simulate
 from . import solvers as solvers
 from . import streaming as streaming
 from . import typing as typing
-from ._warnings import ConvergenceWarning as ConvergenceWarning
-from ._warnings import DataWarning as DataWarning
+from ._base.warnings import ConvergenceWarning as ConvergenceWarning
+from ._base.warnings import DataWarning as DataWarning
 from .calls.info import Info as Info
 from .calls.options import TaskOptions as TaskOptions
 from .large.tiling import Tiles as Tiles

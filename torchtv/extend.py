@@ -3,7 +3,7 @@
 `unrolled` is built on the public modules and this one alone.
 """
 
-from torchtv._tensors import as_finite, in_transform, one_of, probe, readable, whole
+from torchtv._base.tensors import as_finite, in_transform, one_of, probe, readable, whole
 from torchtv.calls.arrays import Layout, take_image, take_values
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.missing import fill_by_phase, fill_with_mean

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, as_tensor, real_dtype, tiny
+from torchtv._base.tensors import as_finite, as_tensor, real_dtype, tiny
 from torchtv.operators import Blur, SplineSampling
 from torchtv.psf import gaussian
 from torchtv.simulate import grid

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, as_finite, as_tensor
+from torchtv._base.tensors import abs2, as_finite, as_tensor
 
 __all__ = ["psnr", "rmse"]
 

@@ -7,11 +7,11 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtv._closures import closed_over
-from torchtv._memo import Memo
-from torchtv._range import robust_range
-from torchtv._tensors import as_tensor, image_sum, per_image, readable, real_dtype
-from torchtv._tree import map_tensors, tensors
+from torchtv._base.closures import closed_over
+from torchtv._base.memo import Memo
+from torchtv._base.ranges import robust_range
+from torchtv._base.tensors import as_tensor, image_sum, per_image, readable, real_dtype
+from torchtv._base.tree import map_tensors, tensors
 from torchtv.functionals import Box, Functional, HalfSquare, Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
 from torchtv.operators.base import Operator, check_broadcast

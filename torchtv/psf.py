@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, as_tensor, safe_sqrt
+from torchtv._base.tensors import as_finite, as_tensor, safe_sqrt
 from torchtv.operators.filters.transfer import Transfer, transfer_kernel
 
 __all__ = [

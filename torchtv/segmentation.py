@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite
+from torchtv._base.tensors import all_finite
 from torchtv.kernels import merging
 
 __all__ = ["segment"]

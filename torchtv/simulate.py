@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe
+from torchtv._base.tensors import probe
 from torchtv.operators.samplers.sampling import as_shape
 
 __all__ = ["coloured_noise", "grid", "vibration"]

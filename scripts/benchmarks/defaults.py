@@ -13,7 +13,7 @@ from torch import Tensor
 import torchtv
 from benchmarks.timing import seconds
 from torchtv import simulate
-from torchtv._range import robust_range
+from torchtv._base.ranges import robust_range
 from torchtv.operators import Blur, SplineSampling
 
 HEADER = "| call | FFT pairs, worst | each | steps | distance / tol, worst |\n" + 5 * "|---" + "|"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.operators import checks
-from torchtv._tensors import abs2
+from torchtv._base.tensors import abs2
 from torchtv.operators import NUFFT
 from torchtv.operators.grid import grid_fft, grid_ifft
 

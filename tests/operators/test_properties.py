@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.layouts import LAYOUTS
 from tests.operators.checks import inner
 from torchtv import operators as ops
-from torchtv._tensors import real_dtype
+from torchtv._base.tensors import real_dtype
 
 
 def points(size):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchtv import models
-from torchtv._tree import tensors
+from torchtv._base.tree import tensors
 from torchtv.operators import Blur, Mask
 from torchtv.solvers import ChambollePock, resolve_solver
 

@@ -8,7 +8,7 @@ import torch
 import torchtv
 from tests.oracle import picture, rms
 from torchtv import Problem, Term, models
-from torchtv._tree import tensors
+from torchtv._base.tree import tensors
 from torchtv.functionals import GroupNorm, SquaredDistance
 from torchtv.operators import Gradient, Mask
 from torchtv.solvers import ADMM, ArrowHurwicz, ChambollePock, Solver

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtv import models
-from torchtv._tree import tensors
+from torchtv._base.tree import tensors
 from torchtv.kernels import runtime
 from torchtv.solvers import ADMM, ChambollePock
 from torchtv.solvers.fused import step as fused_step

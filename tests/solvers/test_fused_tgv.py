@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchtv
 from torchtv import TGV, models
-from torchtv._tree import tensors
+from torchtv._base.tree import tensors
 from torchtv.functionals import Box
 from torchtv.kernels import tgv
 from torchtv.solvers import ChambollePock

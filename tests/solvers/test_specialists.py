@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchtv
 from tests import oracle
 from torchtv import models, solvers
-from torchtv._tree import tensors
+from torchtv._base.tree import tensors
 from torchtv.operators import Blur, Gradient
 from torchtv.operators.differences.curvature import Laplacian, ThinPlate
 from torchtv.operators.differences.neumann import laplacian_filter

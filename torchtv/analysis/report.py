@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import tiny
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import tiny
 from torchtv.analysis import defects
 from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.model import NoiseModel

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, tiny
+from torchtv._base.tensors import abs2, tiny
 from torchtv.operators.grid import grid_fft, grid_frequencies
 
 _EXPONENTS = (1.7, 2.2, 2.7, 3.2)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, as_tensor, readable
+from torchtv._base.tensors import all_finite, as_tensor, readable
 
 _UNSIGNED = (torch.uint8, torch.uint16, torch.uint32, torch.uint64)
 _COLOURS = (3, 4)
@@ -65,7 +65,7 @@ class Layout:
             mask = mask.index_select(axis, centres * mask.shape[axis] // (2 * length))
         return mask.expand(result.shape).clone()
 
-    def take_map(self, value: Any, name: str) -> Any:
+    def take_map(self, value: object, name: str) -> Any:
         """A mask, weight or confidence: one with the image's axes has them in the image's order."""
         if value is None or isinstance(value, int | float):
             return value
@@ -84,7 +84,7 @@ def _refuse_overflow(batch: Tensor, dtype: torch.dtype) -> None:
 
 
 def take_image(
-    value: Any,
+    value: object,
     name: str,
     ndim: int = 2,
     channel_axis: int | None = None,
@@ -133,7 +133,7 @@ def take_mask(value: object) -> Tensor | None:
     return as_tensor(np.ma.getmaskarray(value), "mask")
 
 
-def take_values(value: Any, name: str, *, allow_nan: bool = False) -> tuple[Tensor, torch.dtype]:
+def take_values(value: object, name: str, *, allow_nan: bool = False) -> tuple[Tensor, torch.dtype]:
     """The values as floats to compute with, and the type that the result should have.
 
     With `allow_nan`, masked values become NaN, and it is left to `mark_missing` to judge them.

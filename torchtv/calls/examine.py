@@ -1,6 +1,6 @@
 """The analysis of a job's data, told what the caller said of the noise."""
 
-from torchtv._tensors import tiny
+from torchtv._base.tensors import tiny
 from torchtv.analysis.report import Analysis, analyse
 from torchtv.calls.job import Job
 from torchtv.noise.model import NoiseModel

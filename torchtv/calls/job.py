@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, real_dtype
+from torchtv._base.tensors import as_finite, real_dtype
 from torchtv.calls.options import Options
 from torchtv.models.deblurring import normalised_psf
 from torchtv.noise.estimate import estimate_noise

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, readable
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.tensors import all_finite, readable
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.starts import fill_holes

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 import numpy as np
 import torch
 
-from torchtv._tensors import in_transform, one_of
+from torchtv._base.tensors import in_transform, one_of
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one, outside_the_graph
 from torchtv.models.fidelity import NOISES
 from torchtv.models.regularizers import Regularizer

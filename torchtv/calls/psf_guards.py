@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor, readable
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.tensors import as_tensor, readable
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.job import Job
 
 _LEAST_SIDE = 5

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor
+from torchtv._base.tensors import as_tensor
 from torchtv.calls.arrays import Layout, take_values
 from torchtv.calls.job import Job
 from torchtv.operators.samplers.sampling import as_positions
-from torchtv.typing import Array
+from torchtv.typing import Array, ArrayLike
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class SampleLayout(Layout):
     def give(self, batch: Tensor) -> Array:
         return Layout.give(replace(self, mask=None), batch)  # the mask marks samples, not pixels
 
-    def give_map(self, batch: Tensor, name: str = "") -> Any:
+    def give_map(self, batch: Tensor, name: str = "") -> Array:
         if name != "confidence":
             return super().give_map(batch.transpose(0, 1) if self.only_batch else batch)
         samples = batch[:, 0] if self.only_batch else batch[(0,) * (2 - self.leading)]
@@ -37,7 +37,7 @@ class SampleLayout(Layout):
             samples = samples.movedim(self.leading - 1, self.channel_axis)
         return samples.numpy(force=True) if self.is_numpy else samples
 
-    def take_map(self, value: Any, name: str) -> Any:
+    def take_map(self, value: object, name: str) -> Any:
         if value is None or isinstance(value, int | float):
             return value
         tensor = as_tensor(value, name)
@@ -60,7 +60,10 @@ class SampleLayout(Layout):
 
 
 def take_samples(
-    values: Any, positions: Any, per_image: bool = False, channel_axis: int | None = None
+    values: ArrayLike,
+    positions: ArrayLike,
+    per_image: bool = False,
+    channel_axis: int | None = None,
 ) -> tuple[Tensor, Tensor, SampleLayout]:
     """The values as a batch, the positions, and how to give images back."""
     if np.ma.is_masked(positions):

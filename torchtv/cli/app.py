@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from torchtv._progress import lines_when_piped
+from torchtv._base.progress import lines_when_piped
 from torchtv.cli.commands import ALL
 from torchtv.cli.demo import demo
 from torchtv.cli.groups import with_groups

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, per_image, readable, real_dtype, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, per_image, readable, real_dtype, safe_sqrt, tiny
 from torchtv.functionals.distances import (
     AbsoluteDistance,
     Distance,

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, image_sum, per_image, safe_sqrt, tiny
+from torchtv._base.tensors import image_dot, image_sum, per_image, safe_sqrt, tiny
 from torchtv.functionals.base import Transparent
 from torchtv.functionals.distances import Distance
 from torchtv.functionals.norms import AXIS, CHANNEL, Penalty, squared_lengths

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_dot, image_sum, readable, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, image_dot, image_sum, readable, safe_sqrt, tiny
 from torchtv.functionals.base import Transparent
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_sum
+from torchtv._base.tensors import image_sum
 from torchtv.functionals.base import Transparent
 
 

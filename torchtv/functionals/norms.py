@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, image_sum, safe_sqrt, tiny
 from torchtv.functionals.base import Transparent
 
 CHANNEL, AXIS = 1, 2

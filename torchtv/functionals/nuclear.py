@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, image_sum, safe_sqrt, tiny
 from torchtv.functionals.norms import AXIS, CHANNEL, Penalty, shrink_to_ball
 
 

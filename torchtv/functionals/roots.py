@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 
 STEPS = 32
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchtv._memo import Memo
-from torchtv._tensors import tiny
+from torchtv._base.memo import Memo
+from torchtv._base.tensors import tiny
 from torchtv.functionals.base import Functional, Transparent
 from torchtv.functionals.norms import AXIS, CHANNEL, GroupNorm, LumaChromaNorm, squared_lengths
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, image_sum, safe_sqrt
+from torchtv._base.tensors import image_dot, image_sum, safe_sqrt
 from torchtv.functionals.base import Transparent
 from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
 from torchtv.operators.base import constant

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv import models
-from torchtv._tensors import as_tensor
+from torchtv._base.tensors import as_tensor
 from torchtv.calls.options import Options, TaskOptions
 from torchtv.io.extras import require
 from torchtv.operators import Operator

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from torchtv._tensors import as_tensor
+from torchtv._base.tensors import as_tensor
 from torchtv.operators import Operator
 from torchtv.operators.foreign import as_operator
 

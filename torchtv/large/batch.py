@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor
+from torchtv._base.tensors import as_tensor
 from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.job import WeightRule
 from torchtv.large.tiling import is_lazy

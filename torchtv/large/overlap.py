@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtv._tensors import as_tensor
+from torchtv._base.tensors import as_tensor
 from torchtv.calls.arrays import take_values
 from torchtv.large import tiling
 from torchtv.large.batch import Batch

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._range import robust_range
-from torchtv._tensors import all_finite, as_tensor
+from torchtv._base.ranges import robust_range
+from torchtv._base.tensors import all_finite, as_tensor
 from torchtv.calls.arrays import take_values
 from torchtv.calls.info import Info
 from torchtv.calls.options import Options

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._progress import progress_bar
-from torchtv._tensors import as_tensor
+from torchtv._base.progress import progress_bar
+from torchtv._base.tensors import as_tensor
 from torchtv.calls.info import Info
 from torchtv.calls.options import Options
 from torchtv.large import overlap as reach

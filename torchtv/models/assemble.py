@@ -5,7 +5,7 @@ from typing import TypedDict
 
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 from torchtv.functionals import Box
 from torchtv.models.fidelity import checked_confidence, fidelity
 from torchtv.models.regularizers import Regularizer, checked_parameter, resolve_regularizer

@@ -5,7 +5,7 @@ from typing import Unpack, get_args
 
 from torch import Tensor
 
-from torchtv._tensors import as_finite, one_of, readable, real_dtype
+from torchtv._base.tensors import as_finite, one_of, readable, real_dtype
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.operators import Blur, Crop, Operator, VaryingBlur
 from torchtv.operators.padding import pad

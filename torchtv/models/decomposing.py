@@ -7,7 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import one_of, per_image
+from torchtv._base.tensors import one_of, per_image
 from torchtv.functionals import AbsoluteDistance, Functional
 from torchtv.functionals.textures import (
     BoundedField,

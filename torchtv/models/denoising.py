@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, readable
+from torchtv._base.tensors import as_finite, readable
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.regularizers import with_bending
 from torchtv.models.starts import fill_holes

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, as_tensor, one_of, readable, real_dtype
+from torchtv._base.tensors import as_finite, as_tensor, one_of, readable, real_dtype
 from torchtv.functionals import AbsoluteDistance, Functional, KullbackLeibler, SquaredDistance
 from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.distances import Distance

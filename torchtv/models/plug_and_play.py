@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.functionals import Penalty
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators import Gradient

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, as_tensor, one_of, per_image, readable
+from torchtv._base.tensors import as_finite, as_tensor, one_of, per_image, readable
 from torchtv.functionals import Box, GroupNorm, HalfSquare, LumaChromaNorm, NuclearNorm, Penalty
 from torchtv.functionals.norms import AXIS, ScaledNorm
 from torchtv.operators import Channels, Gradient, LumaChromaTransform, Operator

@@ -7,7 +7,7 @@ from typing import Unpack, get_args
 import torch
 from torch import Tensor
 
-from torchtv._tensors import one_of, readable, real_dtype
+from torchtv._base.tensors import one_of, readable, real_dtype
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import with_bending

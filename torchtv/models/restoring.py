@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image, tiny
+from torchtv._base.tensors import image_dot, per_image, tiny
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.operators import Operator
 from torchtv.problem import Problem

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchtv._tensors import as_finite, one_of
+from torchtv._base.tensors import as_finite, one_of
 from torchtv.models.deblurring import normalised_psf
 from torchtv.operators import Blur, Crop, Gradient, Operator
 from torchtv.operators.differences.curvature import Laplacian, ThinPlate

@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
+from torchtv._base.ranges import clipped, robust_range
 from torchtv.noise.fit import fit_noise
 from torchtv.noise.grain import fit_grain
 from torchtv.noise.margins import find_margins

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import extremes
+from torchtv._base.tensors import extremes
 from torchtv.noise.correlation import fit_correlation
 from torchtv.noise.model import NoiseModel, spectrum
 from torchtv.noise.patches import Spectra, cut_patches

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import tiny
+from torchtv._base.tensors import tiny
 from torchtv.noise import floor
 from torchtv.noise.floor import KNOTS, RING_EDGES, RING_SHARES, SIDE, Floor
 from torchtv.noise.patches import cosine_basis, cut_patches

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import all_finite, as_tensor, one_of, real_dtype
+from torchtv._base.tensors import all_finite, as_tensor, one_of, real_dtype
 from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.impulses import impulses
 from torchtv.operators.base import check_broadcast

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe, tiny
+from torchtv._base.tensors import probe, tiny
 from torchtv.noise.grain import Grain
 from torchtv.noise.local import local_mean
 from torchtv.noise.margins import Margins

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchtv._memo import Memo
-from torchtv._tensors import abs2, as_finite, real_dtype
+from torchtv._base.memo import Memo
+from torchtv._base.tensors import abs2, as_finite, real_dtype
 from torchtv.operators import function
 from torchtv.operators.lanczos import largest_eigenvalue
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import real_dtype
+from torchtv._base.tensors import real_dtype
 
 
 def fast_size(least: int) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe, tiny
+from torchtv._base.tensors import probe, tiny
 
 # After 40 steps from a random start, the chance of falling 5% short is below 1e-4 up to 10⁶
 # unknowns, whatever the spectrum (Kuczyński and Woźniakowski's bound).

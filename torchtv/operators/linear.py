@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import probe, readable, real_dtype
+from torchtv._base.tensors import probe, readable, real_dtype
 from torchtv.operators.base import Operator
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchtv._tensors import abs2, as_finite
+from torchtv._base.tensors import abs2, as_finite
 from torchtv.operators.base import Operator, check_broadcast
 from torchtv.typing import ArrayLike
 

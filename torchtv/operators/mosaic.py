@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, readable
+from torchtv._base.tensors import as_finite, readable
 from torchtv.operators.base import Operator, check_axes
 from torchtv.operators.grid import embed
 from torchtv.typing import Pattern

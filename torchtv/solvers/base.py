@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import cast
 
-from torchtv._tensors import one_of
+from torchtv._base.tensors import one_of
 from torchtv.problem import Problem
 from torchtv.solvers import driver
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, S

@@ -6,9 +6,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchtv._tensors import in_transform
-from torchtv._tree import map_tensors, tensors
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.tensors import in_transform
+from torchtv._base.tree import map_tensors, tensors
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, S, Stepper, repeat

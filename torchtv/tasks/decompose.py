@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack, overload
 from torch import Tensor
 
 from torchtv import models
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_tensor, one_of
+from torchtv._base.tensors import as_tensor, one_of
 from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image, tiny
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.tensors import image_dot, per_image, tiny
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.job import Job, Outcome
 from torchtv.operators.grid import grid_frequencies
 from torchtv.problem import Problem

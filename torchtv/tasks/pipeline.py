@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import extremes, in_transform, readable
+from torchtv._base.tensors import extremes, in_transform, readable
 from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, Outcome

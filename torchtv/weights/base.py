@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv import solvers
-from torchtv._tensors import per_image, readable
+from torchtv._base.tensors import per_image, readable
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.job import WeightRule as WeightRule
 from torchtv.functionals import Penalty, SquaredDistance

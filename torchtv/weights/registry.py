@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchtv._tensors import one_of
+from torchtv._base.tensors import one_of
 from torchtv.calls.arrays import Layout
 from torchtv.calls.job import Job
 from torchtv.weights.auto.exact import Exact

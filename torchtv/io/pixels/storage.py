@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.io.formats import FORMATS
 from torchtv.io.metadata import Metadata
 from torchtv.io.pixels.colour import profile_channels

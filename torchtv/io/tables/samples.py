@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.io import formats
 from torchtv.io.codecs import npy
 from torchtv.io.errors import reading

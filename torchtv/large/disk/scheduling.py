@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchtv._progress import progress_bar
+from torchtv._base.progress import progress_bar
 from torchtv.io.extras import require
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.info import Info
 from torchtv.io import formats
 from torchtv.io.atomic import atomic_path

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_fusable, real_dtype
+from torchtv._base.tensors import is_fusable, real_dtype
 from torchtv.operators.grid import window
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, as_finite, one_of, readable
+from torchtv._base.tensors import abs2, as_finite, one_of, readable
 from torchtv.operators.base import Operator, check_axes, check_broadcast
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.padding import fold, pad

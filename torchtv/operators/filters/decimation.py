@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, one_of
+from torchtv._base.tensors import abs2, one_of
 from torchtv.operators.base import Operator, constant
 from torchtv.operators.filters.blur import Blur
 from torchtv.operators.filters.transfer import transfer_kernel

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, real_dtype
+from torchtv._base.tensors import as_finite, real_dtype
 
 Transfer = Callable[[Tensor, Tensor], Tensor]
 """The gain at row frequencies `(H, 1)` and column frequencies `(1, W)`, in cycles per pixel."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, as_finite, one_of, real_dtype
+from torchtv._base.tensors import abs2, as_finite, one_of, real_dtype
 from torchtv.operators.base import Operator, check_axes, check_broadcast
 from torchtv.operators.filters.blur import BOUNDARIES, Blur
 from torchtv.operators.grid import grid_fft, grid_ifft, window

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import real_dtype
+from torchtv._base.tensors import real_dtype
 from torchtv.operators import function
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.samplers import taps

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, one_of, tiny
+from torchtv._base.tensors import as_finite, one_of, tiny
 from torchtv.operators.base import Operator, check_broadcast
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 from torchtv.operators.lanczos import largest_eigenvalue

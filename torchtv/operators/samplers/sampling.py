@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite
+from torchtv._base.tensors import as_finite
 from torchtv.operators.base import Operator
 from torchtv.operators.lanczos import largest_eigenvalue
 from torchtv.typing import ArrayLike

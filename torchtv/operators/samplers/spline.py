@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import one_of, readable
+from torchtv._base.tensors import one_of, readable
 from torchtv.operators.samplers import bspline
 from torchtv.operators.samplers.sampling import Sampler
 from torchtv.typing import ArrayLike

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite
+from torchtv._base.tensors import as_finite
 from torchtv.operators.base import Operator, check_axes
 from torchtv.typing import ArrayLike
 

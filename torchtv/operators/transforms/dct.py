@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import real_dtype
+from torchtv._base.tensors import real_dtype
 from torchtv.operators.base import Operator, check_axes, constant
 from torchtv.operators.grid import embed, window
 

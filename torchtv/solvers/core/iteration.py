@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtv._tensors import per_image
-from torchtv._tree import map_tensors
+from torchtv._base.tensors import per_image
+from torchtv._base.tree import map_tensors
 from torchtv.problem import Problem
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._progress import progress_bar
-from torchtv._tensors import all_finite, one_of, readable
-from torchtv._tree import tensors
+from torchtv._base.progress import progress_bar
+from torchtv._base.tensors import all_finite, one_of, readable
+from torchtv._base.tree import tensors
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Iteration, S, Stepper, hold
 from torchtv.solvers.core.solution import Check

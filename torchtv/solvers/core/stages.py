@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import per_image
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import per_image
 from torchtv.operators.padding import pad
 from torchtv.problem import Problem
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
+from torchtv._base.tensors import abs2, per_image, real_dtype, safe_sqrt
 from torchtv.functionals import SquaredDistance
 from torchtv.problem import Problem, Term
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2
+from torchtv._base.tensors import abs2
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem

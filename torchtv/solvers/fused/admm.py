@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tree import map_tensors
+from torchtv._base.tree import map_tensors
 from torchtv.functionals import SquaredDistance
 from torchtv.kernels import deconvolution, halves
 from torchtv.kernels.runtime import array, over_range, own_copy

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable, tiny
+from torchtv._base.tensors import readable, tiny
 from torchtv.functionals import (
     AbsoluteDistance,
     Box,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tree import map_tensors
+from torchtv._base.tree import map_tensors
 from torchtv.functionals import Functional
 from torchtv.functionals.textures import BoundedField, FieldLength
 from torchtv.kernels import halves, texture

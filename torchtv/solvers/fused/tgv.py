@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_fusable, readable
-from torchtv._tree import map_tensors, tensors
+from torchtv._base.tensors import is_fusable, readable
+from torchtv._base.tree import map_tensors, tensors
 from torchtv.functionals import Box, GroupNorm
 from torchtv.functionals.norms import AXIS, CHANNEL
 from torchtv.functionals.tangents import TangentNorm

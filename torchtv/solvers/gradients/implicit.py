@@ -5,15 +5,16 @@ it is flat, and one solves the problem's `linearised` model.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torchtv._closures import substituted
-from torchtv._tree import map_tensors
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.closures import substituted
+from torchtv._base.tree import map_tensors
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
 from torchtv.solvers.core import steps
@@ -49,13 +50,17 @@ def attach(
         change = _settled(model, tol, taken, pressed=problem.bounds is not None)
         change = map_tensors(lambda v: v * size.reshape(-1, *[1] * (v.ndim - 1)), change)
         with torch.enable_grad(), substituted(leaves, problem.is_opaque):
-            twin = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), problem)
+            twin = map_tensors(partial(_leaf_for, leaves), problem)
             value = surrogate(twin, at, change, sigma)
         if not value.requires_grad:
             return [torch.zeros_like(tensor) for tensor in learned]
         return torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
 
     return _Minimiser.apply(pull_back, state.x, *learned)
+
+
+def _leaf_for(leaves: dict[int, Tensor], tensor: Tensor) -> Tensor:
+    return leaves.get(id(tensor), tensor)
 
 
 class _Minimiser(torch.autograd.Function):

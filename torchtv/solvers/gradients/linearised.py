@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image, tiny
+from torchtv._base.tensors import image_dot, per_image, tiny
 from torchtv.functionals import Box, Functional, HalfSquare, KullbackLeibler, SquaredDistance
 from torchtv.functionals.distances import Distance
 from torchtv.functionals.tangents import Tangent, TangentNorm

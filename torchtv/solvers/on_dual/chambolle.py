@@ -1,6 +1,6 @@
 """Chambolle's (2004) semi-implicit iteration on the dual of denoising."""
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.parts import gradual, groups

@@ -8,7 +8,7 @@ from typing import TypeVar, Unpack, cast
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 from torchtv.functionals import SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image
+from torchtv._base.tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.on_dual.forward_backward import ForwardBackward, is_exact

@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, readable, whole
+from torchtv._base.tensors import per_image, readable, whole
 from torchtv.problem import Problem
 from torchtv.solvers.core import quadratic
 from torchtv.solvers.core.iteration import Factors

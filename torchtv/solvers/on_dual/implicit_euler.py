@@ -6,7 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, whole
+from torchtv._base.tensors import per_image, whole
 from torchtv.problem import Problem
 from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import Factors

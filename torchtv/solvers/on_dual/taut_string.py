@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 from torchtv.functionals import GroupNorm
 from torchtv.functionals.norms import CHANNEL
 from torchtv.operators import Gradient

@@ -7,7 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import quadratic
 from torchtv.solvers.on_dual import dual

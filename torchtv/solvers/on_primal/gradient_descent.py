@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image
+from torchtv._base.tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers.core import steps
 from torchtv.solvers.on_primal import smoothing

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal.smoothed_tv import OnSmoothedTV, Piece, SmoothedTV
 from torchtv.solvers.on_primal.smoothing import S

@@ -1,6 +1,6 @@
 """Projected gradient descent on Huber-smoothed TV: (4.81) of Weiss, Aubert and Blanc-Féraud."""
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.problem import Problem
 from torchtv.solvers.on_primal.envelope import Envelope, OnEnvelope
 from torchtv.solvers.on_primal.smoothing import State

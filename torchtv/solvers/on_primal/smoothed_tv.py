@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, image_sum, per_image
+from torchtv._base.tensors import image_dot, image_sum, per_image
 from torchtv.functionals.norms import CHANNEL
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import quadratic

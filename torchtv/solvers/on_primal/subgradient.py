@@ -6,7 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image
+from torchtv._base.tensors import image_dot, per_image
 from torchtv.problem import Problem
 from torchtv.solvers.base import Solver
 from torchtv.solvers.core.iteration import Factors

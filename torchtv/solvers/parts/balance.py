@@ -7,7 +7,7 @@ the penalty's own norm. How far each moved since the last check stands for that.
 import torch
 from torch import Tensor
 
-from torchtv._tensors import tiny
+from torchtv._base.tensors import tiny
 
 _MOST_CHANGE = 3.0  # at one check
 

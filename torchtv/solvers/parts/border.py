@@ -18,7 +18,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, in_transform, real_dtype
+from torchtv._base.tensors import abs2, in_transform, real_dtype
 from torchtv.operators.base import Convolution
 
 _DAMPING = 1e-3  # bounds the matrices' condition, for single precision

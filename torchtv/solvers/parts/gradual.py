@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, per_image, real_dtype, safe_sqrt
-from torchtv._tree import tensors
+from torchtv._base.tensors import abs2, per_image, real_dtype, safe_sqrt
+from torchtv._base.tree import tensors
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
 from torchtv.solvers.core import steps

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtv._tensors import safe_sqrt, tiny
+from torchtv._base.tensors import safe_sqrt, tiny
 from torchtv.functionals import GroupNorm, LumaChromaNorm
 from torchtv.functionals.norms import AXIS, CHANNEL, squared_lengths
 from torchtv.problem import Term

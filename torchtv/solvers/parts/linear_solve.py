@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image, readable, real_dtype, safe_sqrt
+from torchtv._base.tensors import image_dot, per_image, readable, real_dtype, safe_sqrt
 from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
 
 LinearMap = Callable[[Tensor], Tensor]

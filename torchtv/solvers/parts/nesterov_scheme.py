@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 
 
 class Scheme(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, per_image, probe, safe_sqrt
+from torchtv._base.tensors import abs2, per_image, probe, safe_sqrt
 from torchtv.operators import Operator
 from torchtv.operators.grid import grid_fft, grid_ifft
 from torchtv.problem import Problem, Term

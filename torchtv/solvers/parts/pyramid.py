@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtv._tensors import abs2, is_fusable, per_image, real_dtype, tiny
+from torchtv._base.tensors import abs2, is_fusable, per_image, real_dtype, tiny
 from torchtv.operators import Operator
 from torchtv.operators.differences.curvature import ThinPlate
 from torchtv.operators.grid import embed, window

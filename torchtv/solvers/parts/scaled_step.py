@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image
+from torchtv._base.tensors import image_dot, per_image
 from torchtv.functionals.norms import AXIS
 from torchtv.problem import Term
 

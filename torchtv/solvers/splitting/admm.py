@@ -8,7 +8,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, safe_sqrt
+from torchtv._base.tensors import per_image, safe_sqrt
 from torchtv.functionals import Ball, Box
 from torchtv.functionals.distances import Distance
 from torchtv.operators.grid import embed, grid_fft

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import real_dtype
+from torchtv._base.tensors import real_dtype
 from torchtv.operators.select import keeps_samples
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import steps

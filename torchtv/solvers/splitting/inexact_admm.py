@@ -8,7 +8,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_dot, per_image, readable
+from torchtv._base.tensors import image_dot, per_image, readable
 from torchtv.functionals import Box, Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term

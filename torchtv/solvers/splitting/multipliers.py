@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, per_image, safe_sqrt
+from torchtv._base.tensors import abs2, image_sum, per_image, safe_sqrt
 from torchtv.functionals import Ball, Penalty
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.solution import Solution

@@ -7,8 +7,8 @@ from typing import ClassVar, Protocol, TypeVar, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
-from torchtv._tree import tensors
+from torchtv._base.tensors import per_image
+from torchtv._base.tree import tensors
 from torchtv.functionals import Ball
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._tensors import is_fusable, per_image, readable, tiny
+from torchtv._base.tensors import is_fusable, per_image, readable, tiny
 from torchtv.functionals import GroupNorm, KullbackLeibler, LumaChromaNorm
 from torchtv.operators import Gradient
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.functionals import Functional
 from torchtv.functionals.textures import BoundedField, DivergenceSplit, OscillationEnergy
 from torchtv.operators import Gradient

@@ -8,7 +8,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, tiny, whole
+from torchtv._base.tensors import per_image, tiny, whole
 from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball
 from torchtv.problem import Problem
 from torchtv.solvers import registry

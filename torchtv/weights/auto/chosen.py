@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, tiny
+from torchtv._base.tensors import per_image, tiny
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.noise.local import local_mean

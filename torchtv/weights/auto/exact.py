@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import readable
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import readable
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.operators import Mask, Mosaic
 from torchtv.problem import Problem

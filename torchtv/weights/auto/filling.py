@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import abs2, image_sum, per_image, readable, tiny
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import abs2, image_sum, per_image, readable, tiny
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.holdout import best_candidate, rough_solution

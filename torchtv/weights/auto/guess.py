@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import image_sum, per_image, tiny
+from torchtv._base.tensors import image_sum, per_image, tiny
 from torchtv.weights.auto.trial import Trial
 
 FACTORS = {"gaussian": 1.8, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}

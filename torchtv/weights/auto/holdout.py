@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import tiny
+from torchtv._base.tensors import tiny
 from torchtv.problem import Problem
 from torchtv.solvers import InexactADMM, driver
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.noise import estimate_sigma
 from torchtv.weights.auto import risk
 from torchtv.weights.auto.guess import first_weight

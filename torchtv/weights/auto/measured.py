@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_dot, image_sum, tiny
+from torchtv._base.tensors import abs2, image_dot, image_sum, tiny
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.weights.auto.risk import STEP
 from torchtv.weights.auto.search import least

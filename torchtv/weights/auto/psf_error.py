@@ -10,8 +10,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_sum, tiny
-from torchtv._warnings import DataWarning, warn
+from torchtv._base.tensors import abs2, image_sum, tiny
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.analysis.spectrum import Spectrum, scaled_transfer
 from torchtv.operators.grid import grid_frequencies, grid_ifft
 from torchtv.weights.auto import risk

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, image_dot, image_sum, probe, tiny
+from torchtv._base.tensors import abs2, image_dot, image_sum, probe, tiny
 from torchtv.noise.model import SEED
 from torchtv.weights.auto.search import Risk
 from torchtv.weights.auto.trial import Trial

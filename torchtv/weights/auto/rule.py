@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, real_dtype
+from torchtv._base.tensors import per_image, real_dtype
 from torchtv.calls.examine import analysis_of
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.models.fidelity import checked_confidence

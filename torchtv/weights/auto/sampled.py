@@ -6,13 +6,12 @@ weight and the bending follow power laws, fitted to the error itself on training
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import abs2, image_sum, probe, tiny
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import abs2, image_sum, probe, tiny
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.options import Options
 from torchtv.problem import Problem
@@ -63,7 +62,7 @@ def predict(problem: Problem, sigma: Tensor, exponents: Tensor) -> tuple[Tensor,
     level = torch.hypot(sigma, _NOISE_RANGE[0] * slope)
     noise = (level / slope.clamp_min(tiny(slope))).clamp(*_NOISE_RANGE).log()
 
-    fit: Any = problem.fit.functional
+    fit = problem.distance
     trust = torch.ones_like(fit.target.real)
     if fit.confidence is not None:
         trust = trust * fit.confidence.nan_to_num(posinf=1.0).square()

@@ -15,7 +15,7 @@ from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from torchtv import models
-from torchtv._tensors import abs2
+from torchtv._base.tensors import abs2
 from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
 from torchtv.weights.auto.holdout import best_candidate, rough_solution

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image, tiny
+from torchtv._base.tensors import per_image, tiny
 from torchtv.calls.job import Job
 from torchtv.noise.local import grown
 from torchtv.weights.auto import risk

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
-from torchtv._tensors import abs2, as_tensor, image_sum, per_image, probe
-from torchtv._tree import tensors
+from torchtv._base.ranges import clipped, robust_range
+from torchtv._base.tensors import abs2, as_tensor, image_sum, per_image, probe
+from torchtv._base.tree import tensors
 from torchtv.calls.job import Job
 from torchtv.noise.model import random_signs
 from torchtv.operators import Operator

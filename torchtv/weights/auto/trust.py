@@ -8,7 +8,7 @@ them, and a scene with such peaks is held above zero, or it would ring far below
 import torch
 from torch import Tensor
 
-from torchtv._range import clipped, robust_range
+from torchtv._base.ranges import clipped, robust_range
 from torchtv.analysis.defects import outliers
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._tensors import abs2, all_finite, as_tensor, tiny
-from torchtv._tree import map_tensors
+from torchtv._base.tensors import abs2, all_finite, as_tensor, tiny
+from torchtv._base.tree import map_tensors
 from torchtv.calls.job import Job
 from torchtv.operators import Mosaic
 

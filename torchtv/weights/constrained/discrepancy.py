@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtv._tensors import as_finite, as_tensor
-from torchtv._tree import tensors
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.tensors import as_finite, as_tensor
+from torchtv._base.tree import tensors
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.job import Job, Outcome
 from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball, LInfBall
 from torchtv.problem import Problem

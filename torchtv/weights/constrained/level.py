@@ -5,7 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
+from torchtv._base.tensors import per_image
 from torchtv.calls.job import Job
 from torchtv.functionals import Ball, LInfBall
 from torchtv.functionals.roots import quotient

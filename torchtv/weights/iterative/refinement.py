@@ -10,8 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._tensors import per_image
-from torchtv._warnings import ConvergenceWarning, warn
+from torchtv._base.tensors import per_image
+from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.job import Job, Outcome
 from torchtv.functionals import Ball, HalfSquaredVariation, SquaredDistance
 from torchtv.functionals.bregman import Tilted

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtv._tensors import extremes
+from torchtv._base.tensors import extremes
 
 _SAMPLES = 1024
 _TAIL = 0.02  # the share of the samples at each end that may be extreme

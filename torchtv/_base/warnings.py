@@ -16,7 +16,8 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package and torch."""
-    files = (__file__, getattr(sys.modules.get("torch"), "__file__", __file__))
+    own = os.path.dirname(__file__)
+    files = (own, getattr(sys.modules.get("torch"), "__file__", own))
     inside = tuple(os.path.dirname(file) + os.sep for file in files)
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_code.co_filename.startswith(inside):

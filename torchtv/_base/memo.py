@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtv._tensors import readable
+from torchtv._base.tensors import readable
 
 T = TypeVar("T")
 
