@@ -1,5 +1,6 @@
 """What a gradient costs and how near it comes, for every task, and for deepinv."""
 
+import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import deepinv
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 import torchtv
@@ -50,6 +52,12 @@ def cases(data: Path, side: int) -> dict[str, Case]:
     def cartoon(y: Tensor, w: Tensor, **more: object) -> Tensor:
         return torchtv.decompose(y, torchtv.OSV(w), **more)[0]
 
+    file = io.BytesIO()
+    Image.fromarray((255 * x[0]).byte().numpy()).save(file, "JPEG", quality=20)
+
+    def decoded(_: Tensor, w: Tensor, **more: object) -> Tensor:
+        return torchtv.dejpeg(file.getvalue(), w.mean(), **more)  # it takes no map, and no tensor
+
     return {
         "denoise": Case(torchtv.denoise, y, 0.06, x),
         "tgv": Case(partial(torchtv.denoise, regularizer="tgv"), y, 0.06, x),
@@ -58,6 +66,7 @@ def cases(data: Path, side: int) -> dict[str, Case]:
         "demosaic": Case(task("demosaic", "RGGB"), mosaic, 0.02, colour),
         "resample": Case(task("resample", at, (side, side)), samples, 0.03, x),
         "zoom": Case(task("zoom", 2), small, 0.005, x),
+        "dejpeg": Case(decoded, x, 0.11, x),
         "decompose": Case(cartoon, y, 0.2, x),
         "restore": Case(task("restore", blur), noisy(blur(x), 0.01), 1e-3, x),
     }
@@ -71,7 +80,7 @@ def inputs(case: Case, dtype: torch.dtype) -> list[Tensor]:
 def gradients(case: Case, dtype: torch.dtype = torch.float32, **options: float) -> list[Tensor]:
     leaves = inputs(case, dtype)
     loss = (case.solve(*leaves, **options) - case.clean).square().sum()
-    return list(torch.autograd.grad(loss, leaves))
+    return list(torch.autograd.grad(loss, leaves, materialize_grads=True))
 
 
 def row(name: str, case: Case, tight: list[Tensor], base: float | None = None) -> tuple[str, float]:
@@ -81,7 +90,8 @@ def row(name: str, case: Case, tight: list[Tensor], base: float | None = None) -
         forward = min(seconds(call) for _ in range(3))
     found = gradients(case)
     ratio = min(seconds(partial(gradients, case)) for _ in range(2)) / (base or forward)
-    errors = [f"{(a - b).norm() / b.norm():.1%}" for a, b in zip(found, tight, strict=False)]
+    pairs = zip(found, tight, strict=False)
+    errors = [f"{(a - b).norm() / b.norm():.1%}" if b.any() else "none" for a, b in pairs]
     side = case.clean.shape[-1]
     return (
         f"| {name} | {side} | {1e3 * forward:.0f} | {ratio:.1f}× | {', '.join(errors)} |",
@@ -126,4 +136,4 @@ def rows(name: str, data: Path, side: int) -> Iterator[str]:
 
 
 NAMES = ("denoise", "tgv", "deblur", "inpaint", "demosaic", "resample", "zoom", "decompose")
-NAMES += ("restore",)
+NAMES += ("dejpeg", "restore")
