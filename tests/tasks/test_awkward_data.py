@@ -232,6 +232,12 @@ def test_an_unprepared_psf_is_named(psf, remedy):
         torchtv.deblur(scene(48), psf, 0.01, tol=0, max_iter=1)
 
 
+@pytest.mark.filterwarnings("error::torchtv.DataWarning")
+def test_a_long_tail_is_no_pedestal():
+    psf = torchtv.psf.from_transfer(torchtv.psf.spot5(), 15)
+    assert np.isfinite(torchtv.deblur(scene(32), psf, 0.01, tol=0, max_iter=1)).all()
+
+
 @pytest.mark.parametrize("width", [1.7, 1.9])
 def test_a_wide_psf_is_no_worse_than_none(width):
     truth = scene(48)

@@ -82,7 +82,8 @@ def _pedestal(kernel: Tensor) -> float:
         sides = [kernel.select(a, i).flatten() for a in axes for i in (depth, -1 - depth)]
         return float(torch.cat(sides).median())
 
-    rim, inner = ring(0), ring(max(min(kernel.shape[-2:]) // 8, 1))
+    # A long tail that is folded into the kernel levels off at the very rim, but not further in.
+    rim, inner = ring(0), ring(max(min(kernel.shape[-2:]) // 6, 1))
     is_flat = abs(inner - rim) < _LEVEL * abs(rim) and kernel.max() > 1.5 * abs(rim)
     matters = abs(rim) * kernel.numel() > _PEDESTAL_SHARE * abs(float(kernel.sum())) > 0
     return rim if is_flat and matters else 0.0
