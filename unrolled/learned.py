@@ -34,12 +34,14 @@ from torchtv.operators import Mosaic
 from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
 from unrolled.camera import CameraPrior, camera_inputs
 from unrolled.grouping import Grouping
+from unrolled.guard import Guard
 from unrolled.prior import Initial, LearnedPrior
 from unrolled.tiles import Windows
 
 Pixel = tuple[int, int]
 
 _KINDS = {1: "grey", 3: "colour"}
+_HELPERS: dict[str, Callable[[], nn.Module]] = {"grouping": Grouping, "guard": Guard}
 _FAR_START = Initial(errors=(0.3, 0.05), stiffness=0.5, fits_first=True)
 _OPPONENT = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
 
@@ -101,8 +103,8 @@ class Learned(nn.Module):
             elif name == "camera":
                 counts = (count(f"priors.camera.scales.{depth}.") for depth in itertools.count())
                 self.priors[name] = CameraPrior(width, list(itertools.takewhile(bool, counts)))
-            elif name == "grouping":
-                self.priors[name] = Grouping()
+            elif name in _HELPERS:
+                self.priors[name] = _HELPERS[name]()
         self.priors.train(self.training)
         if kept:
             self.priors.to(like)
@@ -160,15 +162,22 @@ class Learned(nn.Module):
     def _restore(
         self, problem: Problem, sigma: Tensor, origin: Pixel, variance: Tensor | None
     ) -> Tensor:
-        start, step = problem.start, data_step(problem)
+        start, step = problem.start, data_step(problem, thorough="guard" in self.priors)
+
+        def run(
+            kind: str, x: Tensor, sigma: Tensor, origin: Pixel, variance: Tensor | None
+        ) -> Tensor:
+            sigma = self.priors["guard"](sigma, x, variance) if "guard" in self.priors else sigma
+            return self.priors[kind](x, sigma, step, origin, variance)
+
         _, channels, *size = start.shape
         if channels == 3 and "colour" in self.priors:
-            return self.priors["colour"](start, sigma, step, origin, variance)
+            return run("colour", start, sigma, origin, variance)
         if "grey" not in self.priors:
             raise ValueError(f"this net restores images of 3 channels, not of {channels}")
         planes, sigmas = start.reshape(-1, 1, *size), sigma.repeat_interleave(channels, 0)
         variance = None if variance is None else variance.reshape(-1, 1, 1, 1)
-        result = self.priors["grey"](planes, sigmas, step, variance=variance)
+        result = run("grey", planes, sigmas, (0, 0), variance)
         if "grouping" in self.priors and not self.training:
             trust = problem.distance.confidence
             noisy = start if trust is None else start.where(trust > 0, result.view_as(start))
@@ -227,7 +236,7 @@ class Deblurrer(Learned):
     """
 
     task = "deblur"
-    _initial = _FAR_START._replace(least_noise=0.01)
+    _initial = _FAR_START
 
     def forward(
         self,

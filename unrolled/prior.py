@@ -56,13 +56,11 @@ class Initial(NamedTuple):
         errors: The first and last cₖ.
         stiffness: Every rₖ.
         fits_first: Begin with one more data step, for a start that is far from the data.
-        least_noise: A floor for σ, over the spread. An inverse amplifies the net's own errors.
     """
 
     errors: tuple[float, float]
     stiffness: float
     fits_first: bool
-    least_noise: float = 0.0
 
 
 class LearnedPrior(nn.Module):
@@ -83,7 +81,7 @@ class LearnedPrior(nn.Module):
     def __init__(self, channels: int, width: int, steps: int, initial: Initial) -> None:
         super().__init__()
         self.size = channels, width, steps
-        (most, least), stiffness, fits_first, self.least_noise = initial
+        (most, least), stiffness, fits_first = initial
         self.stages = nn.ModuleList(Stage(channels, width) for _ in range(steps))
         self.log_errors = nn.Parameter(torch.linspace(math.log(most), math.log(least), steps))
         self.log_stiffness = nn.Parameter(torch.full((steps,), math.log(stiffness)))
@@ -106,8 +104,7 @@ class LearnedPrior(nn.Module):
         height, width = start.shape[-2:]
         top, left = (at % BLOCK for at in origin)
         margins = (left, (left + width) % BLOCK, top, (top + height) % BLOCK)
-        x, dual, spread = start, None, _spread(start, variance)
-        sigma = sigma.maximum(self.least_noise * spread) if self.least_noise else sigma
+        x, dual, spread = start, None, spread_of(start, variance)
         if self.log_first_stiffness is not None:
             x = data_step(x, self.log_first_stiffness.to(x).exp() * (sigma / spread).square())
         errors, stiffnesses = self.log_errors.to(x).exp(), self.log_stiffness.to(x).exp()
@@ -126,7 +123,7 @@ def _detail(x: Tensor) -> Tensor:
     return (blocks - mean[:, :, None]).flatten(1, 2).contiguous(memory_format=torch.channels_last)
 
 
-def _spread(x: Tensor, variance: Tensor | None) -> Tensor:
+def spread_of(x: Tensor, variance: Tensor | None) -> Tensor:
     """Each image's standard deviation about its channels' means, kept above zero."""
     variance = x.var((-2, -1), correction=0, keepdim=True) if variance is None else variance.to(x)
     return variance.mean(1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).sqrt()

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from torchtv.extend import one_of
+from unrolled.guard import Guard
 from unrolled.learned import NETWORKS, Learned
 from unrolled.saving import load
 
@@ -19,5 +20,7 @@ def pretrained(task: str) -> Learned:
         net.priors.update(dict(load(path).priors.items()))
     if not net.priors:
         raise FileNotFoundError(f"{FOLDER} has no weights for {task}: install torchtv again")
+    if task == "deblur":
+        net.priors["guard"] = Guard()
     net.is_shipped = True
     return net.eval()

@@ -131,6 +131,17 @@ def test_a_run_from_an_earlier_shipped_net_goes_on(tmp_path, camera):
     torch.testing.assert_close(resumed.state_dict(), expected.state_dict())
 
 
+@torch.no_grad()
+def test_only_a_deblurrer_that_was_stored_with_a_floor_for_sigma_has_one(tmp_path, camera):
+    for net, has_floor in (
+        (unrolled.pretrained("deblur"), True),
+        (unrolled.untrained("deblur"), False),
+    ):
+        unrolled.save(net, tmp_path / "net.safetensors")
+        call = partial(unrolled.load(tmp_path / "net.safetensors"), camera, psf.disk(2))
+        assert torch.equal(call(sigma=0), call(sigma=1e-3)) == has_floor
+
+
 def test_the_shipped_denoiser_is_saved_whole(tmp_path):
     net = unrolled.pretrained("denoise")
     unrolled.save(net, tmp_path / "net.safetensors")

@@ -21,10 +21,11 @@ _ITERATIONS = 4
 _NARROW, _BLUR_ITERATIONS = 25, (2, 8)  # the FFT is exact but for a border as wide as the psf
 
 
-def data_step(problem: Problem) -> DataStep:
+def data_step(problem: Problem, *, thorough: bool = False) -> DataStep:
     """In closed form where the fit has one; else a few conjugate gradients, helped by an FFT.
 
-    The step takes whole images, or their channels as a longer batch of grey ones.
+    The step takes whole images, or their channels as a longer batch of grey ones. A `thorough` one
+    takes more conjugate gradients under a wide psf.
     """
     fit, like = problem.fit, problem.start
 
@@ -43,7 +44,7 @@ def data_step(problem: Problem) -> DataStep:
     spectrum = None if isinstance(fit.operator, Sampler) else fit.operator.spectrum(like, grid)
     count = _ITERATIONS
     if isinstance(fit.operator, Blur):
-        count = _BLUR_ITERATIONS[max(fit.operator.psf.shape[-2:]) > _NARROW]
+        count = _BLUR_ITERATIONS[thorough and max(fit.operator.psf.shape[-2:]) > _NARROW]
 
     def step(z: Tensor, stiffness: Tensor) -> Tensor:
         stiffness = stiffness + _LEAST_STIFFNESS
