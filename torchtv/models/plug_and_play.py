@@ -27,8 +27,9 @@ class Denoiser(Regularizer):
     Examples:
         >>> import torch, torchtv
         >>> prior = torchtv.Denoiser(lambda x, sigma: torchtv.denoise(x, sigma))
-        >>> torchtv.deblur(torch.ones(8, 8), torch.ones(3, 3), 1e-4, regularizer=prior).shape
-        torch.Size([8, 8])
+        >>> sharp = torchtv.deblur(torch.ones(8, 8), torch.ones(3, 3), 1e-4, regularizer=prior)
+        >>> sharp[0, :2].round(decimals=4)
+        tensor([1., 1.])
     """
 
     degree: ClassVar[int] = 2
