@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchtv.functionals import HalfSquare, SquaredDistance
+from torchtv._base.tensors import readable
+from torchtv.functionals import HalfSquare, Penalty, SquaredDistance
 from torchtv.problem import Problem, Term
 
 
@@ -50,3 +51,8 @@ def _hessian(term: Term, direction: Tensor) -> Tensor:
     if f.weight[0].numel() == 1:
         return f.weight * term.operator.normal(direction)
     return term.operator.normal(direction, f.radius())
+
+
+def has_no_weight(term: Term) -> bool:
+    f = term.functional
+    return isinstance(f, Penalty) and readable(f.weight) and not f.weight.any()

@@ -7,8 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import readable
-from torchtv.functionals import Penalty, SquaredDistance
+from torchtv.functionals import SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.base import Solver
@@ -56,7 +55,9 @@ class ConjugateGradient(Solver[State]):
         self.preconditioner = preconditioner
 
     def objection(self, problem: Problem) -> str | None:
-        if not all(quadratic.is_quadratic(t) or _has_no_weight(t) for t in problem.penalties):
+        if not all(
+            quadratic.is_quadratic(t) or quadratic.has_no_weight(t) for t in problem.penalties
+        ):
             return 'needs regularizer="h1" or a weight of 0'
         return quadratic.quadratic_objection(_released(problem)[0])
 
@@ -82,11 +83,6 @@ class ConjugateGradient(Solver[State]):
             self.primal_factor,
         )
         return State(krylov, state.multiplier)
-
-
-def _has_no_weight(term: Term) -> bool:
-    f = term.functional
-    return isinstance(f, Penalty) and readable(f.weight) and not f.weight.any()
 
 
 def _released(problem: Problem) -> tuple[Problem, Tensor | None]:

@@ -18,7 +18,7 @@ from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.core.steps import relaxed
 from torchtv.solvers.parts import border, circular
-from torchtv.solvers.parts.balance import balanced
+from torchtv.solvers.parts.balance import rebalanced
 from torchtv.solvers.parts.circular import State, circular_fit
 from torchtv.solvers.parts.preconditioner import inverse_metric
 from torchtv.solvers.registry import named
@@ -135,15 +135,11 @@ class ADMM(PrimalDual[State]):
         (smooth, dual), now = _split(problem), (state.x, *(p.clone() for p in state.duals))
         if not state.marks:
             return dataclasses.replace(state, marks=now)
-        move, *changes = (new - old for new, old in zip(now, state.marks, strict=True))
-        terms = zip(dual, state.sigmas, changes, strict=True)
-        sigmas = tuple(
-            balanced(sigma, change, t.operator(move), _BIAS) for t, sigma, change in terms
-        )
-        spectra = [term.operator.spectrum(move, state.grid) for term in (*dual, *smooth)]
+        sigmas, x = rebalanced(dual, state.sigmas, now, state.marks, _BIAS), now[0]
+        spectra = [term.operator.spectrum(x, state.grid) for term in (*dual, *smooth)]
         inverse, strips = _inverse_metric(problem, sigmas, spectra), state.strips
         if strips and (blur := circular_fit(problem)):
-            strips = border.strips(blur, move, state.grid, inverse)
+            strips = border.strips(blur, x, state.grid, inverse)
         return dataclasses.replace(
             state, sigmas=sigmas, inverse_metric=inverse, strips=strips, marks=now
         )

@@ -8,13 +8,13 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import image_dot, per_image, readable
+from torchtv._base.tensors import image_dot, per_image
 from torchtv.functionals import Box, Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import quadratic, steps
 from torchtv.solvers.core.iteration import HasUnknown
-from torchtv.solvers.parts.balance import balanced
+from torchtv.solvers.parts.balance import rebalanced
 from torchtv.solvers.parts.preconditioner import Multilevel, Spectral
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
@@ -207,9 +207,7 @@ class InexactADMM(PrimalDual[State]):
         if checks <= _PATIENCE or self.sigma is not None or not state.duals:
             slope = _slope(problem, state.x)
             return dataclasses.replace(state, slope=slope, checks=checks, marks=now)
-        move, *changes = (new - old for new, old in zip(now, state.marks, strict=True))
-        terms = zip(_split(problem)[1], state.sigmas, changes, strict=True)
-        sigmas = tuple(balanced(s, change, t.operator(move), _BIAS) for t, s, change in terms)
+        sigmas = rebalanced(_split(problem)[1], state.sigmas, now, state.marks, _BIAS)
         return dataclasses.replace(self._restart(problem, state, sigmas), checks=checks, marks=now)
 
     def watched(self, problem: Problem, state: State) -> Tensor:
@@ -251,10 +249,8 @@ def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
 
 def _is_idle(term: Term) -> bool:
     """Whether a penalty's weight is a plain 0. Splitting it would only hold the search back."""
-    if not isinstance(term.functional, Penalty):
-        return False
-    weight = term.functional.weight
-    return readable(weight) and not (weight.requires_grad or weight.any())
+    f = term.functional
+    return isinstance(f, Penalty) and quadratic.has_no_weight(term) and not f.weight.requires_grad
 
 
 def _slope(problem: Problem, x: Tensor) -> Tensor:
