@@ -1,6 +1,9 @@
-"""Record a release for test_released.py: `PYTHONPATH=CHECKOUT python tests/released/record.py`.
+"""Record a release for test_released.py, in a new folder beside this file.
 
-The folder `0.1.0` was recorded from commit 3a025af. What a release recorded is never edited.
+    PYTHONPATH=CHECKOUT python tests/released/record.py FOLDER
+
+`0.1.0` was recorded from commit 3a025af, and `0.1.0-f094940` from that commit. What a release
+recorded is never edited.
 """
 
 import contextlib
@@ -8,7 +11,7 @@ import importlib
 import inspect
 import itertools
 import json
-import tomllib
+import sys
 from pathlib import Path
 
 import describe
@@ -21,7 +24,7 @@ import unrolled
 from unrolled.degradations import Noisy
 
 ROOT = Path(torchtv.__file__).parents[1]
-MODULES = ("torchtv", "torchtv.cli", "torchtv.tasks.irregular", "unrolled")
+MODULES = ("torchtv", "torchtv.cli", "torchtv.cli.plugin", "torchtv.tasks.irregular", "unrolled")
 DEEP_PATHS = ("torchtv.models.regularizers.REGULARIZERS",)
 
 
@@ -50,6 +53,28 @@ def write(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def small_pretrained_denoiser():
+    """It has every kind of prior that ships. The grey one is whole, and the others are cut down."""
+    net = unrolled.pretrained("denoise")
+    net.add_prior(3, width=3, steps=2)
+    camera = net.priors["camera"]
+    camera.exponents = torch.nn.Parameter(camera.exponents[[0, len(camera.scales[0])]])
+    camera.scales = torch.nn.ModuleList(stages[:1] for stages in camera.scales[:2])
+    return net.half()
+
+
+def store_pretrained(folder):
+    deblurrer = unrolled.pretrained("deblur")
+    deblurrer.add_prior(1, width=3, steps=2)
+    unrolled.save(deblurrer, folder / "pretrained-deblur.safetensors")
+    unrolled.save(small_pretrained_denoiser(), folder / "pretrained-denoise.safetensors")
+    denoiser = unrolled.load(folder / "pretrained-denoise.safetensors").eval()
+    return stored.pretrained_calls(denoiser) | {
+        "pretrained deblur": stored.call(deblurrer.eval(), sigma=1e-4),
+        "pretrained on grain": denoiser(stored.grainy_picture()),
+    }
+
+
 def store_files(folder):
     torch.manual_seed(0)
     results, nets = {}, {task: unrolled.untrained(task, width=3, steps=2) for task in stored.TASKS}
@@ -74,13 +99,13 @@ def store_files(folder):
     for suffix in ("json", "safetensors"):
         unrolled.save_parameters(tuned, folder / f"tuned.{suffix}", task="denoise")
     results["tuned"] = stored.denoised(tuned)
+    results |= store_pretrained(folder)
     results = {name: result.detach().contiguous() for name, result in results.items()}
     safetensors.torch.save_file(results, folder / "results.safetensors")
 
 
 if __name__ == "__main__":
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    (folder := Path(__file__).parent / version).mkdir()
+    (folder := Path(__file__).parent / sys.argv[1]).mkdir()
     write(folder / "names.json", names())
     write(folder / "commands.json", describe.commands().items())
     write(folder / "examples.json", describe.examples(ROOT).items())

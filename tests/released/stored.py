@@ -16,12 +16,29 @@ def picture(channels=1):
     return 0.2 * noise + torch.linspace(0, 0.8, 18).round(decimals=0)
 
 
-def call(net):
+def grainy_picture():
+    """Noise that is coarser than a pixel, as a camera's is."""
+    noise = torch.randn(1, 3, 66, 66, generator=torch.Generator().manual_seed(0))
+    step = 0.5 * torch.linspace(0, 1, 64).round()
+    return 0.25 + step + 0.1 * torch.nn.functional.avg_pool2d(noise, 3, stride=1)
+
+
+def call(net, sigma=0.05):
     if net.task == "resample":
         positions = torchtv.simulate.grid((14, 18)) + 0.3 * picture(2)[0].movedim(0, -1)
-        return net(picture(), positions, (14, 18), sigma=0.05)
+        return net(picture(), positions, (14, 18), sigma=sigma)
     inputs = {"denoise": (), "deblur": (torchtv.psf.gaussian(1.0, 5),), "demosaic": ("GRBG",)}
-    return net(picture(), *inputs[net.task], sigma=0.05)
+    return net(picture(), *inputs[net.task], sigma=sigma)
+
+
+def pretrained_calls(denoiser):
+    """A call that reaches each prior, with nothing left to an estimate of the noise."""
+    level, bands = torch.full((1, 1, 14, 18), 0.05), torch.linspace(-1, 1, 14)[None]
+    return {
+        "pretrained grey": denoiser(picture(), sigma=0.05),
+        "pretrained colour": denoiser(picture(3), sigma=0.05),
+        "pretrained camera": denoiser.priors["camera"](picture(3), level, bands),
+    }
 
 
 def solver_net():

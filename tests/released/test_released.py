@@ -18,16 +18,22 @@ import torch
 import unrolled
 from tests.released import describe, stored
 
-ROOT, RELEASE = Path(__file__).parents[2], Path(__file__).parent / "0.1.0"
+ROOT = Path(__file__).parents[2]
+RELEASES = {
+    path.parent.name: path.parent for path in sorted(ROOT.glob("tests/released/*/names.json"))
+}
+WITH_PRETRAINED = [name for name, folder in RELEASES.items() if any(folder.glob("pretrained-*"))]
 NAMES, COMMANDS, EXAMPLES = (
-    json.loads((RELEASE / f"{name}.json").read_text()) for name in ("names", "commands", "examples")
+    {name: json.loads((folder / f"{kind}.json").read_text()) for name, folder in RELEASES.items()}
+    for kind in ("names", "commands", "examples")
 )
-MODULES = sorted({path.rpartition(".")[0] for path in NAMES})
+MODULES = sorted({(name, path.rpartition(".")[0]) for name in RELEASES for path in NAMES[name]})
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 # Defaults that are now chosen, where the released value may still be given: "path(name)" for a
 # parameter, "command --flag" for a flag.
 NOW_AUTOMATIC = {"torchtv.decompose(model)", "decompose --model", "torchtv.resample(basis)"}
+NEVER_IN_DIR = {"Actions", "Stack"}  # they load torch, so `torchtv.cli.plugin` makes them on demand
 
 
 def breaks(path, released, current):
@@ -70,10 +76,10 @@ def test_breaks_are_told_from_additions(current, broken):
     assert any(breaks("f", released, describe.parameters(current))) == broken
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_names_parameters_methods_and_fields(module):
+@pytest.mark.parametrize(("release", "module"), MODULES)
+def test_names_parameters_methods_and_fields(release, module):
     found = []
-    for path, entry in NAMES.items():
+    for path, entry in NAMES[release].items():
         if path.rpartition(".")[0] != module:
             continue
         value = describe.resolve(path)
@@ -88,17 +94,19 @@ def test_names_parameters_methods_and_fields(module):
     assert found == []
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_star_imports_and_dir_show_the_names(module):
-    names = {name for own, _, name in (path.rpartition(".") for path in NAMES) if own == module}
+@pytest.mark.parametrize(("release", "module"), MODULES)
+def test_star_imports_and_dir_show_the_names(release, module):
+    paths = (path.rpartition(".") for path in NAMES[release])
+    names = {name for own, _, name in paths if own == module}
     exec(f"from {module} import *", namespace := {})
     assert names <= namespace.keys()
-    assert names <= set(dir(importlib.import_module(module)))
+    assert names - NEVER_IN_DIR <= set(dir(importlib.import_module(module)))
 
 
-def test_commands_keep_their_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_commands_keep_their_flags(release):
     found, current = [], describe.commands()
-    for command, flags in COMMANDS.items():
+    for command, flags in COMMANDS[release].items():
         for flag, was in flags.items():
             name, now = f"{command} {flag}", current[command].get(flag)
             if now is None or now["values"] != was["values"]:
@@ -134,14 +142,15 @@ def dropped_examples():
     tests/test_manual.py runs the rest.
     """
     held = {code for page in describe.examples(ROOT).values() for code in page}
-    for page, blocks in EXAMPLES.items():
-        chosen, needed = [], set()
-        for code in reversed(blocks):
-            if code not in held or needed & names_in(code, ast.Store):
-                chosen.insert(0, code)
-                needed |= names_in(code, ast.Load)
-        if chosen:
-            yield pytest.param(chosen, id=page)
+    for release, pages in EXAMPLES.items():
+        for page, blocks in pages.items():
+            chosen, needed = [], set()
+            for code in reversed(blocks):
+                if code not in held or needed & names_in(code, ast.Store):
+                    chosen.insert(0, code)
+                    needed |= names_in(code, ast.Load)
+            if chosen:
+                yield pytest.param(chosen, id=f"{release}-{page}")
 
 
 @pytest.mark.parametrize("blocks", list(dropped_examples()))
@@ -153,29 +162,67 @@ def test_examples_that_left_the_manual_still_run(blocks, tmp_path, monkeypatch):
         exec(without_magics(code), namespace)
 
 
-@pytest.fixture(scope="module")
-def results():
-    return safetensors.torch.load_file(RELEASE / "results.safetensors")
+@pytest.fixture(params=RELEASES)
+def folder(request):
+    return RELEASES[request.param]
+
+
+@pytest.fixture
+def results(folder):
+    return safetensors.torch.load_file(folder / "results.safetensors")
 
 
 @pytest.mark.parametrize("task", stored.TASKS)
-def test_a_stored_network_gives_the_same_output(task, results):
-    net = unrolled.load(RELEASE / f"{task}.safetensors")
+def test_a_stored_network_gives_the_same_output(task, folder, results):
+    net = unrolled.load(folder / f"{task}.safetensors")
     torch.testing.assert_close(stored.call(net), results[task], rtol=0, atol=1e-4)
 
 
-def test_a_stored_unrolled_solver_gives_the_same_output(results):
-    net = unrolled.load(RELEASE / "unrolled.safetensors", into=stored.solver_net())
+def test_a_stored_unrolled_solver_gives_the_same_output(folder, results):
+    net = unrolled.load(folder / "unrolled.safetensors", into=stored.solver_net())
     torch.testing.assert_close(net(stored.picture()), results["unrolled"])
 
 
-def test_a_stored_run_goes_on_to_the_same_network(results, tmp_path):
-    checkpoint = shutil.copy(RELEASE / "half-way.checkpoint", tmp_path)
+def test_a_stored_run_goes_on_to_the_same_network(folder, results, tmp_path):
+    checkpoint = shutil.copy(folder / "half-way.checkpoint", tmp_path)
     assert len(safetensors.torch.load_file(checkpoint)["losses"]) == stored.STEPS / 2
     torch.testing.assert_close(stored.call(stored.train(checkpoint)), results["trained"])
 
 
 @pytest.mark.parametrize("suffix", ["json", "safetensors"])
-def test_stored_parameters_give_the_same_output(suffix, results):
-    parameters = unrolled.load_parameters(RELEASE / f"tuned.{suffix}")
+def test_stored_parameters_give_the_same_output(suffix, folder, results):
+    parameters = unrolled.load_parameters(folder / f"tuned.{suffix}")
     torch.testing.assert_close(stored.denoised(parameters), results["tuned"], rtol=0, atol=1e-4)
+
+
+def by_state_dict(path, task):
+    net = unrolled.pretrained(task)
+    net.load_state_dict(safetensors.torch.load_file(path))
+    return net
+
+
+OPENERS = {
+    "load": lambda path, task: unrolled.load(path).eval(),
+    "load into": lambda path, task: unrolled.load(path, into=unrolled.pretrained(task)),
+    "state_dict": by_state_dict,
+}
+
+
+@pytest.mark.parametrize("opener", OPENERS)
+@pytest.mark.parametrize("folder", WITH_PRETRAINED, indirect=True)
+def test_stored_pretrained_nets_give_the_same_output(opener, folder, results):
+    denoiser, deblurrer = (
+        OPENERS[opener](folder / f"pretrained-{task}.safetensors", task)
+        for task in ("denoise", "deblur")
+    )
+    found = stored.pretrained_calls(denoiser)
+    found["pretrained deblur"] = stored.call(deblurrer, sigma=1e-4)
+    torch.testing.assert_close(found, {name: results[name] for name in found}, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", WITH_PRETRAINED, indirect=True)
+def test_a_stored_camera_prior_is_still_told_the_noise_as_it_learnt_it(folder, results):
+    """The estimate of the noise may improve, so the result may move a little."""
+    net = unrolled.load(folder / "pretrained-denoise.safetensors").eval()
+    noisy, released = stored.grainy_picture(), results["pretrained on grain"]
+    assert (net(noisy) - released).norm() < 0.15 * (noisy - released).norm()
