@@ -203,8 +203,8 @@ def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]
         start = time.perf_counter()
         try:
             _check(files, run, written)
-            with warnings_as_lines(files.source):
-                report |= work(files)
+            with warnings_as_lines(files.source) as said:
+                report |= work(files) | {"warnings": said}
         except typer.TyperException:
             raise  # the call is wrong, for every file alike
         except Exception as error:

@@ -29,13 +29,17 @@ def explain(error: Exception, subject: object = None) -> str:
 
 
 @contextmanager
-def warnings_as_lines(subject: object = None) -> Iterator[None]:
-    """Print each warning raised in the block without its source line."""
+def warnings_as_lines(subject: object = None) -> Iterator[list[str]]:
+    """Print each warning raised in the block without its source line, and list them."""
+    shown: list[str] = []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        shown.append(str(message))
+        say("warning", _about(subject, str(message)))
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say(  # type: ignore[assignment]
-            "warning", _about(subject, str(message))
-        )
-        yield
+        warnings.showwarning = show
+        yield shown
 
 
 def _about(subject: object, message: str) -> str:

@@ -1,6 +1,6 @@
 """An image as it is read from a file, or handed over to be written or drawn."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import torch
@@ -19,12 +19,20 @@ class Image:
         metadata: Bit depth, colour profile, resolution, axes, georeferencing and so on.
         missing: Of the data's shape: the samples that the file marks as holding no measurement,
             by a no-data value or a mask. ``None`` if there are none.
+        source: For a task's result, the image that was read, in whose manner it is written.
+        is_difference: Whether it varies about zero, as a texture does. Unsigned integers then
+            hold zero as mid-grey.
+        jpeg: The bytes of a JPEG file, from which `dejpeg` takes the coefficients.
     """
 
     data: Tensor
     alpha: Tensor | None
     metadata: Metadata
     missing: Tensor | None = None
+    _: KW_ONLY
+    source: "Image | None" = field(default=None, repr=False)
+    is_difference: bool = False
+    jpeg: bytes | None = field(default=None, repr=False)
 
 
 def as_planes(data: Tensor | np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Reading an image file of any supported format."""
 
 import os
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -14,10 +15,16 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Pixels
 from torchtv.io.pixels.levels import to_float
 from torchtv.io.pixels.nodata import find_voids
+from torchtv.io.pixels.variance import inverse_variance
 
 
 def read(
-    path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS, hdu: int | str | None = None
+    path: str | os.PathLike[str],
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+    hdu: int | str | None = None,
+    variance_map: str | os.PathLike[str] | None = None,
+    weight_map: str | os.PathLike[str] | None = None,
 ) -> Image:
     """Read a picture, a camera raw file, FITS, NIfTI, DICOM or NPY, whatever its name.
 
@@ -25,14 +32,22 @@ def read(
     [0, 1], other numbers keep their values, and palettes and CMYK become RGB. A raw file gives
     its mosaic, with the black level at 0 and the white level at 1. FITS, NIfTI and DICOM give
     their own physical units, and a folder of DICOM files gives its series. `hdu` is the number or
-    name of a FITS file's image; by default its first of science.
+    name of a FITS file's image; by default its first of science. `variance_map` names a file of
+    each pixel's variance, or `weight_map` one of its inverse, by which tasks weigh the pixels.
 
     Raises:
         ValueError: The file is empty, damaged, of another format, or past ``limits``.
         OSError: The file cannot be opened.
     """
+    if variance_map and weight_map:
+        raise ValueError("give variance_map or weight_map, not both")
     with reading(path):
         colour, alpha, metadata, mask = decode(Path(path), limits, hdu)
+        jpeg = Path(path).read_bytes() if metadata.format == "jpeg" else None
+    if noise_map := variance_map or weight_map:
+        values = read(noise_map, limits=limits).data.double().numpy()
+        weights = inverse_variance(values, bool(weight_map), colour.shape)
+        metadata = replace(metadata, inverse_variance=weights)
     data = torch.from_numpy(to_float(colour, metadata.bit_depth, metadata.calibration))
     opacity = None if alpha is None else torch.from_numpy(to_float(alpha, metadata.bit_depth))
     missing = find_voids(data, metadata.nodata)
@@ -41,7 +56,7 @@ def read(
     if mask is not None and mask.any():
         masked = torch.from_numpy(mask.copy()).expand_as(data)
         missing = masked.clone() if missing is None else missing | masked
-    return Image(data, opacity, metadata, missing)
+    return Image(data, opacity, metadata, missing, jpeg=jpeg)
 
 
 def decode(path: Path, limits: Limits, hdu: int | str | None = None) -> Pixels:

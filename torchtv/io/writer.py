@@ -21,7 +21,7 @@ from torchtv.io.pixels.loss import loss_of
 
 def write(
     path: str | os.PathLike[str],
-    data: Tensor | np.ndarray,
+    data: Image | Tensor | np.ndarray,
     like: Image | None = None,
     *,
     bit_depth: int | None = None,
@@ -33,8 +33,9 @@ def write(
     Args:
         path: Where to write. An existing file is replaced, unless it is a DICOM source. A DICOM
             series goes to a new folder.
-        data: A tensor ``(H, W)``, ``(C, H, W)`` or ``(C, D, H, W)``, on the scale that `read`
-            gives. A NumPy array ``(H, W, 3)`` or ``(H, W, 4)`` is channels-last.
+        data: An `Image`, which needs no ``like``. Or a tensor ``(H, W)``, ``(C, H, W)`` or
+            ``(C, D, H, W)``, on the scale that `read` gives. A NumPy array ``(H, W, 3)`` or
+            ``(H, W, 4)`` is channels-last.
         like: The image whose bit depth, alpha and metadata to keep. If the height or width
             differs, it is taken as a zoom: alpha, resolution and georeferencing follow.
         bit_depth: 8 or 16 for integers, 32 or 64 for floats. By default that of ``like``, and
@@ -42,13 +43,20 @@ def write(
             Integers are rounded and clipped. Where those of ``like`` would change the sum by
             over 1%, the default is floats in its own units, with a `DataWarning`.
         keep_units: Write floats that hold the levels of ``like``: up to 65535, say, and not to 1.
-        history: What was done, for the HISTORY of FITS and the derivation of DICOM.
+        history: What was done, for the HISTORY of FITS and the derivation of DICOM. By default
+            the tasks that made ``like``.
 
     Raises:
         ValueError: The format cannot hold the data. Nothing is written.
     """
     if like is not None and not isinstance(like, Image):
         raise TypeError(f"like must be what torchtv.io.read returns, not {type(like).__name__}")
+    if isinstance(data, Image):
+        like = like or data
+        is_shifted = data.is_difference and not keep_units and _is_unsigned(path, like, bit_depth)
+        data = _about_mid_grey(data) if is_shifted else data.data
+    if like is not None and like.source is not None:
+        history, like = history or like.metadata.history, like.source
     format, planes = target_format(path, like), as_planes(data)
     values = planes if planes.dtype in (np.float32, np.float64) else to_float(planes)
     source = like.metadata if like else _describe(planes, format.name)
@@ -94,6 +102,19 @@ def target_format(path: str | os.PathLike[str], like: Image | None) -> Format:
     if named is not None or target.is_file() or (target.is_dir() and any(target.iterdir())):
         raise ValueError(f"{target} must be a new or empty folder, to hold a DICOM series")
     return FORMATS["dicom"]
+
+
+def _is_unsigned(path: str | os.PathLike[str], like: Image, bit_depth: int | None) -> bool:
+    """Whether `write` would store integers that cannot be negative."""
+    format = target_format(path, like).name
+    dtype, _ = storage.sample_type(like.metadata, format, bit_depth, np.dtype(float), False)
+    return dtype.kind in "bu" and not like.metadata.calibration
+
+
+def _about_mid_grey(image: Image) -> Tensor:
+    if image.missing is None:
+        return image.data + 0.5
+    return image.data + 0.5 * ~image.missing.to(image.data.device)
 
 
 def _mask(like: Image | None, values: np.ndarray) -> np.ndarray | None:
