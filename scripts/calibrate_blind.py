@@ -11,6 +11,7 @@ from functools import cache
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import fmean
+from unittest import mock
 
 import camera
 import torch
@@ -23,7 +24,6 @@ from benchmarks.scoring import aligned_psnr
 from torchtv import psf
 from torchtv.blind import edges, estimate, phase, shake, taps
 from torchtv.operators import Blur
-from torchtv.weights.auto.rule import Auto
 
 SIDE, RIM, WORST = 255, 22, -8.0
 SHAKEN = 1  # an index of `example` that gives a shake
@@ -88,7 +88,8 @@ def main() -> None:
         losses = []
         for index, (blurred, scene, best) in enumerate(examples):
             found = estimated(index, *(constant.get() for constant in CONSTANTS[3:]))
-            result = torchtv.deblur(blurred, found.psf, Auto(found.error))
+            with mock.patch("torchtv.tasks.deblur.estimate_blur", return_value=found):
+                result = torchtv.deblur(blurred)
             losses.append(max(aligned_psnr(result.numpy(), scene.numpy()) - best, WORST))
         return fmean(losses)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -13,11 +14,13 @@ from numpy.typing import NDArray
 from torchtv.io.atomic import atomic_path
 from torchtv.io.image import as_planes
 from torchtv.io.pixels.levels import to_float
+from torchtv.typing import Array
 
 __all__ = ["comparison", "gallery", "save"]
 
 _PANEL_INCHES = 4.0
 _MOST_PIXELS_A_SIDE = 2048
+_DETAIL = 200  # pixels
 
 
 def comparison(before: Any, after: Any, info: Any = None) -> Figure:
@@ -62,6 +65,30 @@ def gallery(columns: Mapping[str, tuple[Any, Any]]) -> Figure:
         _show(bottom, _picture(after), "", limits)
     panels[0, 0].set_ylabel("Before")
     panels[1, 0].set_ylabel("After")
+    return figure
+
+
+def details(results: Mapping[str, Array]) -> Figure:
+    """The same detail of each result: that in which the first and the last differ most."""
+    planes = [as_planes(result) for result in results.values()]
+    planes = [own[:, own.shape[1] // 2] if own.ndim == 4 else own for own in planes]
+    change = np.nan_to_num(np.abs(planes[-1] - planes[0])).mean(0)
+    sides = [min(_DETAIL, length) for length in change.shape]
+    step = _DETAIL // 4
+    windows = np.lib.stride_tricks.sliding_window_view(change, sides)[::step, ::step]
+    scores = windows[..., ::4, ::4].mean((2, 3))
+    top, left = (step * index for index in np.unravel_index(scores.argmax(), scores.shape))
+    crops = [
+        _picture(torch.tensor(own[:, top : top + sides[0], left : left + sides[1]]))
+        for own in planes
+    ]
+    columns = min(len(crops), 4)
+    rows = -(-len(crops) // columns)
+    figure = Figure(
+        figsize=(columns * _PANEL_INCHES, rows * _PANEL_INCHES * 1.07), layout="constrained"
+    )
+    for index, (title, crop) in enumerate(zip(results, crops, strict=True), 1):
+        _show(figure.add_subplot(rows, columns, index), crop, title, _display_range(crops[0]))
     return figure
 
 

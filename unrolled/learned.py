@@ -2,48 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-from torchtv import Problem, Tiles, models
-from torchtv.extend import (
-    Job,
-    Layout,
-    Options,
-    as_finite,
-    checked_confidence,
-    data_step,
-    estimate_noise,
-    fill_by_phase,
-    fill_with_mean,
-    in_transform,
-    is_mapped,
-    one_by_one,
-    one_of,
-    prepared,
-    take_image,
-    take_samples,
-    whole,
-    with_scattered_noise,
-)
-from torchtv.operators import Mosaic
+import torchtv
+from torchtv import Tiles
+from torchtv.extend import as_finite, is_mapped, one_by_one, one_of, whole
 from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
-from unrolled.camera import CameraPrior, camera_inputs
+from unrolled.camera import CameraPrior
 from unrolled.grouping import Grouping
 from unrolled.guard import Guard
 from unrolled.prior import Initial, LearnedPrior
-from unrolled.tiles import Windows
+from unrolled.rule import Priors
 
-Pixel = tuple[int, int]
-
+_SIDE, _REACH = 512, 48  # of a tile; and the pixels beyond which the filters have no visible effect
 _KINDS = {1: "grey", 3: "colour"}
 _HELPERS: dict[str, Callable[[], nn.Module]] = {"grouping": Grouping, "guard": Guard}
 _FAR_START = Initial(errors=(0.3, 0.05), stiffness=0.5, fits_first=True)
-_OPPONENT = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
 
 
 class Learned(nn.Module):
@@ -109,80 +87,18 @@ class Learned(nn.Module):
         if kept:
             self.priors.to(like)
 
-    def _run(
-        self,
-        job: Job,
-        layout: Layout,
-        name: str,
-        tile: Tiles | int | None = None,
-        origin: Pixel = (0, 0),
-        positions: Tensor | None = None,
-    ) -> Array:
-        if job.data.is_complex():
-            raise TypeError(f"the learned {self.task} needs real data: use torchtv.{self.task}")
-        if len(job.data) == 0:  # one blank image tells the shape of the result
-            blank = job.model(job.data.new_zeros(1, *job.data.shape[1:]), weight=0.0)
-            return layout.give(blank.output(blank.start)[:0])
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not layout.is_numpy):
-            job = prepared(job, layout, name)
-            job = job if positions is None else with_scattered_noise(job, positions)
-            job = job.with_options(confidence=checked_confidence(job.options.confidence, job.data))
-            reach = 0 if job.psf is None or tile is None else max(job.kernels().shape[-2:])
-            windows = Windows.of(job, tile, reach)
-            restore = self._restorer(windows, origin)
-            is_traced = in_transform() or torch.compiler.is_compiling()
-            if torch.is_grad_enabled() and not (self.training or is_traced):
-                restore = partial(checkpoint, restore, use_reentrant=False)
-            return layout.give(windows.joined(restore))
 
-    def _restorer(
-        self, windows: Windows, origin: Pixel, sigma: Tensor | None = None
-    ) -> Callable[[Job], Tensor]:
-        """What to do with each window, given what the whole image says."""
-        whole = windows.job
-        sigma = (_sigma(whole) if sigma is None else sigma).reshape(-1, 1, 1, 1)
-        # A grey prior does far better on luminance and two chrominances than on R, G and B.
-        turned = whole.data.shape[1] == 3 and "colour" not in self.priors and _is_achromatic(whole)
-
-        def problem_of(job: Job) -> Problem:
-            data = _turn(job.data) if turned else job.data
-            return job.model(data, weight=0.0, confidence=job.options.confidence)
-
-        variance = windows.variance(lambda job: (own := problem_of(job)).output(own.start))
-
-        def restore(job: Job) -> Tensor:
-            problem = problem_of(job)
-            result = problem.output(
-                self._restore(problem, sigma.to(job.data.device), origin, variance)
-            )
-            return _turn(result, back=True) if turned else result
-
-        return restore
-
-    def _restore(
-        self, problem: Problem, sigma: Tensor, origin: Pixel, variance: Tensor | None
-    ) -> Tensor:
-        start, step = problem.start, data_step(problem, thorough="guard" in self.priors)
-
-        def run(
-            kind: str, x: Tensor, sigma: Tensor, origin: Pixel, variance: Tensor | None
-        ) -> Tensor:
-            sigma = self.priors["guard"](sigma, x, variance) if "guard" in self.priors else sigma
-            return self.priors[kind](x, sigma, step, origin, variance)
-
-        _, channels, *size = start.shape
-        if channels == 3 and "colour" in self.priors:
-            return run("colour", start, sigma, origin, variance)
-        if "grey" not in self.priors:
-            raise ValueError(f"this net restores images of 3 channels, not of {channels}")
-        planes, sigmas = start.reshape(-1, 1, *size), sigma.repeat_interleave(channels, 0)
-        variance = None if variance is None else variance.reshape(-1, 1, 1, 1)
-        result = run("grey", planes, sigmas, (0, 0), variance)
-        if "grouping" in self.priors and not self.training:
-            trust = problem.distance.confidence
-            noisy = start if trust is None else start.where(trust > 0, result.view_as(start))
-            result = self.priors["grouping"](noisy.reshape(planes.shape), result, sigmas)
-        return result.reshape(start.shape)
+def run_task(net: Learned, data: object, *inputs: object, **keywords: Any) -> Any:
+    """The net's task, with the net's priors as its rule."""
+    if (tile := keywords.get("tile")) is not None:
+        tiles, psf = tile if isinstance(tile, Tiles) else Tiles(tile), keywords.get("psf")
+        blur = 0 if psf is None or callable(psf) else max(as_finite(psf, "psf").shape[-2:])
+        overlap = _REACH + 2 * blur if tiles.overlap is None else tiles.overlap
+        keywords["tile"] = replace(tiles, size=tiles.size or _SIDE, overlap=overlap)
+    rule = Priors(net.priors, net.task, is_tiled=tile is not None)
+    task = getattr(torchtv, net.task).__wrapped__  # a net may be autocast, and traced as it is
+    with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
+        return task(data, *inputs, weight=rule, tol=0, max_iter=1, **keywords)
 
 
 class Denoiser(Learned):
@@ -202,31 +118,8 @@ class Denoiser(Learned):
         confidence: ArrayLike | None = None,
         tile: Tiles | int | None = None,
     ) -> Array:
-        data, layout = take_image(image, "image", 2, channel_axis, allow_nan=True)
-        job = Job(data, models.denoising, Options(sigma=sigma, confidence=confidence))
-        return self._run(job, layout, "image", tile)
-
-    def _restorer(
-        self, windows: Windows, origin: Pixel, sigma: Tensor | None = None
-    ) -> Callable[[Job], Tensor]:
-        whole = windows.job
-        if whole.options.sigma is not None or "camera" not in self.priors:
-            return super()._restorer(windows, origin)
-        noise = estimate_noise(whole.data, whole.known)
-        on_white = super()._restorer(windows, origin, noise.sigma.to(whole.data))
-        if noise.grain is None:
-            return on_white
-        is_coarse = noise.grain.variance[..., None, None] > 0
-
-        def restore(job: Job) -> Tensor:
-            result = self.priors["camera"](*camera_inputs(noise, job.data))
-            if result.shape != job.data.shape:
-                result = result.mean(1).view_as(job.data)
-            if is_coarse.all():
-                return result
-            return torch.where(is_coarse.to(result.device), result, on_white(job))
-
-        return restore
+        own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
+        return run_task(self, image, tile=tile, ndim=2, **own)
 
 
 class Deblurrer(Learned):
@@ -249,12 +142,9 @@ class Deblurrer(Learned):
         confidence: ArrayLike | None = None,
         tile: Tiles | int | None = None,
     ) -> Array:
-        if tile is not None and isinstance(psf, nn.Module):
-            raise TypeError(f"tiles need one psf for the whole image, not a {type(psf).__name__}")
-        data, layout = take_image(image, "image", 2, channel_axis, allow_nan=True)
-        model = partial(models.deblurring, psf=psf, boundary="unknown" if tile else boundary)
-        job = Job(data, model, Options(sigma=sigma, confidence=confidence), psf=psf)
-        return self._run(job, layout, "image", tile)
+        own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
+        boundary = "unknown" if tile else boundary
+        return run_task(self, image, psf=psf, boundary=boundary, tile=tile, ndim=2, **own)
 
 
 class Demosaicker(Learned):
@@ -272,14 +162,8 @@ class Demosaicker(Learned):
         confidence: ArrayLike | None = None,
         tile: Tiles | int | None = None,
     ) -> Array:
-        data, layout = take_image(mosaic, "mosaic", 2, channel_axis, allow_nan=True)
-        sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
-        model, period = partial(models.demosaicing, pattern=sensor), sensor.sensitivities.shape[1:]
-        options = Options(sigma=0.0 if sigma is None else sigma, confidence=confidence)
-        job = Job(data, model, options, period=tuple(period), fill=partial(fill_by_phase, period))
-        # With blocks that begin on red, the prior sees the four Bayer phases as one.
-        origin = divmod(int(sensor.sensitivities[0].argmax()), period[1])
-        return self._run(job, layout, "mosaic", tile, origin)
+        own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
+        return run_task(self, mosaic, pattern, tile=tile, **own)
 
 
 class Resampler(Learned):
@@ -303,13 +187,9 @@ class Resampler(Learned):
         channel_axis: int | None = None,
         confidence: ArrayLike | None = None,
     ) -> Array:
-        data, positions, layout = take_samples(values, positions, per_image, channel_axis)
-        groups = positions if per_image else positions[None]
-        sampler = partial(models.resampling, positions=positions, basis=basis, per_image=per_image)
-        model = partial(sampler, shape=shape, psf=psf, boundary=boundary, zoom=zoom)
-        options = Options(sigma=sigma, confidence=confidence)
-        job = Job(data, model, options, is_image=False, psf=psf, fill=fill_with_mean)
-        return self._run(job, layout, "values", positions=groups)
+        own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
+        grid = {"basis": basis, "boundary": boundary, "zoom": zoom, "per_image": per_image}
+        return run_task(self, values, positions, shape, psf=psf, **grid, **own)
 
 
 NETWORKS: dict[str, type[Learned]] = {
@@ -332,12 +212,6 @@ def untrained(
     return net
 
 
-def _sigma(job: Job) -> Tensor:
-    """Each image's sigma, checked or estimated as by the tasks, but keeping its gradient."""
-    sigma, given = job.sigma(), job.options.sigma
-    return given.to(sigma).flatten().expand_as(sigma) if isinstance(given, Tensor) else sigma
-
-
 def _follow_the_stored(net: Learned, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:
     if net.is_shipped:
         own = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
@@ -347,21 +221,3 @@ def _follow_the_stored(net: Learned, state: Mapping[str, Tensor], prefix: str, *
 
 def _shapes(state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in state.items()}
-
-
-def _is_achromatic(job: Job) -> bool:
-    """Whether all channels are seen alike, so that they may be mixed."""
-    psf, trust = job.psf, job.options.confidence
-    if isinstance(trust, Tensor) and trust.shape[1] > 1:
-        return False
-    if psf is None or callable(psf):
-        return not isinstance(psf, nn.Module)
-    return as_finite(psf, "psf").shape[-3:-2] in ((), (1,))
-
-
-def _turn(x: Tensor, *, back: bool = False) -> Tensor:
-    """Rotate three channels to or from opponent colours, which leaves white noise white."""
-    rotation = nn.functional.normalize(x.new_tensor(_OPPONENT), dim=1)
-    columns = rotation if back else rotation.T
-    shape = (3, *[1] * (x.ndim - 2))
-    return sum((x[:, c, None] * columns[c].view(shape) for c in range(3)), torch.zeros_like(x))

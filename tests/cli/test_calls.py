@@ -105,7 +105,7 @@ def test_json_plot_threads_and_bits(cli, noisy):
 def test_chosen_settings_are_printed_in_the_files_levels(cli, noisy, monkeypatch):
     def denoise(image, **keywords):
         result, info = real(image, 0.1, **keywords)
-        ignored = {"confidence": (image < 200 / 255).float()}
+        ignored = {"confidence": (image.data < 200 / 255).float()}
         chosen = {"mu": torch.tensor([2.0]), "bounds": (0.2, None), "regularizer": torchtv.TGV()}
         return result, dataclasses.replace(info, settings=chosen | ignored)
 

@@ -4,6 +4,11 @@ import inspect
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 class ConvergenceWarning(UserWarning):
@@ -14,8 +19,21 @@ class DataWarning(UserWarning):
     """The input is probably not what the caller meant, or the output could not hold the result."""
 
 
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """List the messages that `warn` gives in this block, each once, whatever the filters show."""
+    messages: list[str] = []
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package and torch."""
+    for messages in _records.get():
+        messages += [message] * (message not in messages)
     own = os.path.dirname(__file__)
     files = (own, getattr(sys.modules.get("torch"), "__file__", own))
     inside = tuple(os.path.dirname(file) + os.sep for file in files)

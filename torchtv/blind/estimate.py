@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv import models
-from torchtv._base.tensors import in_transform, one_of, readable, real_dtype, whole
+from torchtv._base.tensors import in_transform, one_of, readable, whole
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.blind import parametric, taps
 from torchtv.blind.confidence import confidence
@@ -41,24 +41,26 @@ _TRIAL_SIDE, _KERNELS_ACROSS, _TRIAL_WEIGHT, _TRIAL_STEPS = 320, 14, 2e-3, 15
 
 @dataclass(frozen=True)
 class Estimate:
-    """A batch's `(B, 1, h, w)` kernels, with each one's kind, and its confidence from 0 to 1."""
+    """Each image's kernel, its kind, and its confidence from 0 to 1."""
 
-    kernels: Tensor
+    kernels: list[Tensor]
     kinds: list[str]
     confidence: Tensor
 
     @property
     def psf(self) -> Tensor:
-        """The kernels as `deblur` takes them: `(h, w)` for one image."""
-        return self.kernels[0, 0] if len(self.kernels) == 1 else self.kernels
+        """The kernels as `deblur` takes them: `(h, w)` for one image, else `(B, 1, h, w)`."""
+        if len(self.kernels) < 2:
+            return self.kernels[0] if self.kernels else self.confidence.new_ones(0, 1, 1, 1)
+        sides = [max(kernel.shape[axis] for kernel in self.kernels) for axis in (0, 1)]
+        return torch.stack([_sized(kernel, sides) for kernel in self.kernels])[:, None]
 
     @property
     def error(self) -> Tensor:
         """The noise, over each image's contrast, that stands for its kernel's error."""
         sure = [{"none": 0, "shake": FREE_ERROR}.get(kind, FITTED_ERROR) for kind in self.kinds]
-        return self.confidence.new_tensor(sure) + DOUBT * (1 - self.confidence).square() * (
-            self.kernels.flatten(1).amax(1) < 1
-        )
+        blurs = self.confidence.new_tensor([bool(kernel.max() < 1) for kernel in self.kernels])
+        return self.confidence.new_tensor(sure) + DOUBT * (1 - self.confidence).square() * blurs
 
 
 @torch.no_grad()
@@ -76,11 +78,8 @@ def estimate(images: Tensor, kind: BlurKind = "auto", size: int | None = None) -
                 "Deblur a crop of the part that matters, or give psf or its kind",
                 DataWarning,
             )
-    sides = [max((kernel.shape[axis] for kernel, *_ in found), default=1) for axis in (0, 1)]
-    kernels = images.new_zeros((len(found), 1, *sides), dtype=real_dtype(images))
-    for target, (kernel, *_) in zip(kernels, found, strict=True):
-        target += _sized(kernel.to(target), sides)
-    confidences = kernels.new_tensor([sureness for *_, sureness in found])
+    confidences = images.new_tensor([sureness for *_, sureness in found])
+    kernels = [kernel.to(images) for kernel, *_ in found]
     return Estimate(kernels, [name for _, name, _ in found], confidences)
 
 

@@ -74,6 +74,15 @@ class Layout:
             return tensor.movedim(self.channel_axis, -self.ndim - 1)
         return tensor
 
+    def take_result(self, value: object, name: str) -> Any:
+        """The inverse of `give`, for an image that is held as a result would be."""
+        if value is None:
+            return None
+        image = take_values(np.ma.getdata(value) if np.ma.isMA(value) else value, name)[0]
+        if self.is_numpy and self.leading == 0 and image.ndim > self.ndim:
+            image = image.movedim(-1, 0)  # channels that the task makes
+        return self.take_map(image, name)
+
 
 def _refuse_overflow(batch: Tensor, dtype: torch.dtype) -> None:
     if all_finite(batch):

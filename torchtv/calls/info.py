@@ -33,9 +33,10 @@ class Info:
         multipliers: For "local", each region's γ: the result minimises R + Σ γ · that region's D.
         residuals: For an iteration such as "bregman", the residual's size after each of its steps.
         layers: For "hierarchical", `(B, steps, C, *size)`; zero after an image's last step.
-        psf: For blind deblurring, the estimate, as `estimate_psf` gives it.
+        psf: The kernel that a name stood for, or the estimate, as `estimate_psf` gives it.
         psf_kind: Each image's kind of blur: "shake", "motion", "disk", "gaussian" or "none".
         psf_confidence: From 0 to 1, how far all parts of the frame bear the estimate out.
+        warnings: The message of each `ConvergenceWarning` and `DataWarning` of the call.
     """
 
     converged: Tensor
@@ -56,3 +57,4 @@ class Info:
     psf: Array | None = None
     psf_kind: list[str] | None = None
     psf_confidence: Tensor | None = None
+    warnings: list[str] = field(default_factory=list)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchtv.calls.options import Options
 from torchtv.models.deblurring import normalised_psf
 from torchtv.noise.estimate import estimate_noise
 from torchtv.operators import VaryingBlur
+from torchtv.operators.base import check_broadcast
 from torchtv.problem import Problem
 from torchtv.solvers import Solution, driver, resolve_solver
 from torchtv.typing import Psf
@@ -38,6 +39,9 @@ class Job:
         fill: `fill(data, known)` makes the stand-ins; by default from the pixels around.
         offset: A level that was taken from the data, and is added to the result.
         known: False at the missing samples, whose confidence is 0; None if there are none.
+        dark_level: The camera's offset, if the data still holds it; None if it is to be found.
+        is_separable: Whether the model holds nothing for each image but the `psf` and `bending`
+            that a `partial` binds, so that each image of the batch can be a job of its own.
     """
 
     data: Tensor
@@ -55,6 +59,8 @@ class Job:
     fill: Callable[[Tensor, Tensor], Tensor] | None = None
     known: Tensor | None = None
     offset: float = 0.0
+    dark_level: float | None = 0.0
+    is_separable: bool = False
 
     @property
     def is_denoising(self) -> bool:
@@ -64,9 +70,9 @@ class Job:
     @property
     def is_noise_free(self) -> bool:
         """Whether the caller said, or left it to be understood, that the samples are exact."""
-        sigma = self.given("sigma")
+        sigma = self.options.sigma
         return self.exact_without_sigma and (
-            self.options.gain is None if sigma is None else not sigma.any()
+            self.options.gain is None if sigma is None else not as_finite(sigma, "sigma").any()
         )
 
     def kernels(self) -> Tensor:
@@ -86,7 +92,9 @@ class Job:
         """Run the call's solver, with the call's settings unless others are given."""
         chosen = dataclasses.replace(self.options.settings(), **settings)
         solver = resolve_solver(self.options.solver, problem, fixed=chosen.tol == 0)
-        return driver.solve(solver, problem, chosen, state)
+        init = cast(Tensor | None, self.options.init) if state is None else None
+        start = None if init is None else _unknowns(problem, init, self.offset)
+        return driver.solve(solver, problem, chosen, state, start)
 
     def given(self, name: str) -> Tensor | None:
         """The option `sigma` or `gain` as one constant for each image, if it was given."""
@@ -114,6 +122,19 @@ class Job:
         return noise.sigma.to(real_dtype(self.data))
 
 
+def _unknowns(problem: Problem, init: Tensor, offset: float) -> Tensor:
+    """The problem's start, with `init` in the part that makes the result."""
+    output = problem.output
+    own = output(problem.start)
+    if init.is_complex() and not own.is_complex():
+        raise TypeError("init is complex, but the result is real")
+    check_broadcast("init of shape", init.shape, own.shape)
+    gram = output(output.adjoint(torch.ones_like(own)))  # a crop or a choice of channels, scaled
+    return problem.within_bounds(
+        problem.start + output.adjoint((init.to(own) - offset - own) / gram)
+    )
+
+
 @dataclass(frozen=True)
 class Outcome:
     """A solution, with what was chosen on the way to it."""
@@ -130,13 +151,34 @@ class Outcome:
 
 
 class WeightRule:
-    """A way to settle how much to smooth."""
+    """A way to settle how much to smooth, and with which prior.
+
+    The pipeline calls `choose` on an image or on a sample of it, and then `solve`, of the rule that
+    this gave, on the image or on each of its tiles.
+    """
 
     reads_data: ClassVar[bool] = True
     """Whether it chooses by the data's values. No gradient passes through such a choice."""
 
     is_local: ClassVar[bool] = False
     """Whether it treats any part of an image as it would within the whole, so that tiles can."""
+
+    takes_one_image: ClassVar[bool] = False
+    """Whether it must be given a batch's images singly, since they would sway its choice."""
+
+    takes_strength: ClassVar[bool] = False
+    """Whether it heeds the call's `strength`."""
+
+    block: ClassVar[int] = 1
+    """Tiles begin at multiples of this many of the job's periods."""
+
+    def choose(self, job: Job) -> "WeightRule":
+        """The rule, with all that it takes from the whole image settled."""
+        return self
+
+    def for_image(self, job: Job, index: int) -> "WeightRule":
+        """The rule for one image of the job's batch."""
+        return self
 
     def solve(self, job: Job) -> Outcome:
         raise NotImplementedError

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import functools
 import inspect
+import math
+import numbers
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ParamSpec, TypedDict, TypeVar, cast
 
 import numpy as np
 import torch
 
 from torchtv._base.memo import one_call
+from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import in_transform, one_of
+from torchtv._base.warnings import recorded_warnings
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one, outside_the_graph
+from torchtv.io.image import Image
 from torchtv.models.fidelity import NOISES
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
@@ -30,6 +35,8 @@ Bounds = tuple[float | torch.Tensor | None, float | torch.Tensor | None]
 class SolveOptions(TypedDict, total=False):
     """The keywords that steer the solver; `TaskOptions` describes them."""
 
+    strength: float
+    init: ArrayLike | Image | None
     tol: float
     max_iter: int | None
     solver: Solver | SolverName | None
@@ -55,6 +62,8 @@ class TaskOptions(SolveOptions, total=False):
         ndim: 1 for signals, 2 for images, 3 for volumes.
         spacing: The distance between samples on each axis.
         channel_axis: Where the channels are, if the shape should not decide.
+        strength: A factor on the automatic weight: 2 smooths more, and 0.5 less.
+        init: The image from which the solver starts, held as the result is.
         tol: The RMS distance to an exact minimiser that is good enough, as a share of the starting
             image's range. 0 runs exactly `max_iter` steps.
         max_iter: The most steps; a solve that ends there warns with `ConvergenceWarning`.
@@ -98,6 +107,8 @@ class Options:
     ndim: int = 2
     spacing: Spacing = None
     channel_axis: int | None = None
+    strength: float = 1.0
+    init: ArrayLike | Image | None = None
     tol: float = 1e-3
     max_iter: int | None = None
     solver: Solver | SolverName | None = None
@@ -112,6 +123,8 @@ class Options:
             raise ValueError(f"ndim must be 1, 2 or 3, not {self.ndim!r}")
         if self.gain is not None and self.noise != "poisson":
             raise ValueError('gain belongs to noise="poisson"')
+        if not (isinstance(self.strength, numbers.Real) and 0 < self.strength < math.inf):
+            raise ValueError(f"strength must be a finite number above 0, not {self.strength!r}")
         self.settings()
 
     def settings(self) -> Settings:
@@ -165,8 +178,12 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
             return cast(R, route(function, args, kwargs))
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
-        with one_call():
-            return function(*args, **kwargs)
+        shown = bool(kwargs.get("progress"))
+        with one_call(), recorded_warnings() as said, progress_bar(shown):
+            answer = function(*args, **kwargs)
+        if isinstance(answer, tuple) and hasattr(answer[-1], "warnings"):
+            return cast(R, (*answer[:-1], replace(answer[-1], warnings=said)))
+        return answer
 
     vars(call).update(__signature__=signature, is_task=True)
     entries = re.split(r"\n(?= {4}\w+: )", inspect.getdoc(TaskOptions) or "")

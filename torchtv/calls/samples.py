@@ -86,6 +86,7 @@ def take_samples(
     batch = layout.arranged(tensor) if per_image <= leading <= 2 else None
     if batch is None or batch.shape[2:] != counts or (per_image and len(batch) != len(positions)):
         hint = "; if the channels come last, pass channel_axis=-1" if channels_last else ""
+        hint += "; with per_image, the first axis of both is the batch" * per_image
         raise ValueError(
             f"values {tuple(tensor.shape)} and positions {tuple(positions.shape)} must count the "
             f"same samples: values needs the last axes {tuple(counts)}, after a batch and channels "

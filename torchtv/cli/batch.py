@@ -249,8 +249,10 @@ def _finite(value: object) -> object:
 
 def _summary(report: Report) -> str:
     def show(value: object) -> str:
-        if isinstance(value, list):
+        if isinstance(value, list) and all(isinstance(part, int | float) for part in value):
             return " to ".join(dict.fromkeys(map(show, (min(value), max(value)))))
+        if isinstance(value, list):
+            return " or ".join(dict.fromkeys(show(part) for part in value if part is not None))
         if isinstance(value, tuple):
             return f"({', '.join(map(show, value))})"
         return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -262,4 +264,5 @@ def _summary(report: Report) -> str:
     shown |= report.get("settings", {}) | {"iterations": report.get("iterations")}
     facts = [f"{name} {show(value)}" for name, value in shown.items() if value is not None]
     facts.append(f"{report['seconds']:.2f} s")
+    facts += [f"compare the strengths in {report['sheet']}"] if "sheet" in report else []
     return f"{report['input']} -> {report['output']}: {', '.join(facts)}"

@@ -7,13 +7,14 @@ import typer
 
 from torchtv.cli.batch import for_each, plan, plan_psf, plan_samples
 from torchtv.cli.options import Inputs, Output, Run
-from torchtv.cli.psfs import DEBLUR_PSF_OPTION, Psf, load_psf
+from torchtv.cli.psfs import DEBLUR_PSF_OPTION, Psf, load_psf, parse_blur
 from torchtv.cli.task_options import (
     FitsOptions,
     MapOptions,
     ModelOptions,
     Ndim,
     SolverOptions,
+    Strength,
     TileOptions,
     finite,
     listed,
@@ -37,6 +38,7 @@ def denoise(
 
     ```
     torchtv denoise photo.jpg -o clean.png
+    torchtv denoise photo.jpg -o clean.png --strength 0.5,1,2,4
     torchtv denoise 'night/*.png' -o clean/ --sigma 25
     torchtv denoise cells.ome.tif -o clean.ome.tif --noise poisson
     torchtv denoise scene.tif -o clean.zarr --tile 1024
@@ -90,7 +92,6 @@ def deblur(
     planned = plan(inputs, output, run)
     saved = None if save_psf is None else plan_psf(save_psf, planned, run)
     from torchtv.cli.actions import Actions
-    from torchtv.cli.blurs import parse_blur
 
     work = Actions(run, solving, modelling, tiling, fits).deblur
     blur = parse_blur(psf, run.limits)
@@ -287,6 +288,7 @@ def dejpeg(
     weight: Annotated[
         str, typer.Option("--weight", "-w", metavar="W", help="Larger smooths more.")
     ] = "auto",
+    strength: Strength = "1",
 ) -> None:
     """Decode JPEG with less blocking and ringing.
 
@@ -300,7 +302,8 @@ def dejpeg(
     planned = plan(inputs, output, run)
     from torchtv.cli.actions import Actions
 
-    for_each(planned, run, partial(Actions(run, solving, ModelOptions(weight)).dejpeg, model=model))
+    work = Actions(run, solving, ModelOptions(weight, strength=strength)).dejpeg
+    for_each(planned, run, partial(work, model=model))
 
 
 def decompose(

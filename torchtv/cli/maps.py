@@ -1,6 +1,7 @@
 """`torchtv resample`: which grid the samples of a file belong on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 from torchtv import io, survey
@@ -60,6 +61,6 @@ def grid(
         limits=run.limits,
         **{name: value for name, value in keywords.items() if name != "return_info"},
     )
-    pictures.write(files.target, run, image.data * samples.full_scale, image)
+    pictures.write(files.target, run, replace(image, data=image.data * samples.full_scale))
     pictures.draw(files, run, None, image.data, info)
     return pictures.report(info, samples.full_scale)

@@ -11,6 +11,7 @@ The work: `Actions` reads a file, runs a task and writes the result. `Stack` tur
     task's batch.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from torchtv.cli.batch import (
@@ -27,7 +28,8 @@ from torchtv.cli.psfs import Psf, load_psf
 from torchtv.cli.task_options import ModelOptions, SolverOptions, finite
 
 if TYPE_CHECKING:
-    from torchtv.cli.actions import Actions, Stack
+    from torchtv.cli.actions import Actions
+    from torchtv.files.stack import Stack
 
 __all__ = [
     "Actions",
@@ -49,11 +51,10 @@ __all__ = [
     "plan_samples",
     "refuse_overwrite",
 ]
+_LOADING_TORCH = {"Actions": "torchtv.cli.actions", "Stack": "torchtv.files.stack"}
 
 
 def __getattr__(name: str) -> type:
-    if name not in __all__:
+    if name not in _LOADING_TORCH:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from torchtv.cli import actions
-
-    return getattr(actions, name)
+    return getattr(import_module(_LOADING_TORCH[name]), name)

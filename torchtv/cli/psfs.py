@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,6 +13,8 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+    from torchtv.psf.named import Named
 
 PSF_OPTION = typer.Option(
     metavar="FILE|SHAPE",
@@ -27,35 +30,31 @@ DEBLUR_PSF_OPTION = typer.Option(
     "spacing=0.2/0.1/0.1 that the file lacks, in micrometres.",
 )
 Psf = Annotated[str | None, PSF_OPTION]
-_SHAPES = {
-    "gaussian": "gaussian:2",
-    "disk": "disk:5",
-    "motion": "motion:15,30",
-    "moffat": "moffat:3,2.5",
-}
-_MAX_SIZE = 500  # pixels; far wider blurs leave nothing to restore
 
 
 def load_psf(text: str, limits: Limits = DEFAULT_LIMITS) -> Tensor:
     """The psf that ``--psf`` names."""
-    from torchtv import io, psf
+    from torchtv.psf.named import fixed_kernel
 
-    name, colon, arguments = text.partition(":")
-    is_shape = name.lower() in _SHAPES or (colon and name.isalpha() and len(name) > 1)
-    if os.path.exists(text) or not is_shape:
-        return io.read_psf(text, limits=limits)
+    with _as_bad_parameter():
+        return fixed_kernel(text, limits)
+
+
+def parse_blur(text: str, limits: Limits) -> Named | str:
+    """What the ``--psf`` of deblur names, which may depend on the file or be a kind to estimate."""
+    from torchtv.psf.named import is_name, parse
+
+    if not (os.path.exists(text) or is_name(text.lower())):
+        return text.lower()
+    with _as_bad_parameter():
+        return parse(text, limits)
+
+
+@contextmanager
+def _as_bad_parameter() -> Iterator[None]:
+    from torchtv.psf.named import PsfNameError
+
     try:
-        numbers = [float(number) for number in arguments.split(",")]
-        is_complete = len(numbers) == len(_SHAPES[name.lower()].split(","))
-    except (KeyError, ValueError):
-        is_complete = False
-    if not is_complete or not all(map(math.isfinite, numbers)) or not 0 < numbers[0] <= _MAX_SIZE:
-        raise typer.BadParameter(
-            f"expected a file or a shape such as {', '.join(_SHAPES.values())}, with a size "
-            f"above 0 and at most {_MAX_SIZE}, not {text}",
-            param_hint="--psf",
-        )
-    try:
-        return getattr(psf, name.lower())(*numbers)
-    except ValueError as error:
-        raise typer.BadParameter(str(error), param_hint="--psf") from None
+        yield
+    except PsfNameError as error:
+        raise typer.BadParameter(str(error).removeprefix("psf: "), param_hint="--psf") from None

@@ -42,6 +42,14 @@ Ndim = Annotated[
         "names a Z axis.",
     ),
 ]
+Strength = Annotated[
+    str,
+    _model(
+        metavar="X[,X...]",
+        help="A factor on the automatic weight: 2 smooths more, 0.5 less. Several, as in "
+        "0.5,1,2,4, also save NAME.strength-X.EXT, and NAME.strengths.png to compare them.",
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,14 @@ class ModelOptions:
         tuple[float, float] | None,
         _model(metavar="LOW HIGH", help="Keep the result between these levels; inf is allowed."),
     ] = None
+    strength: Strength = "1"
+
+    @property
+    def strengths(self) -> list[float]:
+        values = sorted({_amount(text, "--strength") for text in self.strength.split(",")})
+        if values[0] == 0 or len({f"{value:g}" for value in values}) < len(values):
+            raise typer.BadParameter("expected distinct numbers above 0", param_hint="--strength")
+        return values
 
     def keywords(self, full_scale: float = 1.0) -> Keywords:
         """The keywords for data whose value 1 stands for ``full_scale`` levels."""
@@ -98,6 +114,7 @@ class ModelOptions:
             noise=self.noise and _choice(self.noise, get_args(Noise), "--noise"),
             regularizer=self._regularizer(full_scale),
             mu=self.mu,
+            strength=None if self.strengths == [1] else self.strengths[0],
             bounds=self.bounds and tuple(level / full_scale for level in self.bounds),
             **{name: level / full_scale for name, level in levels.items() if level is not None},
         )
@@ -107,6 +124,9 @@ class ModelOptions:
             raise typer.BadParameter("it belongs to --noise poisson", param_hint="--gain")
         if self.radius is not None and self.weight != "auto":
             raise typer.BadParameter("give it or --weight, not both", param_hint="--radius")
+        if self.strengths != [1] and (self.weight.lower() != "auto" or self.radius is not None):
+            problem = "it scales the automatic weight, so give no --weight or --radius"
+            raise typer.BadParameter(problem, param_hint="--strength")
         if self.bounds and not self.bounds[0] <= self.bounds[1]:
             raise typer.BadParameter("LOW must not exceed HIGH", param_hint="--bounds")
 

@@ -35,6 +35,13 @@ class Image:
     jpeg: bytes | None = field(default=None, repr=False)
 
 
+def as_image(data: Tensor) -> Image:
+    """Floats ``(C, [D,] H, W)`` that came from no file."""
+    dtype = torch.empty(0, dtype=data.dtype).numpy().dtype
+    axes = "CYX" if data.ndim == 3 else "CZYX"
+    return Image(data, None, Metadata("", dtype, 8 * dtype.itemsize, axes, tuple(data.shape)))
+
+
 def as_planes(data: Tensor | np.ndarray) -> np.ndarray:
     """A user's image as ``(C, [D,] H, W)``. A NumPy ``(H, W, 3 or 4)`` is channels-last."""
     if isinstance(data, Tensor):

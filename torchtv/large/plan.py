@@ -1,28 +1,22 @@
-"""What all the tiles of an image share: its weight, noise level and scale, found on a sample."""
+"""What all the tiles of an image share: its settings and scale, found on a sample."""
 
-import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchtv._base.devices import moved
 from torchtv._base.ranges import robust_range
 from torchtv._base.tensors import all_finite, as_tensor
-from torchtv.calls.arrays import take_values
 from torchtv.calls.info import Info
-from torchtv.calls.options import Options
-from torchtv.large import tiling
-from torchtv.large.batch import Batch
-from torchtv.models.fidelity import checked_confidence
-from torchtv.models.regularizers import Regularizer, resolve_regularizer
-from torchtv.operators import Operator
-from torchtv.weights.auto import window
-from torchtv.weights.auto.rule import Auto
-from torchtv.weights.base import WeightRule
+from torchtv.calls.job import Job, WeightRule
+from torchtv.calls.missing import mark_missing
+from torchtv.calls.solving import analysed, solve
+from torchtv.large import windows
+from torchtv.large.layout import TiledLayout
+from torchtv.large.tiling import FileTiles
+from torchtv.models.regularizers import resolve_regularizer
+from torchtv.weights.auto.window import CANDIDATES, window_shape
 
 MOST_SAMPLE = 2048**2
 """An image of up to this many pixels is its own sample."""
@@ -35,96 +29,49 @@ class Plan:
     """How to solve each tile of one image.
 
     Attributes:
-        keywords: The task's keywords, with nothing left to choose.
-        chosen: Those of them that the automatic rule chose.
+        job, rule: With nothing left to choose, and without their arrays.
         scale: The range of the sample, of which `tol` is a share.
-        stiffness: The weight as a share of that range, as if the fit were ½‖u − y‖².
+        reach: How far into a tile the prior carries the effect of a cut.
         like: The mean pixel of a result, for its channels and type, and for tiles with no data.
         info: The report on the sample, which has the weight and sigma.
     """
 
-    keywords: dict[str, Any]
-    chosen: dict[str, object]
+    job: Job
+    rule: WeightRule
     scale: float
-    stiffness: float
-    regularizer: Regularizer
+    reach: float
     like: Tensor
     info: Info
 
 
-def refuse_untileable(keywords: dict[str, Any]) -> None:
-    """Refuse what ties every pixel of an image to every other, or to its place."""
-    weight = keywords["weight"]
-    is_rule = (
-        not (weight.is_local or isinstance(weight, Auto))
-        if isinstance(weight, WeightRule)
-        else isinstance(weight, str) and weight != "auto"
-    )
-    if is_rule or keywords.get("radius") is not None or keywords.get("noise") == "uniform":
-        raise ValueError(
-            'tiles need weight="auto", a number or a map: other rules, radius and uniform noise '
-            "constrain the whole image at once. Find the weight on a crop, and give that number"
-        )
-    if isinstance(psf := keywords.get("psf"), Operator):
-        raise TypeError(f"tiles need one psf for the whole image, not a {type(psf).__name__}")
-
-
-@torch.no_grad()
-def make_plan(
-    task: Callable[..., Any], batch: Batch, index: int, period: list[int], device: Any
-) -> Plan:
-    """Run the task for no steps on a sample of one image, which also checks every argument."""
-    keywords = dict(batch.keywords[index])
-    pieces = _sample_pieces(batch.size, keywords.get("psf"), period)
-    arrays = [tiling.gather(array[index, None], pieces) for array in batch.arrays.values()]
-    if tiling.is_lazy(arrays[0]):
-        import dask
-
-        arrays = dask.compute(*arrays)
-    image, maps = take_windows(list(batch.arrays), arrays, device)
-    idle = {"tol": 0, "max_iter": 0, "progress": False, "callback": None, "return_info": True}
-    marks = {} if batch.layout.mask is None else marking_nan(image, keywords | maps)
-    start, info = task(image, **keywords | maps | marks | idle)
-
-    chosen: dict[str, object] = {}
-    if isinstance(keywords["weight"], str | Auto):
-        chosen = info.settings if info.rule is None else {"weight": info.rule}
-        chosen = chosen | {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
-    keywords |= chosen
+def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Plan:
+    """Solve a sample of a job on one image for no steps, which also checks every argument."""
+    arrays = windows.arrays_of(job, rule)
+    with torch.no_grad():
+        sample, own = _sample(job, rule, arrays, layout)
+        sample, choice = analysed(sample, own)
+        idle = sample.with_options(tol=0, max_iter=0, callback=None)
+        start, info = solve(idle, choice)
+    job = replace(job, dark_level=sample.offset)
     scale = value_range(start) or float(start.abs().max()) or 1.0
-    used = keywords | maps | info.settings
-    regularizer = resolve_regularizer(used.get("regularizer"), used.get("mu"), start.shape[1])
+    used = vars(sample.options) | info.settings
+    regularizer = resolve_regularizer(used["regularizer"], used["mu"], start.shape[1])
     if (settled := regularizer.for_range(scale)) is not regularizer:
-        keywords["regularizer"] = settled
+        job = job.with_options(regularizer=settled)
 
-    weight = info.weight if info.weight_map is None else info.weight_map
-    weight = batch.arrays["weight"][index] if "weight" in maps else weight
-    stiffness = float(weight.max()) / _hold(start, image, keywords | maps, scale)
-    stiffness *= scale ** (regularizer.degree - 1)
-    if "weight" in maps:
-        info = dataclasses.replace(info, weight=None)
+    weight = arrays.get("weight", info.weight if info.weight_map is None else info.weight_map)
+    reach = 0.0
+    if weight is not None:
+        stiffness = float(weight.max()) / _pull(sample, start, scale)
+        tol = job.options.tol or type(job.options).tol
+        reach = regularizer.reach(stiffness * scale ** (regularizer.degree - 1), tol, side)
+    settings = {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
+    settings |= {"weight": info.rule} if info.rule and rule.reads_data else {}
+    shared = None if "weight" in arrays else info.weight
+    info = replace(info, weight=shared, weight_map=None, settings=settings)
     like = start.mean(tuple(range(2, start.ndim)), keepdim=True).cpu()
-    return Plan(keywords, chosen, scale, stiffness, regularizer, like, info)
-
-
-def take_windows(names: list[str], windows: Any, device: Any) -> tuple[Tensor, dict[str, Tensor]]:
-    """The image's window as floats, and the maps' windows by name."""
-    image = moved(take_values(windows[0], "image", allow_nan=True)[0], device)
-    pairs = zip(names[1:], windows[1:], strict=True)
-    return image, {name: moved(as_tensor(value, name), image.device) for name, value in pairs}
-
-
-def with_holes(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The image, with NaN wherever the mask is set."""
-    return image if mask is None else image.masked_fill((mask != 0).to(image.device), torch.nan)
-
-
-def marking_nan(image: Tensor, keywords: dict[str, Any]) -> dict[str, Tensor]:
-    """The keyword that marks a window's NaN as missing, unless the task is one that expects it."""
-    if "mask" in keywords or all_finite(image):
-        return {}
-    confidence = checked_confidence(keywords.get("confidence"), image, ~image.isnan())
-    return {} if confidence is None else {"confidence": confidence}
+    job, rule = windows.without_arrays(job, rule if "weight" in arrays else choice)
+    return Plan(job, rule, scale, reach, like, info)
 
 
 def value_range(image: Tensor) -> float:
@@ -134,33 +81,42 @@ def value_range(image: Tensor) -> float:
     return float(high - low)
 
 
-def _hold(start: Tensor, image: Tensor, keywords: dict[str, Any], scale: float) -> float:
+def _sample(
+    job: Job, rule: WeightRule, arrays: windows.Arrays, layout: TiledLayout
+) -> tuple[Job, WeightRule]:
+    window = windows.read(arrays, _sample_pieces(job), layout.tiles.device)
+    has_voids = isinstance(layout.tiles, FileTiles) and layout.tiles.has_voids
+    marks = windows.missing(window, with_nan=has_voids or layout.has_holes)
+    job, rule = windows.on_window(job, rule, window)
+    if has_voids and marks.all():  # a file may have an empty slice
+        return replace(job.with_options(confidence=None), data=torch.zeros_like(job.data)), rule
+    return mark_missing(job, layout.name, marks if marks.any() else None), rule
+
+
+def _pull(job: Job, start: Tensor, scale: float) -> float:
     """The fit's mean pull on a pixel, extrapolated from small residuals to one of `scale`."""
-    noise, confidence = keywords.get("noise", Options.noise), keywords.get("confidence")
-    hold = image.shape[1] / start.shape[1]
-    if "mask" in keywords:
-        hold *= float((~with_holes(image, keywords["mask"]).isnan()).float().mean())
-    if confidence is not None:
-        factors = as_tensor(confidence, "confidence").float().clamp_max(1e6)
-        hold *= float(factors[factors > 0].median() ** (2 if noise == "gaussian" else 1))
-        hold *= float((factors > 0).float().mean())
-    if (spacing := keywords.get("spacing")) is not None:
-        hold *= float(as_tensor(spacing, "spacing").min())
-    if noise == "poisson":
-        return hold * scale / (float(start.mean()) or scale)
-    return hold * (scale if noise == "gaussian" else _ABSOLUTE_PULL)
+    options = job.options
+    pull = job.data.shape[1] / start.shape[1]
+    if options.confidence is not None:
+        factors = as_tensor(options.confidence, "confidence").float().clamp_max(1e6)
+        pull *= float(factors[factors > 0].median() ** (2 if options.noise == "gaussian" else 1))
+        pull *= float((factors > 0).float().mean())
+    if options.spacing is not None:
+        pull *= float(as_tensor(options.spacing, "spacing").min())
+    if options.noise == "poisson":
+        return pull * scale / (float(start.mean()) or scale)
+    return pull * (scale if options.noise == "gaussian" else _ABSOLUTE_PULL)
 
 
-def _sample_pieces(size: tuple[int, ...], psf: Any, period: list[int]) -> list[list[slice]]:
+def _sample_pieces(job: Job) -> list[list[slice]]:
     """The windows among which the weight rule would choose, to be laid side by side."""
+    size = torch.Size(job.data.shape[2:])
     if math.prod(size) <= MOST_SAMPLE:
         return [[slice(None)] for _ in size]
-    kernel = [1] * len(size) if psf is None else [*[1] * len(size), *psf.shape][-len(size) :]
-    count = round(window.CANDIDATES ** (1 / len(size)))
-    pieces = []
-    for length, side, unit in zip(
-        size, window.window_shape(torch.Size(size), kernel), period, strict=True
-    ):
+    kernel = [*[1] * len(size), *(() if job.psf is None else as_tensor(job.psf, "psf").shape)]
+    count, pieces = round(CANDIDATES ** (1 / len(size))), []
+    sides = window_shape(size, kernel[-len(size) :])
+    for length, side, unit in zip(size, sides, job.period or (), strict=True):
         side += -side % unit
         step = (length - side) // (count - 1) // unit * unit
         spread = [slice(k * step, k * step + side) for k in range(count)]

@@ -1,4 +1,4 @@
-"""Run a task tile by tile."""
+"""Solve a job tile by tile."""
 
 import functools
 import itertools
@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,101 +14,78 @@ from torch import Tensor
 
 from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import as_tensor
+from torchtv.calls.batches import image_job, joined
 from torchtv.calls.info import Info
-from torchtv.calls.options import Options
+from torchtv.calls.job import Job, WeightRule
+from torchtv.calls.missing import mark_missing
+from torchtv.calls.solving import Solved, solve
 from torchtv.large import overlap as reach
-from torchtv.large import tiling
-from torchtv.large.batch import Batch, take_batch
-from torchtv.large.plan import (
-    Plan,
-    make_plan,
-    marking_nan,
-    refuse_untileable,
-    take_windows,
-    value_range,
-    with_holes,
-)
-from torchtv.large.sample import estimate_blur, with_estimate
-from torchtv.large.tiling import Span, Tiles
-from torchtv.typing import BlurKind
-from torchtv.weights.auto import window
-from torchtv.weights.auto.rule import Auto
+from torchtv.large import tiling, windows
+from torchtv.large.layout import TiledLayout
+from torchtv.large.plan import Plan, make_plan, value_range
+from torchtv.large.tiling import FileTiles, Span
+from torchtv.operators import Operator
+
+_PLANNING = 0.15  # of the progress
 
 
-def wants_tiles(image: Any, tile: Tiles | int | None) -> bool:
-    return tile is not None or tiling.is_lazy(image)
+def in_tiles(job: Job, rule: WeightRule, layout: TiledLayout) -> Solved:
+    """Solve a job that is `is_separable` and has a `period`: lazily if its data is a Dask array."""
+    _refuse_untileable(job, rule)
+    tiles, count, size = layout.tiles, len(job.data), job.data.shape[2:]
+    side, plans = tiles.size or tiling.SIDES[len(size)], []
+    with progress_bar(share=1 if tiling.is_lazy(job.data) else _PLANNING):
+        for index in range(count):
+            with progress_bar(share=1 / (count - index)):
+                own = image_job(job, index), rule.for_image(job, index)
+                plans.append(make_plan(*own, layout, side))
 
-
-def in_tiles(
-    task: Callable[..., Any],
-    image: Any,
-    tile: Tiles | int | None,
-    reread: Callable[[tiling.Grid], Any] | None = None,
-    **keywords: Any,
-) -> Any:
-    """`task(image, **keywords)` in tiles: lazily if `image` is a Dask array.
-
-    The task is `denoise`, `deblur`, `inpaint` or `demosaic`, or wraps one. `keywords` has `weight`,
-    and has `mask` if and only if the task is `inpaint`. `reread(grid)` gives the image with its
-    windows side by side, where that is cheaper than cutting them from `image`.
-    """
-    tiles = tile if isinstance(tile, Tiles) else Tiles(tile)
-    refuse_untileable(keywords)
-    is_deblurring = "psf" in keywords and "pattern" not in keywords
-    if is_deblurring and isinstance(keywords["psf"], str | None):
-        found = estimate_blur(image, keywords, cast(BlurKind, keywords["psf"] or "auto"))
-        keywords["psf"] = found.psf
-        if isinstance(keywords["weight"], str) and not getattr(
-            keywords.get("regularizer"), "fixed_steps", None
-        ):
-            keywords["weight"] = Auto(found.error.amax(0, keepdim=True))
-        result = in_tiles(task, image, tiles, reread, **keywords)
-        if not keywords.get("return_info"):
-            return result
-        budget = {name: keywords[name] for name in ("tol", "max_iter") if name in keywords}
-        info = replace(result[1], settings=result[1].settings | budget | {"tile": tiles})
-        return result[0], with_estimate(info, found, image)
-    batch = take_batch(image, keywords)
-    if not batch.keywords:
-        return task(np.asarray(image) if tiling.is_lazy(image) else image, **keywords)
-    pattern, ndim = keywords.get("pattern"), len(batch.size)
-    period = [1] * ndim if pattern is None else list(window.pattern_period(pattern))
-    plans = [make_plan(task, batch, i, period, tiles.device) for i in range(len(batch.keywords))]
-
-    side = tiles.size or tiling.SIDES[ndim]
-    overlap = _overlap(batch, plans, side) if tiles.overlap is None else tiles.overlap
-    wrap = keywords.get("psf") is not None and keywords.get("boundary") == "periodic"
+    arrays = windows.arrays_of(job, rule)
+    overlap = _overlap(arrays, plans, layout, side) if tiles.overlap is None else tiles.overlap
     grid = [
-        tiling.spans(length, side, overlap, unit, wrap)
-        for length, unit in zip(batch.size, period, strict=True)
+        tiling.spans(length, side, overlap, rule.block * unit, _boundary(job) == "periodic")
+        for length, unit in zip(size, job.period or (), strict=True)
     ]
-    solve = _TileSolver(task, plans, list(batch.arrays), tiles.device, batch.layout.dtype)
-    arrays = batch.arrays | ({"image": reread(grid)} if reread else {})
-    solved = _solve_all(solve, list(arrays.values()), grid, keywords.get("progress", False))
-    like = plans[0].like.to(batch.layout.dtype)
-    result = batch.give(tiling.stitch(solved, attrgetter("core"), grid, like))
-    return (
-        (result, _report(solved, plans, keywords["weight"]))
-        if keywords.get("return_info")
-        else result
-    )
+    if isinstance(tiles, FileTiles):
+        arrays["data"] = tiles.reread(grid)
+    solver = _TileSolver(plans, list(arrays), tiles.device, layout.dtype, layout.has_holes)
+    solved = _solve_all(solver, list(arrays.values()), grid)
+    result = tiling.stitch(solved, attrgetter("core"), grid, plans[0].like.to(layout.dtype))
+    return Solved(result, _report(solved, plans))
 
 
-def _overlap(batch: Batch, plans: list[Plan], side: int) -> int:
-    if max(batch.size) <= side:
+def _refuse_untileable(job: Job, rule: WeightRule) -> None:
+    """Refuse what ties every pixel of an image to every other, or to its place."""
+    if not rule.is_local:
+        raise ValueError(
+            'tiles need weight="auto", a number or a map: other rules, radius and uniform noise '
+            "constrain the whole image at once. Find the weight on a crop, and give that number"
+        )
+    if isinstance(job.psf, Operator):
+        raise TypeError(f"tiles need one psf for the whole image, not a {type(job.psf).__name__}")
+    for name in ("sigma", "gain"):
+        given = getattr(job.options, name)
+        if (n := 1 if given is None else as_tensor(given, name).numel()) not in (1, len(job.data)):
+            raise ValueError(f"{name} is given for {n} images, but there are {len(job.data)}")
+
+
+def _boundary(job: Job) -> str:
+    return "unknown" if job.psf is None else getattr(job.model, "keywords", {})["boundary"]
+
+
+def _overlap(arrays: windows.Arrays, plans: list[Plan], layout: TiledLayout, side: int) -> int:
+    size = arrays["data"].shape[2:]
+    if max(size) <= side:
         return 0
-    keywords = plans[0].keywords
-    tol = keywords.get("tol") or Options.tol
-    weights = [plan.regularizer.reach(plan.stiffness, tol, side) for plan in plans]
     reaches = {
-        "so large a weight at this tol": max(weights),
-        "so wide a psf": reach.psf_reach(keywords.get("psf"), len(batch.size)),
-        "so wide a hole": reach.hole_reach(batch),
+        "so large a weight at this tol": max(plan.reach for plan in plans),
+        "so wide a psf": max(reach.psf_reach(plan.job.psf, len(size)) for plan in plans),
+        "so wide a hole": reach.hole_reach(arrays, layout.has_holes),
     }
-    return reach.checked_overlap(reaches, batch.size, side)
+    return reach.checked_overlap(reaches, size, side)
 
 
-class _Solved(NamedTuple):
+class _Tile(NamedTuple):
     core: Tensor
     converged: bool
     iterations: int
@@ -118,72 +95,57 @@ class _Solved(NamedTuple):
 class _TileSolver:
     """The work on one tile, which can be sent to another process."""
 
-    task: Callable[..., Any]
     plans: list[Plan]
     names: list[str]
-    device: Any
+    device: torch.device | str | None
     dtype: torch.dtype
+    has_holes: bool
 
-    def __call__(self, index: int, spans: list[Span], *windows: Any) -> _Solved:
-        plan, home = self.plans[index], getattr(windows[0], "device", "cpu")
-        image, maps = take_windows(self.names, windows, self.device)
-        keywords = plan.keywords | maps | {"progress": False, "return_info": True}
-        keywords |= marking_nan(image, keywords)
-        if _is_empty(image, keywords):
-            size = image[(slice(None), slice(None), *(span.core for span in spans))].shape[2:]
-            return _Solved(plan.like.to(home, self.dtype).expand(-1, -1, *size), True, 0)
-        share = _slack(image, keywords, plan.scale) / 2  # the other half is left for the cuts
-        keywords["tol"] = share * keywords.get("tol", Options.tol)
-        if keywords.get("psf") is not None and keywords["boundary"] != "unknown":
-            keywords["confidence"] = _blind_to_cuts(image, spans, keywords)
-        result, info = self.task(image, **keywords)
-        core = result[(..., *(span.core for span in spans))].to(home, copy=True).to(self.dtype)
-        return _Solved(core, bool(info.converged), int(info.iterations))
-
-
-def _is_empty(image: Tensor, keywords: dict[str, Any]) -> bool:
-    """Whether a tile lies wholly in an area of no data, which only `inpaint` must fill well."""
-    confidence = keywords.get("confidence")
-    return not (
-        "mask" in keywords or confidence is None or as_tensor(confidence, "confidence").any()
-    )
+    def __call__(self, index: int, spans: list[Span], *arrays: Any) -> _Tile:
+        plan, home = self.plans[index], getattr(arrays[0], "device", "cpu")
+        window = windows.as_tensors(self.names, arrays, self.device)
+        marks, core = windows.missing(window), (slice(None), slice(None), *(s.core for s in spans))
+        if marks.all() and not self.has_holes:  # only a hole must be filled well
+            size = marks[core].shape[2:]
+            return _Tile(plan.like.to(home, self.dtype).expand(-1, -1, *size), True, 0)
+        job, rule = windows.on_window(plan.job, plan.rule, window)
+        own = value_range(job.data.masked_fill(marks, torch.nan) if marks.any() else job.data)
+        # `tol` is a share of the whole image's range, and half of it is left for the cuts.
+        tol = job.options.tol * max(plan.scale / (own or plan.scale), 1) / 2
+        job = job.with_options(tol=tol, progress=False, return_info=False)
+        if _boundary(job) != "unknown":
+            job = job.with_options(confidence=_blind_to_cuts(job, spans))
+        result, info = solve(mark_missing(job, "image", marks if marks.any() else None), rule)
+        kept = result[core].to(home, copy=True).to(self.dtype)
+        return _Tile(kept, bool(info.converged), int(info.iterations))
 
 
-def _slack(image: Tensor, keywords: dict[str, Any], scale: float) -> float:
-    """The factor on `tol` that makes it a share of the whole image's range, not of the tile's."""
-    own = value_range(with_holes(image, keywords.get("mask")))
-    return max(scale / (own or scale), 1)
-
-
-def _blind_to_cuts(image: Tensor, spans: list[Span], keywords: dict[str, Any]) -> Tensor:
+def _blind_to_cuts(job: Job, spans: list[Span]) -> Tensor:
     """A confidence that ignores the samples blurred across a cut, where no boundary rule holds."""
-    given = keywords.get("confidence")
-    confidence = as_tensor(1.0 if given is None else given, "confidence").to(
-        image.device, image.real.dtype
-    )
-    confidence = confidence * torch.ones_like(image[:, :1].real)
+    given, image = job.options.confidence, job.data.real
+    confidence = as_tensor(1.0 if given is None else given, "confidence").to(image)
+    confidence = confidence * torch.ones_like(image[:, :1])
     for axis, span in enumerate(spans, -len(spans)):
-        margin = keywords["psf"].shape[axis] // 2
+        margin = job.kernels().shape[axis] // 2
         for cut in span.cuts:
             start = max(cut - margin, 0)
             confidence.narrow(axis, start, min(cut + margin, span.length) - start).zero_()
     return confidence
 
 
-def _solve_all(solve: _TileSolver, arrays: list[Any], grid: tiling.Grid, progress: bool) -> Any:
+def _solve_all(solver: _TileSolver, arrays: list[Any], grid: tiling.Grid) -> Any:
     if tiling.is_lazy(arrays[0]):
-        return tiling.map_tiles(solve, arrays, grid)
-    total, done = len(solve.plans) * math.prod(map(len, grid)), itertools.count()
-    with progress_bar(progress) as report:
+        return tiling.map_tiles(solver, arrays, grid)
+    left = itertools.count(len(solver.plans) * math.prod(map(len, grid)), -1)
 
-        def solve_and_report(*tile: Any) -> _Solved:
-            report(next(done) / total)
-            return solve(*tile)
+    def with_progress(*tile: Any) -> _Tile:
+        with progress_bar(share=1 / next(left)):
+            return solver(*tile)
 
-        return tiling.map_tiles(solve_and_report, arrays, grid)
+    return tiling.map_tiles(with_progress, arrays, grid)
 
 
-def _report(solved: Any, plans: list[Plan], weight: object) -> Info:
+def _report(solved: Any, plans: list[Plan]) -> Info:
     """An image has converged if every tile has, in as many steps as the slowest took."""
 
     def over_tiles(name: str, dtype: type, reduce: Callable[..., Any]) -> Any:
@@ -192,20 +154,12 @@ def _report(solved: Any, plans: list[Plan], weight: object) -> Info:
             return reduce(solved.map_blocks(read, meta=np.empty([0] * solved.ndim, dtype)), axes)
         return torch.from_numpy(reduce(read(solved), axes)).to(device)
 
-    def over_images(name: str) -> Tensor | None:
-        values = [getattr(plan.info, name) for plan in plans]
-        return None if values[0] is None else torch.cat(values)
-
     axes, device = tuple(range(1, solved.ndim)), plans[0].info.converged.device
-    return Info(
+    return replace(
+        joined([plan.info for plan in plans], [plan.job for plan in plans]),
         converged=over_tiles("converged", bool, np.min),
         iterations=over_tiles("iterations", int, np.max),
         gap=torch.full([len(plans)], math.inf, device=device),
-        weight=over_images("weight"),
-        sigma=over_images("sigma"),
-        history=[[] for _ in plans],
-        settings=plans[0].chosen or {"weight": weight} if len(plans) == 1 else {"weight": weight},
-        rule=plans[0].info.rule if len(plans) == 1 else None,
     )
 
 

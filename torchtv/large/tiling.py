@@ -63,6 +63,19 @@ Grid = Sequence[Sequence[Span]]
 """The spans of each spatial axis."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class FileTiles(Tiles):
+    """The tiles of an image that is streamed from disk.
+
+    Attributes:
+        reread: Gives the image with a grid's windows side by side, which is cheaper to read so.
+        has_voids: Whether the file marks samples as missing. They are NaN in the image.
+    """
+
+    reread: Callable[[Grid], Any]
+    has_voids: bool
+
+
 def spans(length: int, side: int, overlap: int, period: int = 1, wrap: bool = False) -> list[Span]:
     """Cut an axis into cores of `side`. Every sample keeps its position modulo `period`."""
 

@@ -72,7 +72,9 @@ def normalised_psf(psf: Psf, like: Tensor) -> Tensor:
     if psf.is_complex():
         raise TypeError("psf must be real; for a complex filter use `restore`")
     if psf.ndim < ndim or psf.numel() == 0:
-        raise ValueError(f"psf needs {ndim} non-empty axes, but has shape {tuple(psf.shape)}")
+        raise ValueError(
+            f"psf needs {ndim} non-empty axes, as ndim says, but has shape {tuple(psf.shape)}"
+        )
     psf, axes = psf.to(real_dtype(like)), tuple(range(-ndim, 0))
     total = psf.sum(axes, keepdim=True)
     if checkable(psf) and (total.abs() <= 1e-3 * psf.abs().sum(axes, keepdim=True)).any():

@@ -47,7 +47,7 @@ class Meyer(Decomposition):
 
     def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
         problem = denoising(image, 1.0, **keywords)
-        radius = _share_of_range(0.1, problem) if self.radius is None else self.radius
+        radius = _share_of_range(_MEYER_SHARE, problem) if self.radius is None else self.radius
         radius = checked_parameter(problem, radius, "radius")
         if radius.shape[1] != 1:
             raise ValueError("radius bounds all channels together, so give one map for all")
@@ -92,7 +92,7 @@ class G1(Decomposition):
         return _with_field(problem, image, FieldLength(_FIELD_SCALE))
 
 
-OSV_SHARE = 0.2
+_MEYER_SHARE, OSV_SHARE = 0.1, 0.2  # of the image's range
 DECOMPOSITIONS: dict[str, type[Decomposition]] = {"meyer": Meyer, "osv": OSV, "l1": L1, "g1": G1}
 
 
@@ -100,6 +100,15 @@ def resolve_decomposition(model: Decomposition | str) -> Decomposition:
     if isinstance(model, Decomposition):
         return model
     return DECOMPOSITIONS[one_of(model, DECOMPOSITIONS, "model")]()
+
+
+def scaled(model: Decomposition, factor: float, image: Tensor) -> Decomposition:
+    """A model that has its default parameter, with that multiplied."""
+    name, value = next(iter(vars(model).items()))
+    if value is None:
+        share = _MEYER_SHARE if isinstance(model, Meyer) else OSV_SHARE
+        value = _share_of_range(share, denoising(image, 1.0))
+    return dataclasses.replace(model, **{name: factor * value})
 
 
 def with_texture(problem: Problem, factor: Tensor, length: float) -> Problem:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import cast
 
 import torch
@@ -21,13 +22,20 @@ from torchtv.solvers.gradients import checkpoint, implicit
 
 
 def solve(
-    solver: Iteration[S], problem: Problem, settings: Settings, state: HasUnknown | None = None
+    solver: Iteration[S],
+    problem: Problem,
+    settings: Settings,
+    state: HasUnknown | None = None,
+    start: Tensor | None = None,
 ) -> Solution[S]:
-    """Run `solver`, and connect the result to the problem's tensors as `settings.mode` says."""
+    """Run `solver`, and connect the result to the problem's tensors as `settings.mode` says.
+
+    It goes on from a `state`, or else begins at the unknowns `start`, by default the problem's.
+    """
     registry.check_fit(solver, problem)
     own = problem.learned() if torch.is_grad_enabled() else []
     learned = bool(own) or (
-        torch.is_grad_enabled() and any(t.requires_grad for t in tensors((solver, state)))
+        torch.is_grad_enabled() and any(t.requires_grad for t in tensors((solver, state, start)))
     )
     if learned and settings.mode == "implicit" and not problem.is_convex:
         raise ValueError('a Denoiser has no minimiser to differentiate: use gradient="checkpoint"')
@@ -37,7 +45,9 @@ def solve(
     recorded = (learned and (settings.mode != "implicit" or solver.is_direct)) or in_transform()
     span = nullcontext() if torch.compiler.is_compiling() else one_call()
     with torch.set_grad_enabled(recorded and torch.is_grad_enabled()), span:
-        if state is None:
+        if start is not None:  # steps and `tol` still follow the data's range
+            state = solver.init(replace(problem, start=start, span=problem.scale()))
+        elif state is None:
             state = solver.init(problem)
         elif settings.tol > 0:
             state = solver.resume(problem, state)

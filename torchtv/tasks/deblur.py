@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, Unpack, cast, overload
+
+from torch import Tensor
 
 from torchtv import models
-from torchtv.calls.arrays import take_image
+from torchtv._base.warnings import ConvergenceWarning, warn
+from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.offset import above_offset
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
-from torchtv.large.run import in_tiles, wants_tiles
-from torchtv.large.sample import LARGE_BUDGET, estimate_blur, is_large_photograph, with_estimate
+from torchtv.files import policy
+from torchtv.large.layout import take_tileable
 from torchtv.large.tiling import Tiles
-from torchtv.operators import Operator
+from torchtv.operators import Gradient, Operator
+from torchtv.psf import named
+from torchtv.tasks.estimate_psf import estimate_blur
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
     ArrayLike,
-    ArrayT,
     BlurKind,
     Boundary,
+    PathLike,
     Psf,
 )
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.base import Weight
-from torchtv.weights.registry import is_automatic
+
+_LARGE, _LARGE_STEPS = 2**22, 18  # a blind deblurring's pixels, and the steps that it then takes
 
 
 class _Keywords(TaskOptions, total=False):
@@ -37,35 +44,36 @@ class _Keywords(TaskOptions, total=False):
 
 @overload
 def deblur(
-    image: ArrayT,
-    psf: Psf | BlurKind | None = ...,
+    image: ImageT,
+    psf: Psf | PathLike | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def deblur(
-    image: ArrayT,
-    psf: Psf | BlurKind | None = ...,
+    image: ImageT,
+    psf: Psf | PathLike | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def deblur(
     image: NotNumpy,
-    psf: Psf | BlurKind | None = ...,
+    psf: Psf | PathLike | None = ...,
     weight: Weight = ...,
     *,
     return_info: bool = ...,
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task
+@policy.on_images(policy.deblurring)
 def deblur(
     image: ArrayLike,
-    psf: Psf | BlurKind | None = None,
+    psf: Psf | PathLike | None = None,
     weight: Weight = "auto",
     *,
     boundary: Boundary = "unknown",
@@ -79,12 +87,13 @@ def deblur(
     default total variation: the sum over pixels of the gradient's length.
 
     Args:
-        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-            integers are scaled to [0, 1].
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
+            `io.Image`. Unsigned integers are scaled to [0, 1].
         psf: The point spread function, which is the image of one bright pixel: `(h, w)`,
             `(C, h, w)`, `(B, C, h, w)` or a `VaryingBlur`. It is centred at `size // 2`, and is
             scaled to sum to one. With None it is estimated from the image, as by `estimate_psf`,
-            whose kinds may be given here too.
+            whose kinds may be given here too. It may be named as on the command line: by its file,
+            or as "disk:5", "points" or "widefield:na=1.4,wavelength=0.52".
         weight: Larger smooths more: a number, one for each image, a map, or a rule. "auto" takes
             the one of least expected error.
         boundary: What lay outside the image. "unknown" solves for it, which suits any real
@@ -116,30 +125,60 @@ def deblur(
         applications to imaging", J. Math. Imaging Vis. 40, 2011.
     """
     options = Options(**keywords)
-    if isinstance(psf, str | None) and tile is None and is_large_photograph(image, weight, options):
-        tile, keywords = Tiles(), keywords | LARGE_BUDGET
-    if wants_tiles(image, tile):
-        return in_tiles(
-            deblur,
-            image,
-            tile,
-            psf=psf,
-            weight=weight,
-            boundary=boundary,
-            offset=offset,
-            **keywords,
+    is_automatic, budget = isinstance(weight, str) and weight == "auto", {}
+    is_blind = psf is None or (isinstance(psf, str) and not named.is_name(psf))
+    if is_blind and is_automatic and tile is None and _is_large_photograph(image, options):
+        tile, budget = Tiles(), _budget(options)
+        options = replace(options, **budget)
+    data, layout = take_tileable(image, "image", options, tile)
+    found, kernel = None, cast(Psf, psf)
+    if is_blind:
+        confidence = layout.take_map(options.confidence, "confidence")
+        found = estimate_blur(data, confidence, cast(BlurKind, psf or "auto"))
+        kernel = cast(Psf, EachImage(found.kernels)) if is_automatic and len(data) else found.psf
+    elif named.is_name(psf):
+        kernel = named.array_kernel(psf, data, Gradient(options.ndim, options.spacing).spacing)
+    finds_offset = is_automatic and options.noise == "poisson" and options.radius is None
+    job = Job(
+        data,
+        partial(models.deblurring, psf=kernel, boundary=boundary),
+        options,
+        period=None if isinstance(kernel, Operator) else (1,) * options.ndim,
+        blurs_only=True,
+        psf=kernel,
+        psf_error=None if found is None else found.error,
+        dark_level=offset if offset is not None or finds_offset else 0.0,
+        is_separable=True,
+    )
+    answer = run(prepared(job, layout, "image"), weight, layout)
+    if not options.return_info or not (found or named.is_name(psf)):
+        return answer
+    result, info = answer
+    used = found.psf if found else cast(Tensor, kernel)
+    info = replace(info, psf=used.numpy(force=True) if layout.is_numpy else used)
+    if found:
+        settings = info.settings | budget | {"psf": info.psf} | ({"tile": tile} if tile else {})
+        info = replace(
+            info, psf_kind=found.kinds, psf_confidence=found.confidence, settings=settings
         )
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
-    found = None
-    if psf is None or isinstance(psf, str):
-        found = estimate_blur(image, keywords, psf or "auto")
-        psf = found.psf
-    model = partial(models.deblurring, psf=psf, boundary=boundary)
-    period = None if isinstance(psf, Operator) else (1,) * options.ndim
-    error = None if found is None else found.error
-    job = Job(data, model, options, period=period, blurs_only=True, psf=psf, psf_error=error)
-    job = prepared(job, layout, "image")
-    result = run(above_offset(job, offset, is_automatic(weight)), weight, layout)
-    if found is None or not options.return_info:
-        return result
-    return result[0], with_estimate(result[1], found, image)
+    return result, info
+
+
+def _is_large_photograph(image: ArrayLike, options: Options) -> bool:
+    """Whether the model is the default one, on so many pixels that it is best solved in tiles."""
+    model = options.regularizer, options.mu, options.radius, options.bounds, options.spacing
+    is_plain = options.noise == "gaussian" and all(value is None for value in model)
+    pixels = math.prod(sorted(getattr(image, "shape", ()))[-2:])
+    return is_plain and pixels > _LARGE and not getattr(image, "requires_grad", False)
+
+
+def _budget(options: Options) -> dict[str, Any]:
+    """The steps for a large photograph, unless the caller has said how to solve."""
+    if (options.tol, options.max_iter, options.solver) != (Options.tol, None, None):
+        return {}
+    warn(
+        f"stopped after {_LARGE_STEPS} steps, short of tol: in a photograph this large, what is "
+        "left is far less than the error of an estimated psf. Give max_iter to go on",
+        ConvergenceWarning,
+    )
+    return {"tol": 0, "max_iter": _LARGE_STEPS}

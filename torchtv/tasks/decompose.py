@@ -6,6 +6,7 @@ import dataclasses
 from functools import partial
 from typing import Any, Literal, Unpack, overload
 
+import torch
 from torch import Tensor
 
 from torchtv import models
@@ -14,25 +15,28 @@ from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, SolveOptions, task_with
-from torchtv.models.decomposing import Decomposition, resolve_decomposition
+from torchtv.files import policy
+from torchtv.models.decomposing import Decomposition, resolve_decomposition, scaled
 from torchtv.models.regularizers import Regularizer
+from torchtv.operators.base import check_broadcast
 from torchtv.problem import Problem
+from torchtv.psf.named import fixed_kernel
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
     ArrayLike,
-    ArrayT,
     Boundary,
     DecompositionName,
+    PathLike,
     Psf,
     RegularizerName,
 )
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.iterative.jung import Jung
 
 
 class _Keywords(SolveOptions, total=False):
-    psf: Psf | None
+    psf: Psf | PathLike | None
     boundary: Boundary
     regularizer: Regularizer | RegularizerName | None
     mu: ArrayLike | None
@@ -43,20 +47,20 @@ class _Keywords(SolveOptions, total=False):
 
 @overload
 def decompose(
-    image: ArrayT,
+    image: ImageT,
     model: Decomposition | Jung | DecompositionName | None = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, ArrayT]: ...
+) -> tuple[ImageT, ImageT]: ...
 @overload
 def decompose(
-    image: ArrayT,
+    image: ImageT,
     model: Decomposition | Jung | DecompositionName | None = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[tuple[ArrayT, ArrayT], Info]: ...
+) -> tuple[tuple[ImageT, ImageT], Info]: ...
 @overload
 def decompose(
     image: NotNumpy,
@@ -66,11 +70,12 @@ def decompose(
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task_with("regularizer", "mu", "sigma", "ndim", "channel_axis")
+@policy.on_images(policy.decomposing)
 def decompose(
     image: ArrayLike,
     model: Decomposition | Jung | DecompositionName | None = None,
     *,
-    psf: Psf | None = None,
+    psf: Psf | PathLike | None = None,
     boundary: Boundary = "unknown",
     **keywords: Unpack[AllOptions],
 ) -> tuple[Array, Array] | tuple[tuple[Array, Array], Info]:
@@ -80,15 +85,16 @@ def decompose(
     pixel. R is the `regularizer`, by default total variation. The others measure v in other norms.
 
     Args:
-        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-            integers are scaled to [0, 1].
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
+            `io.Image`. Unsigned integers are scaled to [0, 1].
         model: "meyer", "osv", "l1" or "g1", short for `Meyer()`, `OSV()`, `L1()` and `G1()`, whose
             parameter says how much counts as texture. The default is "meyer".
         psf: A blur to undo. The parts then sum to the sharp image, with the noise left out. The
             model is then `Jung()`, whose texture is that of "osv".
         boundary: With a psf, what lay outside the image, as for `deblur`.
         **keywords: `regularizer`, `mu`, `sigma`, `ndim`, `channel_axis`, and those of
-            `torchtv.TaskOptions` that steer the solver.
+            `torchtv.TaskOptions` that steer the solver. `strength` scales a named model's
+            parameter, and `init` is a first cartoon.
 
     Returns:
         `(cartoon, texture)`, each with the input's shape, container, layout and float type.
@@ -111,7 +117,7 @@ def decompose(
         M. Jung, E. Resmerita and L. A. Vese, "Dual norm based iterative methods for image
         restoration", UCLA CAM report 09-88, 2009.
     """
-    options = Options(**keywords)
+    options, psf = Options(**keywords), fixed_kernel(psf)
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     if data.is_complex():
         raise TypeError("image must be real; decompose its two parts as channels")
@@ -120,13 +126,22 @@ def decompose(
     if psf is None:
         if isinstance(model, Jung) or options.sigma is not None:
             raise ValueError("Jung and sigma belong to psf=; give psf=[[1]] to remove noise alone")
+        if isinstance(model, Decomposition) and options.strength != 1:
+            raise ValueError("strength scales a model's default parameter, so give it by name")
         model = resolve_decomposition("meyer" if model is None else model)
-        job = prepared(Job(data, partial(_problem, model), inner), layout, "image")
-        cartoon, info = run(job, 1.0, as_batch)
+        job = prepared(
+            Job(data, partial(_problem, model, options.strength), inner), layout, "image"
+        )
+        cartoon, info = run(job.with_options(strength=1.0), 1.0, as_batch)
         texture = job.data - cartoon
     else:
         job = Job(data, partial(models.deblurring, psf=psf, boundary=boundary), inner, psf=psf)
         job = prepared(job, layout, "image")
+        if isinstance(init := job.options.init, Tensor):  # the cartoon's; the texture starts at 0
+            check_broadcast("init of shape", init.shape, data.shape)
+            job = job.with_options(
+                init=torch.cat([init.expand_as(data), 0 * init.expand_as(data)], 1)
+            )
         both, info = run(job, _deblurring_rule(model), as_batch)
         cartoon, texture = both[:, : data.shape[1]], both[:, -data.shape[1] :]
     parts = layout.give(cartoon), layout.give(texture)
@@ -135,8 +150,14 @@ def decompose(
 
 
 def _problem(
-    model: Decomposition, data: Tensor, regularizer: Regularizer, mu: ArrayLike, **_: object
+    model: Decomposition,
+    strength: float,
+    data: Tensor,
+    regularizer: Regularizer,
+    mu: ArrayLike,
+    **_: object,
 ) -> Problem:
+    model = model if strength == 1 else scaled(model, strength, data)
     return model.problem(data, regularizer=regularizer, mu=mu)
 
 

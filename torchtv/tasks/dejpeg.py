@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
@@ -9,15 +10,17 @@ import torch
 from torch import Tensor
 
 from torchtv._base.tensors import as_tensor, one_of
-from torchtv.calls.arrays import Layout
+from torchtv.calls.arrays import Layout, take_values
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, SolveOptions, task_with
+from torchtv.files import policy
 from torchtv.io.codecs.jpeg_coefficients import JpegCoefficients, read_coefficients
+from torchtv.io.image import Image
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.pixels.colour import cmyk_to_rgb
 from torchtv.io.pixels.levels import to_float, to_stored
-from torchtv.io.pixels.orientation import upright
+from torchtv.io.pixels.orientation import TRANSPOSED, upright
 from torchtv.models.dejpegging import CHROMA_GAIN, WEIGHT, Channel, dejpegging
 from torchtv.models.regularizers import Regularizer
 from torchtv.problem import Problem
@@ -57,13 +60,14 @@ def dejpeg(
 ) -> tuple[Tensor, Info]: ...
 @overload
 def dejpeg(
-    path_or_bytes: PathLike | bytes,
+    path_or_bytes: PathLike | bytes | Image,
     weight: ArrayLike | Literal["auto"] = ...,
     *,
     return_info: bool = ...,
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task_with("regularizer")
+@policy.on_images(policy.dejpegging)
 def dejpeg(
     path_or_bytes: PathLike | bytes,
     weight: ArrayLike | Literal["auto"] = "auto",
@@ -80,7 +84,7 @@ def dejpeg(
     interval, and R is the `regularizer`.
 
     Args:
-        path_or_bytes: The file, or its content.
+        path_or_bytes: The file, its content, or the `io.Image` that was read from it.
         weight: One number; larger smooths more. "auto" is 0.11.
         model: "soft" is as above. "hard" has no D, so its weight has no effect; it flattens
             texture.
@@ -89,7 +93,7 @@ def dejpeg(
         **keywords: `regularizer`, and those of `torchtv.TaskOptions` that steer the solver.
 
     Returns:
-        An upright float32 `(C, H, W)` tensor in [0, 1], grey or RGB.
+        An upright float32 `(C, H, W)` tensor in [0, 1], grey or RGB; or an `io.Image`.
         With `return_info=True`, the pair of that and an `Info`.
 
     Raises:
@@ -109,7 +113,7 @@ def dejpeg(
     options, hard = Options(**keywords), one_of(model, ("soft", "hard"), "model") == "hard"
     if isinstance(weight, str):
         one_of(weight, ("auto",), "weight (if not a number)")
-        weight = WEIGHT
+        weight, options = WEIGHT * options.strength, replace(options, strength=1.0)
     elif as_tensor(weight, "weight").numel() != 1:
         raise ValueError("weight must be one number: dejpeg takes no map")
     jpeg = read_coefficients(path_or_bytes, limits=limits)
@@ -129,6 +133,8 @@ def dejpeg(
         return dejpegging(channels, size, weight, hard=hard, regularizer=regularizer)
 
     first = torch.from_numpy(jpeg.components[0].coefficients).float()[None].to(device)
+    if options.init is not None:
+        options = replace(options, init=_planes(take_values(options.init, "init")[0], jpeg))
     job = Job(first, problem, options, is_image=False)
     answer = run(job, weight, Layout(2, 1, None, torch.float32, is_numpy=False))
     planes, info = answer if options.return_info else (answer, None)
@@ -136,11 +142,28 @@ def dejpeg(
     return image if info is None else (image, info)
 
 
+def _planes(image: Tensor, jpeg: JpegCoefficients) -> Tensor:
+    """The model's channels for an upright grey or RGB image."""
+    count, size = len(jpeg.components), (jpeg.height, jpeg.width)
+    size = size[::-1] if jpeg.orientation in TRANSPOSED else size
+    if count == 4 or image.shape not in ((count, *size), size):
+        raise ValueError(f"init must be grey or RGB as the file is, and of shape {(count, *size)}")
+    planes = upright(
+        image.expand(count, *size), {6: 8, 8: 6}.get(jpeg.orientation, jpeg.orientation)
+    )
+    if jpeg.colour_space != "ycbcr":
+        return planes
+    return torch.tensordot(_to_rgb(planes.cpu()).inverse().to(planes.device), planes, 1)
+
+
+def _to_rgb(like: Tensor) -> Tensor:
+    return like.new_tensor(_YCBCR_TO_RGB) / like.new_tensor([1, CHROMA_GAIN, CHROMA_GAIN])
+
+
 def _colours(planes: Tensor, jpeg: JpegCoefficients) -> Tensor:
     """Grey or RGB from the model's channels, clipped as the encoder's input was."""
     if jpeg.colour_space in ("ycbcr", "ycck"):
-        matrix = planes.new_tensor(_YCBCR_TO_RGB) / planes.new_tensor([1, CHROMA_GAIN, CHROMA_GAIN])
-        rgb = torch.tensordot(matrix, planes[:3], 1)
+        rgb = torch.tensordot(_to_rgb(planes), planes[:3], 1)
         planes = rgb if len(planes) == 3 else torch.cat([1 - rgb, planes[3:]])
     planes = planes.clamp(0, 1)
     if len(planes) != 4:

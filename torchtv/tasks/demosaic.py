@@ -6,71 +6,77 @@ from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from torchtv import models
-from torchtv.calls.arrays import take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.missing import fill_by_phase
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
-from torchtv.large.run import in_tiles, wants_tiles
+from torchtv.files import policy
+from torchtv.large.layout import take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.operators import Mosaic, Operator
+from torchtv.psf.named import fixed_kernel
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
     ArrayLike,
-    ArrayT,
     Boundary,
+    PathLike,
     Pattern,
     Psf,
 )
-from torchtv.typing.arrays import NotNumpy
-from torchtv.weights.auto.exact import Balanced
+from torchtv.typing.arrays import ImageT, NotNumpy
+from torchtv.weights.auto.exact import Balancing
 from torchtv.weights.auto.window import pattern_period
 from torchtv.weights.base import Weight
 
 
 class _Keywords(TaskOptions, total=False):
-    psf: Psf | None
+    psf: Psf | PathLike | None
     boundary: Boundary
     tile: Tiles | int | None
+    linear: bool
+    exposure: float | None
 
 
 @overload
 def demosaic(
-    mosaic: ArrayT,
-    pattern: Pattern,
+    mosaic: ImageT,
+    pattern: Pattern | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def demosaic(
-    mosaic: ArrayT,
-    pattern: Pattern,
+    mosaic: ImageT,
+    pattern: Pattern | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def demosaic(
     mosaic: NotNumpy,
-    pattern: Pattern,
+    pattern: Pattern | None = ...,
     weight: Weight = ...,
     *,
     return_info: bool = ...,
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task
+@policy.on_images(policy.demosaicking)
 def demosaic(
     mosaic: ArrayLike,
-    pattern: Pattern,
+    pattern: Pattern | None = None,
     weight: Weight = "auto",
     *,
-    psf: Psf | None = None,
+    psf: Psf | PathLike | None = None,
     boundary: Boundary = "unknown",
     tile: Tiles | int | None = None,
+    linear: bool = False,
+    exposure: float | None = None,
     **keywords: Unpack[AllOptions],
 ) -> Array | tuple[Array, Info]:
     """Make a colour image from a sensor's mosaic.
@@ -80,15 +86,17 @@ def demosaic(
     variation of the luminance plus `mu` times that of the chrominance.
 
     Args:
-        mosaic: `(H, W)` or `(B, 1, H, W)`. Unsigned integers are scaled to [0, 1].
+        mosaic: `(H, W)`, `(B, 1, H, W)` or an `io.Image`. Unsigned integers are scaled to [0, 1].
         pattern: The filters, row by row from the top left: "RGGB", "xtrans", rows of letters or an
-            array, as for `operators.Mosaic`.
+            array, as for `operators.Mosaic`. A camera's raw file knows its own.
         weight: Larger smooths more: a number, one for each image, a map, or a rule. With "auto"
             and no `sigma`, the samples are kept exactly.
         psf: A blur to undo as well; `(C, h, w)` if the channels differ.
         boundary: With a psf, what lay outside the image, as for `deblur`.
         tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
             gives a Dask array.
+        linear: Keep a raw file's sensor values. By default they are developed, as by `io.develop`.
+        exposure: The stops by which to brighten a raw file; by default until 1% is white.
         **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
             `torchtv.TaskOptions`.
 
@@ -109,22 +117,22 @@ def demosaic(
     options = Options(**keywords)
     if options.ndim != 2:
         raise ValueError(f"a mosaic has ndim=2, not {options.ndim}")
-    if wants_tiles(mosaic, tile):
-        own = {"pattern": pattern, "weight": weight, "psf": psf, "boundary": boundary}
-        return in_tiles(demosaic, mosaic, tile, None, **own, **keywords)
-    data, layout = take_image(mosaic, "mosaic", 2, options.channel_axis, allow_nan=True)
-    sensor = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern)
-    model = partial(models.demosaicing, pattern=sensor, psf=psf, boundary=boundary)
+    if pattern is None:
+        raise TypeError('demosaic() needs a pattern, such as "RGGB", unless it is given a raw file')
+    if linear or exposure is not None:
+        raise ValueError("linear and exposure are for a camera's raw file, as io.read gives it")
+    data, layout = take_tileable(mosaic, "mosaic", options, tile)
+    sensor, kernel = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern), fixed_kernel(psf)
     period = pattern_period(sensor)
     job = Job(
         data,
-        model,
+        partial(models.demosaicing, pattern=sensor, psf=kernel, boundary=boundary),
         options,
-        period=None if isinstance(psf, Operator) else period,
-        psf=psf,
+        period=None if isinstance(kernel, Operator) else period,
+        psf=kernel,
         exact_without_sigma=True,
         fill=partial(fill_by_phase, period),
+        is_separable=True,
     )
-    job = prepared(job, layout, "mosaic")
-    is_automatic = isinstance(weight, str) and weight == "auto"
-    return run(job, weight, layout, Balanced.where_needed(job, sensor) if is_automatic else None)
+    rule = Balancing(sensor) if kernel is None and job.is_noise_free else None
+    return run(prepared(job, layout, "mosaic"), weight, layout, rule)

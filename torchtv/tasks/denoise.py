@@ -5,19 +5,15 @@ from __future__ import annotations
 from typing import Any, Literal, Unpack, overload
 
 from torchtv import models
-from torchtv.calls.arrays import take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
-from torchtv.large.run import in_tiles, wants_tiles
+from torchtv.files import policy
+from torchtv.large.layout import take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.tasks.pipeline import prepared, run
-from torchtv.typing import (
-    Array,
-    ArrayLike,
-    ArrayT,
-)
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing import Array, ArrayLike
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.base import Weight
 
 
@@ -27,25 +23,26 @@ class _Keywords(TaskOptions, total=False):
 
 @overload
 def denoise(
-    image: ArrayT,
+    image: ImageT,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def denoise(
-    image: ArrayT,
+    image: ImageT,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def denoise(
     image: NotNumpy, weight: Weight = ..., *, return_info: bool = ..., **keywords: Unpack[_Keywords]
 ) -> Any: ...
 @task
+@policy.on_images(policy.denoising)
 def denoise(
     image: ArrayLike,
     weight: Weight = "auto",
@@ -59,8 +56,8 @@ def denoise(
     default total variation: the sum over pixels of the gradient's length.
 
     Args:
-        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-            integers are scaled to [0, 1].
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
+            `io.Image`. Unsigned integers are scaled to [0, 1].
         weight: Larger smooths more: a number, one for each image, a map, or a rule. "auto" takes
             the one of least expected error.
         tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
@@ -85,8 +82,7 @@ def denoise(
         algorithms", Physica D 60, 1992.
     """
     options = Options(**keywords)
-    if wants_tiles(image, tile):
-        return in_tiles(denoise, image, tile, weight=weight, **keywords)
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
-    job = Job(data, models.denoising, options, period=(1,) * options.ndim, blurs_only=True)
+    data, layout = take_tileable(image, "image", options, tile)
+    period = (1,) * options.ndim
+    job = Job(data, models.denoising, options, period=period, blurs_only=True, is_separable=True)
     return run(prepared(job, layout, "image"), weight, layout)

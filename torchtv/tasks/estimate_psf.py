@@ -1,17 +1,29 @@
 """The psf of a photograph, from the photograph alone."""
 
-from typing import overload
+from typing import cast, overload
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchtv.large.sample import estimate_blur
+from torchtv._base.progress import progress_bar
+from torchtv.blind.estimate import MOST_SIDE, Estimate, estimate
+from torchtv.calls.options import Options
+from torchtv.files.stack import Stack
+from torchtv.io.image import Image
+from torchtv.large import windows
+from torchtv.large.layout import is_map, take_tileable
+from torchtv.models.fidelity import checked_confidence
 from torchtv.typing import Array, ArrayLike, BlurKind
 
 
 @overload
 def estimate_psf(
-    image: Tensor, kind: BlurKind = ..., size: int | None = ..., *, channel_axis: int | None = ...
+    image: Tensor | Image,
+    kind: BlurKind = ...,
+    size: int | None = ...,
+    *,
+    channel_axis: int | None = ...,
 ) -> Tensor: ...
 @overload
 def estimate_psf(
@@ -22,7 +34,7 @@ def estimate_psf(
     channel_axis: int | None = ...,
 ) -> Array: ...
 def estimate_psf(
-    image: ArrayLike,
+    image: ArrayLike | Image,
     kind: BlurKind = "auto",
     size: int | None = None,
     *,
@@ -56,5 +68,21 @@ def estimate_psf(
         L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image
         deblurring", CVPR 2013.
     """
-    psf = estimate_blur(image, {"channel_axis": channel_axis}, kind, size).psf
-    return psf if isinstance(image, Tensor) else psf.numpy()
+    array, confidence = Stack(image).measurements() if isinstance(image, Image) else (image, None)
+    options = Options(channel_axis=1 if isinstance(image, Image) else channel_axis)
+    data, layout = take_tileable(array, "image", options, None)
+    psf = estimate_blur(data, confidence, kind, size).psf
+    return psf.numpy() if layout.is_numpy else psf
+
+
+def estimate_blur(
+    data: Tensor, confidence: Tensor | None, kind: BlurKind, size: int | None = None
+) -> Estimate:
+    """The blur of `(B, C, H, W)` images of any size, in memory or in Dask, from their middle."""
+    if confidence is not None and isinstance(data, Tensor):
+        confidence = cast(Tensor, checked_confidence(confidence, data)).expand_as(data)
+    arrays = {"data": data} | ({"confidence": confidence} if is_map(confidence) else {})
+    middle = [[slice(max(n - MOST_SIDE, 0) // 2, (n + MOST_SIDE) // 2)] for n in data.shape[2:]]
+    window = windows.read(arrays, middle, None)
+    with progress_bar(share=0.4, each_solve=0.02):
+        return estimate(window["data"].masked_fill(windows.missing(window), torch.nan), kind, size)

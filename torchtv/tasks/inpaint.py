@@ -9,20 +9,16 @@ from typing import Any, Literal, Unpack, overload
 import torch
 
 from torchtv import models
-from torchtv.calls.arrays import take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
-from torchtv.large.run import in_tiles, wants_tiles
+from torchtv.files import policy
+from torchtv.large.layout import TiledLayout, take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.models.denoising import known_samples
 from torchtv.tasks.pipeline import prepared, run
-from torchtv.typing import (
-    Array,
-    ArrayLike,
-    ArrayT,
-)
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing import Array, ArrayLike
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.auto.filling import Filling
 from torchtv.weights.base import Weight
 
@@ -34,22 +30,22 @@ class _Keywords(TaskOptions, total=False):
 
 @overload
 def inpaint(
-    image: ArrayT,
+    image: ImageT,
     mask: ArrayLike | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def inpaint(
-    image: ArrayT,
+    image: ImageT,
     mask: ArrayLike | None = ...,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def inpaint(
     image: NotNumpy,
@@ -60,6 +56,7 @@ def inpaint(
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task
+@policy.on_images(policy.inpainting)
 def inpaint(
     image: ArrayLike,
     mask: ArrayLike | None = None,
@@ -75,8 +72,9 @@ def inpaint(
     default total variation: the sum over pixels of the gradient's length.
 
     Args:
-        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-            integers are scaled to [0, 1]. NaN and a masked array's mask mark holes too.
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
+            `io.Image`. Unsigned integers are scaled to [0, 1]. NaN, a masked array's mask and a
+            file's no-data mark holes too.
         mask: True at the pixels to fill.
         weight: Larger smooths more: a number, one for each image, a map, or a rule. With "auto"
             and no `sigma`, the known pixels are kept exactly.
@@ -105,17 +103,20 @@ def inpaint(
         SIAM J. Appl. Math. 62, 2002.
     """
     options = Options(**keywords)
-    if wants_tiles(image, tile):
-        return in_tiles(inpaint, image, tile, mask=mask, weight=weight, bending=bending, **keywords)
-    data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
-    holes = ~known_samples(data, layout.take_map(mask, "mask"))
+    data, layout = take_tileable(image, "image", options, tile, has_holes=True)
+    holes = layout.take_map(mask, "mask")
+    if not isinstance(layout, TiledLayout):
+        holes = ~known_samples(data, holes)
+        data = torch.where(holes, torch.nan, data)
     job = Job(
-        torch.where(holes, torch.nan, data),
+        data,
         partial(models.inpainting, bending=bending),
         options,
         period=(1,) * options.ndim,
         exact_without_sigma=True,
+        is_separable=True,
     )
+    layout = dataclasses.replace(layout, mask=None)
+    is_free = bending is options.regularizer is options.mu is None and job.is_noise_free
     job = prepared(job, layout, "image", holes, expects_nan=True)
-    rule = Filling() if bending is None and Filling.suits(job) else None
-    return run(job, weight, dataclasses.replace(layout, mask=None), rule)
+    return run(job, weight, layout, Filling() if is_free else None)

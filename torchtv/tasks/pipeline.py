@@ -1,19 +1,23 @@
-"""What every task does once it has its data and its model."""
+"""What every task and network does once it has stated its job."""
 
-import dataclasses
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchtv._base.devices import has_float64
-from torchtv._base.tensors import extremes, in_transform, readable
+from torchtv._base.progress import progress_bar
+from torchtv._base.tensors import in_transform
 from torchtv.calls.arrays import Layout
+from torchtv.calls.batches import EachImage, differs_by_image, image_job, joined
 from torchtv.calls.info import Info
-from torchtv.calls.job import Job, Outcome
+from torchtv.calls.job import Job
 from torchtv.calls.missing import mark_missing
 from torchtv.calls.psf_guards import check_psf
-from torchtv.weights.base import WeightRule
+from torchtv.calls.solving import Solved, solve
+from torchtv.large.layout import TiledLayout
+from torchtv.large.run import in_tiles
+from torchtv.weights.base import Fixed, WeightRule
 from torchtv.weights.registry import resolve_weight
 
 
@@ -25,57 +29,65 @@ def prepared(
     The arguments are those of `mark_missing`; by default a masked array's own mask marks.
     """
     check_psf(job)
-    maps = {key: layout.take_map(getattr(job.options, key), key) for key in ("confidence", "mu")}
+    given = {key: getattr(job.options, key) for key in ("confidence", "mu")}
+    maps = {k: v if isinstance(v, EachImage) else layout.take_map(v, k) for k, v in given.items()}
+    job = job.with_options(**maps, init=layout.take_result(job.options.init, "init"))
     marked = layout.mask if marked is None else marked
-    return mark_missing(job.with_options(**maps), name, marked, expects_nan=expects_nan)
+    if isinstance(layout, TiledLayout):  # each tile is marked when it is cut
+        return replace(job, known=None if marked is None else marked == 0)
+    return mark_missing(job, name, marked, expects_nan=expects_nan)
 
 
 def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = None) -> Any:
-    """Choose the settings, solve, and give the result back as the user's array.
+    """Analyse each image, choose its settings, solve it whole or in tiles, and give it back.
 
     `automatic` is the task's own rule for `weight="auto"`, if not `Auto`.
     """
     options = job.options
-    job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
     rule = resolve_weight(weight, job, layout, automatic)
     if rule.reads_data and (in_transform() or torch.compiler.is_compiling()):
         raise ValueError(
             "a weight cannot be chosen inside a torch.func transform, forward-mode differentiation "
             "or a traced graph: choose it outside, and pass **info.settings"
         )
-    count = len(job.data)
-    if count == 0:  # one blank image tells the shape of the result
-        blank = dataclasses.replace(job, data=job.data.new_zeros(1, *job.data.shape[1:]))
-        outcome = Outcome(blank.solve(blank.problem(1.0), tol=0, max_iter=0), job.data.new_zeros(0))
+    if isinstance(layout, TiledLayout):
+        result, info = in_tiles(job, rule, layout)
     else:
-        outcome = rule.solve(dataclasses.replace(job, data=_precise_enough(job.data, options.tol)))
-    solution = outcome.solution
-    result = solution.result[:count]
-    if readable(result) and result.data_ptr() == job.data.data_ptr():
-        result = result.clone()  # never hand back the caller's own memory
-    settings = outcome.settings
-    if job.offset:
-        result, settings = result + job.offset, settings | {"offset": job.offset}
-    result = _guarded(result, job, chosen=rule.reads_data)
+        job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
+        result, info = _solve_batch(job, rule) if len(job.data) else _solve_none(job)
+    result = layout.give(_guarded(result, job, chosen=rule.reads_data))
     if not options.return_info:
-        return layout.give(result)
-    return layout.give(result), Info(
-        converged=solution.converged[:count],
-        iterations=solution.iterations[:count],
-        gap=solution.gap[:count],
-        weight=outcome.weight,
-        sigma=job.given("sigma") if outcome.sigma is None else outcome.sigma,
-        history=solution.history[:count],
-        settings={"weight": weight} | _as_keywords(settings, layout),
-        **outcome.extras,
-    )
+        return result
+    return result, replace(info, settings={"weight": weight} | _as_keywords(info.settings, layout))
+
+
+def _solve_batch(job: Job, rule: WeightRule) -> Solved:
+    count = len(job.data)
+    if not (job.is_separable and (rule.takes_one_image or differs_by_image(job))):
+        return solve(job, rule)
+    jobs, parts = [image_job(job, index) for index in range(count)], []
+    for index, own in enumerate(jobs):
+        with progress_bar(share=1 / (count - index)):
+            parts.append(solve(own, rule.for_image(job, index)))
+    results, infos = zip(*parts, strict=True)
+    return Solved(torch.cat(results), joined(infos, jobs)) if count > 1 else parts[0]
+
+
+def _solve_none(job: Job) -> Solved:
+    """For an empty batch, one blank image tells the shape of the result."""
+    blank = job.with_options(tol=0, max_iter=0, init=None, sigma=None, gain=None)
+    blank = replace(blank, data=job.data.new_zeros(1, *job.data.shape[1:]), dark_level=0.0)
+    result, info = solve(blank, Fixed(1.0))
+    fields = ("converged", "iterations", "gap", "weight", "history")
+    empty = {name: getattr(info, name)[:0] for name in fields}
+    return Solved(result[:0], cast(Info, replace(info, **empty)))
 
 
 def _guarded(result: Tensor, job: Job, *, chosen: bool) -> Tensor:
     """The result, whose gradient by `sigma` or `gain` is 0, or an error where they led a choice."""
     given = job.options.sigma, job.options.gain
     levels = [level for level in given if isinstance(level, Tensor) and level.requires_grad]
-    if not (levels and torch.is_grad_enabled()):
+    if not (levels and torch.is_grad_enabled() and isinstance(result, Tensor)):
         return result
     nothing = 0 * torch.stack([level.sum().to(result.real) for level in levels]).sum()
     if chosen:
@@ -101,25 +113,3 @@ def _as_keywords(settings: dict[str, object], layout: Layout) -> dict[str, objec
         return value.detach() if value.ndim == 1 else layout.give_map(value.detach(), name)
 
     return {name: written(name, value) for name, value in settings.items()}
-
-
-def _precise_enough(data: Tensor, tol: float) -> Tensor:
-    """The data in float64, where single precision could not resolve `tol` or would overflow."""
-    if (
-        data.dtype not in (torch.float32, torch.complex64)
-        or not readable(data)
-        or not has_float64(data)
-    ):
-        return data
-    values = (torch.view_as_real(data) if data.is_complex() else data).detach().flatten(1)
-    ends = torch.stack(extremes(values), 1)
-    for low, high in ends.tolist():
-        magnitude, spread = max(abs(low), abs(high)), high - low
-        coarse = 0 < tol * spread < _RESOLUTION * magnitude
-        if coarse or (magnitude > 0 and not _SAFE_RANGE[0] < magnitude < _SAFE_RANGE[1]):
-            return data.to(torch.promote_types(data.dtype, torch.float64))
-    return data
-
-
-_RESOLUTION = 5e-6  # some forty roundings of a float32
-_SAFE_RANGE = (1e-9, 1e7)  # squares of spectra, summed over an image, neither vanish nor overflow

@@ -16,12 +16,14 @@ from torchtv.calls.missing import fill_with_mean
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.operators.samplers.sampling import as_shape
+from torchtv.psf.named import fixed_kernel
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
     ArrayLike,
     ArrayT,
     Basis,
+    PathLike,
     Psf,
     SamplingBoundary,
     Window,
@@ -33,7 +35,7 @@ from torchtv.weights.base import Weight
 
 
 class _Keywords(TaskOptions, total=False):
-    psf: Psf | None
+    psf: Psf | PathLike | None
     basis: Basis | Literal["auto"] | Sequence[Basis]
     boundary: SamplingBoundary
     zoom: float
@@ -80,7 +82,7 @@ def resample(
     shape: Sequence[int],
     weight: Weight = "auto",
     *,
-    psf: Psf | None = None,
+    psf: Psf | PathLike | None = None,
     basis: Basis | Literal["auto"] | Sequence[Basis] = "auto",
     boundary: SamplingBoundary = "unknown",
     zoom: float = 1,
@@ -138,7 +140,7 @@ def resample(
         blurred and noisy images by accurate total variation minimization with local
         constraints", IMA preprint 2088, 2006.
     """
-    options = Options(**keywords)
+    options, psf = Options(**keywords), fixed_kernel(psf)
     if options.ndim != 2:
         raise ValueError(f"resample makes images, so ndim must be 2, not {options.ndim}")
     data, positions, layout = take_samples(values, positions, per_image, options.channel_axis)
@@ -169,13 +171,7 @@ def resample(
     )
     rule = sampled_rule(options, bending)
     is_direct = psf is None and zoom == 1 and window in ("auto", None) and not voronoi
-    if (
-        rule
-        and rule.chooses_bending
-        and is_direct
-        and basis in ("auto", "spline")
-        and options.solver is None
-    ):
+    if rule and rule.chooses_bending and is_direct and basis in ("auto", "spline"):
         rule = Scattered(True, groups.flatten(1, -2), shape, basis == "auto")
     return run(with_scattered_noise(prepared(job, layout, "values"), groups), weight, layout, rule)
 

@@ -16,39 +16,36 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.missing import fill_with_zero
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
+from torchtv.files import policy
 from torchtv.noise import estimate_sigma
 from torchtv.operators import Operator
 from torchtv.operators.foreign import Physics, as_operator, unstacked
 from torchtv.operators.linear import check_adjoint, on_batches
 from torchtv.tasks.pipeline import prepared, run
-from torchtv.typing import (
-    Array,
-    ArrayLike,
-    ArrayT,
-)
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing import Array, ArrayLike
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.auto.measured import CrossValidated, measured_sigma
 from torchtv.weights.base import Weight
 
 
 @overload
 def restore(
-    data: ArrayT,
+    data: ImageT,
     operator: Operator | Physics,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[TaskOptions],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def restore(
-    data: ArrayT,
+    data: ImageT,
     operator: Operator | Physics,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[TaskOptions],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def restore(
     data: NotNumpy,
@@ -59,6 +56,7 @@ def restore(
     **keywords: Unpack[TaskOptions],
 ) -> Any: ...
 @task
+@policy.on_images(policy.restoring)
 def restore(
     data: ArrayLike,
     operator: Operator | Physics,

@@ -11,22 +11,24 @@ from torchtv.calls.arrays import take_image
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
+from torchtv.files import policy
+from torchtv.psf.named import fixed_kernel
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
     ArrayLike,
-    ArrayT,
+    PathLike,
     Psf,
     SamplingBoundary,
     Window,
 )
-from torchtv.typing.arrays import NotNumpy
+from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.auto.sampled import sampled_rule
 from torchtv.weights.base import Weight
 
 
 class _Keywords(TaskOptions, total=False):
-    psf: Psf | None
+    psf: Psf | PathLike | None
     boundary: SamplingBoundary
     window: Window | Literal["auto"] | None
     bending: ArrayLike | None
@@ -34,22 +36,22 @@ class _Keywords(TaskOptions, total=False):
 
 @overload
 def zoom(
-    image: ArrayT,
+    image: ImageT,
     factor: float,
     weight: Weight = ...,
     *,
     return_info: Literal[False] = ...,
     **keywords: Unpack[_Keywords],
-) -> ArrayT: ...
+) -> ImageT: ...
 @overload
 def zoom(
-    image: ArrayT,
+    image: ImageT,
     factor: float,
     weight: Weight = ...,
     *,
     return_info: Literal[True],
     **keywords: Unpack[_Keywords],
-) -> tuple[ArrayT, Info]: ...
+) -> tuple[ImageT, Info]: ...
 @overload
 def zoom(
     image: NotNumpy,
@@ -60,12 +62,13 @@ def zoom(
     **keywords: Unpack[_Keywords],
 ) -> Any: ...
 @task
+@policy.on_images(policy.zooming)
 def zoom(
     image: ArrayLike,
     factor: float,
     weight: Weight = "auto",
     *,
-    psf: Psf | None = None,
+    psf: Psf | PathLike | None = None,
     boundary: SamplingBoundary = "unknown",
     window: Window | Literal["auto"] | None = "auto",
     bending: ArrayLike | None = None,
@@ -79,8 +82,8 @@ def zoom(
     frequencies.
 
     Args:
-        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)` or a channels-last NumPy array. Unsigned
-            integers are scaled to [0, 1].
+        image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
+            `io.Image`. Unsigned integers are scaled to [0, 1].
         factor: The ratio of the sides. Output pixel j lies at (j + 0.5) / factor − 0.5.
         weight: Larger smooths more: a number, one for each image, a map, or a rule.
         psf: The camera's blur: a kernel or a transfer function, in output pixels.
@@ -110,7 +113,7 @@ def zoom(
         P. Weiss, G. Aubert and L. Blanc-Féraud, "Efficient schemes for total variation minimization
         under constraints in image processing", INRIA report 6260, 2007.
     """
-    options = Options(**keywords)
+    options, psf = Options(**keywords), fixed_kernel(psf)
     if options.ndim != 2:
         raise ValueError(f"zoom takes images, so ndim must be 2, not {options.ndim}")
     data, layout = take_image(image, "image", 2, options.channel_axis, allow_nan=True)

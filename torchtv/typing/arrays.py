@@ -7,10 +7,15 @@ from typing import Protocol, TypeAlias, TypeVar
 import numpy as np
 from torch import Tensor
 
+from torchtv.io.image import Image
+
 Array: TypeAlias = Tensor | np.ndarray
 
 ArrayT = TypeVar("ArrayT", Tensor, np.ndarray)
 """In a signature, says that the result has the container of the input."""
+
+ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image)
+"""`ArrayT`, for a task that also takes an `io.Image` and gives one back."""
 
 
 class _Convertible(Protocol):

@@ -1,4 +1,4 @@
-"""The rules that choose nothing."""
+"""The rules that choose nothing, and the form of those that choose everything."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchtv import solvers
 from torchtv._base.tensors import per_image, readable
+from torchtv.calls.batches import of_image
 from torchtv.calls.job import Job, Outcome
 from torchtv.calls.job import WeightRule as WeightRule
+from torchtv.calls.missing import mark_missing
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
 from torchtv.models.regularizers import Regularizer, resolve_regularizer
@@ -28,8 +30,11 @@ _MARGIN, _QUADRATIC_MARGIN = 8.0, 1e4
 class Fixed(WeightRule):
     """A number, one for each image, or a map."""
 
-    reads_data = False
+    reads_data, is_local = False, True
     weight: Any
+
+    def for_image(self, job: Job, index: int) -> "Fixed":
+        return Fixed(of_image(self.weight, "weight", job, index))
 
     def solve(self, job: Job) -> Outcome:
         problem = job.problem(self.weight)
@@ -79,14 +84,73 @@ def weight_of(problem: Problem) -> Tensor:
     return weight.flatten() if weight[0].numel() == 1 else weight
 
 
-class Stated(WeightRule):
-    """The weight that the regulariser itself states for the noise's level."""
+class Automatic(WeightRule):
+    """A rule for `weight="auto"`: `choose` gives a `Choice`, or a rule for exact samples."""
+
+    is_local = takes_one_image = takes_strength = True
+
+    def choose(self, job: Job) -> WeightRule:
+        raise NotImplementedError
 
     def solve(self, job: Job) -> Outcome:
+        return self.choose(job).solve(job)
+
+
+@dataclass(frozen=True)
+class Choice(WeightRule):
+    """Settings that were chosen. They are solved for as the task's own keywords would be.
+
+    Attributes:
+        weight: `(B,)` or `(B, C)`; where it varies over the image, a typical value.
+        sigma: The noise level that it was chosen for.
+        keywords: Others of the task's.
+        strength: The factor on the weight.
+    """
+
+    is_local = takes_strength = True
+
+    weight: Tensor
+    sigma: Tensor
+    _: dataclasses.KW_ONLY
+    keywords: dict[str, object] = dataclasses.field(default_factory=dict)
+    strength: float = 1.0
+
+    def settings(self, job: Job) -> dict[str, object]:
+        """The task's keywords, with any map made from the image or the tile at hand."""
+        return {"weight": self.weight.to(job.data.real), **self.keywords}
+
+    def solve(self, job: Job) -> Outcome:
+        with torch.no_grad():
+            settings: dict[str, Any] = self.settings(job)
+        strength, weight = self.strength * job.options.strength, settings["weight"]
+        settings["weight"] = strength * weight
+        if "bending" in settings:  # where there is no weight, it does the smoothing
+            settings["bending"] = settings["bending"] * torch.where(weight > 0, 1, strength)
+        shared = {name: settings[name] for name in settings.keys() & vars(job.options).keys()}
+        job = job.with_options(**shared)
+        if "confidence" in shared:
+            job = mark_missing(job, "image", None)
+        solution = job.solve(job.problem(**{n: settings[n] for n in settings.keys() - shared}))
+        extras = {
+            "rule": dataclasses.replace(self, strength=strength),
+            "weight_map": settings["weight"] if weight.ndim > 1 else None,
+            "bending": settings.get("bending"),
+        }
+        typical = strength * self.weight.reshape(len(self.weight), -1).mean(1)
+        return Outcome(solution, typical, self.sigma, extras, settings)
+
+
+class Stated(Automatic):
+    """The weight that the regulariser itself states for the noise's level."""
+
+    takes_one_image = False
+
+    def choose(self, job: Job) -> Choice:
         regularizer, sigma = job.options.regularizer, job.sigma()
         assert isinstance(regularizer, Regularizer)
         weight = regularizer.weight_for(sigma, job.problem(1.0).scale().detach())
-        return Outcome(job.solve(job.problem(weight)), weight, sigma, settings={"weight": weight})
+        assert weight is not None
+        return Choice(weight, sigma)
 
 
 class Constrained(WeightRule):

@@ -4,6 +4,7 @@ from typing import Any
 
 from torchtv._base.tensors import one_of
 from torchtv.calls.arrays import Layout
+from torchtv.calls.batches import EachImage
 from torchtv.calls.job import Job
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.rule import Auto
@@ -21,13 +22,20 @@ RULES: dict[str, type[WeightRule]] = {
 }
 
 
-def is_automatic(weight: object) -> bool:
-    return isinstance(weight, Auto) or (isinstance(weight, str) and weight == "auto")
-
-
 def resolve_weight(
     weight: Any, job: Job, layout: Layout, automatic: WeightRule | None = None
 ) -> WeightRule:
+    """The rule that a task's `weight` stands for. `automatic` is the task's own for "auto"."""
+    rule = _rule(weight, job, layout, automatic)
+    if job.options.strength != 1 and not rule.takes_strength:
+        raise ValueError(
+            'strength is a factor on the automatic weight, so it needs weight="auto", with no '
+            "radius and no uniform noise; scale the weight that you give instead"
+        )
+    return rule
+
+
+def _rule(weight: Any, job: Job, layout: Layout, automatic: WeightRule | None) -> WeightRule:
     if job.options.radius is not None:
         if not (isinstance(weight, str) and weight == "auto"):
             raise ValueError("give weight or radius, not both")
@@ -35,7 +43,7 @@ def resolve_weight(
     if isinstance(weight, WeightRule):
         return weight
     if not isinstance(weight, str):
-        return Fixed(layout.take_map(weight, "weight"))
+        return Fixed(weight if isinstance(weight, EachImage) else layout.take_map(weight, "weight"))
     if weight == "auto" and job.options.noise == "uniform":  # it has only a constrained form
         weight = "discrepancy"
     if weight == "auto" and getattr(job.options.regularizer, "fixed_steps", None):

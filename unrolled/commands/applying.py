@@ -2,17 +2,16 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 import typer
 
-from torchtv import Tiles
+from torchtv import Tiles, io
 from torchtv.cli.plugin import Actions, Files, ModelOptions, Report, Run, SolverOptions, load_psf
-from unrolled.learned import NETWORKS, Learned
+from unrolled.learned import NETWORKS, Learned, run_task
 from unrolled.saving import load, read_parameters
 from unrolled.shipped import pretrained
 from unrolled.storage import kind_of
@@ -50,22 +49,13 @@ class Applied(Actions):
         return self.net is None and super()._is_streamed(files)
 
     @torch.no_grad()
-    def _call_net(self, net: Learned, data: torch.Tensor, *inputs: Any, **keywords: Any) -> Any:
-        del keywords["return_info"], keywords["progress"]
-        given = {name: value for name, value in keywords.items() if value is not None}
-        if given.pop("ndim", 2) != 2:
+    def _call_net(self, net: Learned, data: Any, *inputs: Any, **keywords: Any) -> Any:
+        if getattr(keywords.get("psf"), "ndim", 2) > 3:
             raise ValueError("the networks restore pictures, not volumes: give a 2-D psf")
-        if net.task != "resample" and data[0, 0].numel() > _MOST_WHOLE:
-            given["tile"] = Tiles()
-        if given.pop("regularizer", None) == "channelwise":  # dyes must not mix
-            trust = given.pop("confidence", None)
-            trusts = [None] * data.shape[1] if trust is None else trust.expand_as(data).split(1, 1)
-            dyes = zip(data.split(1, 1), trusts, strict=True)
-            result = torch.cat([net(y, *inputs, confidence=own, **given) for y, own in dyes], 1)
-        else:
-            result = net(data, *inputs, **given)
-        unknown = dict.fromkeys(("weight", "iterations", "converged"))
-        return result, SimpleNamespace(sigma=given.get("sigma"), history=[], **unknown)
+        if isinstance(data, io.Image) and data.data.shape[-2:].numel() > _MOST_WHOLE:
+            keywords["tile"] = Tiles()
+        result, info = run_task(net, data, *inputs, **keywords)
+        return result, replace(info, iterations=None, converged=None, settings={})
 
 
 def open_model(model: str, run: Run, sigma: float | None) -> Applied:

@@ -37,12 +37,12 @@ def scheduled(scheduler: Client | ThreadPoolExecutor | str | None) -> Iterator[N
             yield
 
 
-def compute(*collections: object, progress: bool) -> tuple[Any, ...]:
-    """`dask.compute`, with a bar if the scheduler is local; a cluster has its dashboard."""
+def compute(*collections: object) -> tuple[Any, ...]:
+    """`dask.compute`, with progress if the scheduler is local; a cluster has its dashboard."""
     import dask
     from dask.callbacks import Callback
 
-    with progress_bar(progress) as report:
+    with progress_bar(share=0.95) as report:
 
         def after_task(
             _key: object, _value: object, _graph: object, state: dict[str, Sized], _worker: object

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.warnings import ConvergenceWarning, warn
+from torchtv._base.progress import progress_bar
+from torchtv._base.warnings import ConvergenceWarning, recorded_warnings, warn
 from torchtv.calls.info import Info
 from torchtv.io import formats
 from torchtv.io.atomic import atomic_path
@@ -22,10 +23,10 @@ from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import as_batch, batch_keywords
 from torchtv.io.pixels.levels import to_float
-from torchtv.io.pixels.nodata import find_voids, mark_voids, without_voids
+from torchtv.io.pixels.nodata import find_voids, mark_voids
 from torchtv.large.disk import scheduling, sources, targets
-from torchtv.large.run import in_tiles
-from torchtv.large.tiling import Grid, Tiles, is_lazy
+from torchtv.large.tiling import FileTiles, Grid, Tiles, is_lazy
+from torchtv.psf import named
 from torchtv.typing import PathLike
 
 if TYPE_CHECKING:
@@ -69,18 +70,25 @@ def stream(
     if ndim not in range(2, pixels.colour.ndim):
         raise ValueError(f"ndim={ndim} does not suit a file with the axes {metadata.axes}")
     keywords = {**batch_keywords(metadata, ndim), **keywords}
+    if named.is_name(keywords.get("psf")):
+        keywords["psf"] = named.parse(keywords["psf"], limits).kernel(metadata, None)
     if "mask" in keywords:
         keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
 
-    with atomic_path(target) as scratch, scheduling.scheduled(scheduler):
-        result, info = _restore(task, pixels, reread, tiles, keywords)
+    with (
+        atomic_path(target) as scratch,
+        scheduling.scheduled(scheduler),
+        recorded_warnings() as said,
+        progress_bar(keywords.get("progress", False)),
+    ):
+        with progress_bar(share=0.05):
+            result, info = _restore(task, pixels, reread, tiles, keywords)
         done: dict[str, Tensor] = {}
-        progress = keywords.get("progress", False)
 
         def compute(work: tuple[object, ...]) -> tuple[np.ndarray, ...]:
             lazy = {"converged": info.converged, "iterations": info.iterations}
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                report, results = scheduling.compute(lazy, work, progress=progress)
+                report, results = scheduling.compute(lazy, work)
             done.update({name: torch.from_numpy(value) for name, value in report.items()})
             return results
 
@@ -88,12 +96,13 @@ def stream(
         targets.write(
             scratch, format, result, kept, compute, bit_depth=bit_depth, keep_units=keep_units
         )
-    if keywords.get("tol") != 0 and not done["converged"].all():
-        warn(
-            "some tiles stopped at max_iter, short of tol; raise max_iter or tol",
-            ConvergenceWarning,
-        )
-    return dataclasses.replace(info, converged=done["converged"], iterations=done["iterations"])
+        if keywords.get("tol") != 0 and not done["converged"].all():
+            warn(
+                "some tiles stopped at max_iter, short of tol; raise max_iter or tol",
+                ConvergenceWarning,
+            )
+    converged, iterations = done["converged"], done["iterations"]
+    return dataclasses.replace(info, converged=converged, iterations=iterations, warnings=said)
 
 
 def _format_for(target: Path) -> str:
@@ -107,20 +116,18 @@ def _format_for(target: Path) -> str:
 
 
 def _complete(task: Callable[..., object], keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords, with the defaults that tiling reads."""
+    """The keywords, with "mask" among them if and only if the task fills holes."""
     parameters = inspect.signature(task).parameters if callable(task) else {}
     if "tile" not in parameters:
         name = getattr(task, "__name__", repr(task))
         raise TypeError(f"task must be torchtv.denoise, deblur, inpaint or demosaic, not {name}")
     inspect.signature(task).bind(None, **keywords)
-    defaults = {
-        n: parameters[n].default for n in ("weight", "mask", "psf", "boundary") if n in parameters
-    }
-    return defaults | keywords | {"channel_axis": 1, "return_info": True}
+    holes = {"mask": None} if "mask" in parameters else {}
+    return holes | keywords | {"channel_axis": 1, "return_info": True}
 
 
 def _restore(
-    task: Callable[..., object],
+    task: Callable[..., Any],
     pixels: Pixels,
     reread: Callable[[Grid], Pixels],
     tiles: Tiles,
@@ -141,8 +148,10 @@ def _restore(
 
     images = as_images(pixels)
     has_voids = "mask" not in keywords and (metadata.nodata is not None or mask is not None)
-    task = partial(_on_known, task) if has_voids else task
-    result, info = in_tiles(task, images, tiles, lambda grid: as_images(reread(grid)), **keywords)
+    own = FileTiles(**vars(tiles), reread=lambda g: as_images(reread(g)), has_voids=has_voids)
+    result, info = task(images, tile=own, **keywords)
+    if "tile" in info.settings:
+        info.settings["tile"] = tiles
     if has_voids:
         voids = cast("da.Array", np.isnan(images)).rechunk((1, -1, *result.chunks[2:]))
         result = mark_voids(result, voids, metadata)
@@ -154,17 +163,6 @@ def _values(bit_depth: int, nodata: float | None, samples: np.ndarray) -> np.nda
     if (voids := find_voids(torch.from_numpy(values), nodata)) is not None:
         values[voids.numpy()] = np.nan
     return values
-
-
-def _on_known(task: Callable[..., object], image: Tensor, **keywords: Any) -> object:
-    if (voids := image.isnan()).any():
-        if (given := keywords.get("confidence")) is not None:
-            voids = voids | (torch.as_tensor(given, device=image.device) == 0)
-        image, known = without_voids(image, voids)
-        keywords["confidence"] = (
-            known if given is None or known.all() else torch.where(voids, 0, given)
-        )
-    return task(image, **keywords)
 
 
 def _take_mask(mask: Any, metadata: Metadata, ndim: int) -> Any:

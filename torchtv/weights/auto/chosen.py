@@ -7,36 +7,34 @@ from torch import Tensor
 
 from torchtv._base.tensors import per_image, tiny
 from torchtv.analysis.report import Analysis
-from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.calls.job import Job
 from torchtv.calls.options import Options
 from torchtv.noise.local import local_mean
 from torchtv.noise.model import DARKEST, local_brightness
 from torchtv.solvers.splitting.richardson_lucy import is_uneven
 from torchtv.weights.auto.trust import with_trust
 from torchtv.weights.auto.window import has_wide_halo
+from torchtv.weights.base import Choice
 
 _HALO_STEPS = 200
 """The light outside the frame takes thousands of steps to settle, and the frame gains nothing."""
 
 
 @dataclass(frozen=True)
-class Chosen(WeightRule):
+class Chosen(Choice):
     """Settings for a batch, whose maps are made anew from the image or the tile at hand.
 
     Attributes:
         weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
-        sigma: The noise level that it was chosen for.
         varies: `(B,)`: whether the weight follows the noise's amplitude; None if it does in none.
         brightness: Where a Poisson fit's weight follows it, its mean, shaped as `weight`.
         is_blurred: Whether that fit lies behind a blur.
         is_bounded: Whether the result is held above 0.
     """
 
-    is_local = True
+    takes_one_image = True
 
     analysis: Analysis
-    weight: Tensor
-    sigma: Tensor
     varies: Tensor | None = None
     brightness: Tensor | None = None
     is_blurred: bool = False
@@ -51,7 +49,7 @@ class Chosen(WeightRule):
         apart = job.blurs_only and job.period is not None and analysis.has_unequal_channels
         apart = apart and (is_free or options.regularizer == "channelwise")
         ones = job.data.real.new_ones(len(job.data), job.data.shape[1] if apart else 1)
-        chosen = cls(analysis, ones, ones[:, 0], is_bounded=is_bounded)
+        chosen = cls(ones, ones[:, 0], analysis, is_bounded=is_bounded)
         if job.blurs_only and options.noise == "poisson":
             tame = analysis.tamed(job.data)
             if job.psf is not None and not (is_uneven(tame) | (tame != job.data).any()).any():
@@ -68,11 +66,8 @@ class Chosen(WeightRule):
         mu = (chroma * noise.grain.chroma_ratio.sqrt()).clamp(1, 3)
         return replace(chosen, mu=torch.where(noise.grain.variance[:, 0] > 0, mu, 1))
 
-    def solve(self, job: Job) -> Outcome:
-        return self.solve_trusted(*with_trust(job, self.analysis, is_bounded=self.is_bounded))
-
-    def solve_trusted(self, job: Job, settings: dict[str, object]) -> Outcome:
-        """Solve a job that `with_trust` gave, with these settings."""
+    def settings(self, job: Job) -> dict[str, object]:
+        job, trusted = with_trust(job, self.analysis, is_bounded=self.is_bounded)
         shape, weight = self.shape(job.data), self.weight.to(job.data.real)
         weight = weight.reshape(*weight.shape, *[1] * (job.data.ndim - 2))
         weight = weight if shape is None else weight * shape
@@ -86,14 +81,10 @@ class Chosen(WeightRule):
             keywords["mu"] = self.mu
         if self.weight.shape[1] > 1 and job.options.regularizer is None:
             keywords["regularizer"] = "channelwise"
-        extras = {"rule": self, "weight_map": weight if is_map else None}
-        problem, options = job.problem(**keywords), job.options
-        if has_wide_halo(problem, job) and (options.tol, options.max_iter) == (Options.tol, None):
-            settings = settings | {"max_iter": _HALO_STEPS}
-            solution = job.solve(problem, max_iter=_HALO_STEPS, warn=False)
-        else:
-            solution = job.solve(problem)
-        return Outcome(solution, self.weight.mean(1), self.sigma, extras, settings | keywords)
+        is_open = (job.options.tol, job.options.max_iter) == (Options.tol, None)
+        if is_open and job.data.ndim == 5 and has_wide_halo(job.problem(1.0), job):
+            keywords["max_iter"] = _HALO_STEPS
+        return trusted | keywords
 
     def shape(self, data: Tensor) -> Tensor | None:
         """The factor on the weight at each sample, if there is one.

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import readable
+from torchtv._base.warnings import DataWarning, warn
+from torchtv.calls.batches import of_image
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.operators import Mask, Mosaic
 from torchtv.problem import Problem
+from torchtv.weights.base import Automatic
 
 _UNBALANCED = 1.6  # one channel's detail over another's; a photograph stays under it
 
@@ -19,7 +22,7 @@ _UNBALANCED = 1.6  # one channel's detail over another's; a photograph stays und
 class Exact(WeightRule):
     """The least R among the images that keep every known sample."""
 
-    is_local, reads_data = True, False
+    is_local, reads_data, takes_strength = True, False, True
 
     def model(self) -> dict[str, object]:
         """The keywords that this rule sets."""
@@ -34,10 +37,23 @@ class Exact(WeightRule):
         return job.problem(1.0, confidence=exact, noise="gaussian", **self.model())
 
     def solve(self, job: Job) -> Outcome:
+        if job.options.strength != 1:
+            warn("strength has no effect, since with no sigma the samples are kept", DataWarning)
         solution = job.solve(self.problem(job))
         zeros = job.data.real.new_zeros(len(job.data))
         extras = {"rule": self, "bending": self.model().get("bending")}
         return Outcome(solution, zeros, zeros, extras, self.model())
+
+
+@dataclass(frozen=True)
+class Balancing(Automatic):
+    """The automatic rule for a mosaic's exact samples."""
+
+    takes_one_image, reads_data = False, False
+    sensor: Mosaic
+
+    def choose(self, job: Job) -> Exact:
+        return Balanced.where_needed(job, self.sensor) or Exact()
 
 
 @dataclass(frozen=True)
@@ -77,6 +93,9 @@ class Balanced(Exact):
         least = scales.amin(1, keepdim=True)
         apart = (least > 0) & (least < 1 / _UNBALANCED)
         return cls(sensor, torch.where(apart, scales, 1)[..., None, None]) if apart.any() else None
+
+    def for_image(self, job: Job, index: int) -> "Balanced":
+        return Balanced(self.sensor, of_image(self.scales, "weight", job, index))
 
     def problem(self, job: Job) -> Problem:
         scales = self.scales.to(job.data.real)

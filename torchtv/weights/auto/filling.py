@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
-from torchtv._base.tensors import abs2, image_sum, per_image, readable, tiny
-from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv._base.tensors import abs2, image_sum, per_image, tiny
+from torchtv.calls.job import Job, Outcome
+from torchtv.solvers import resolve_solver
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.holdout import best_candidate, rough_solution
 from torchtv.weights.auto.window import typical_window
+from torchtv.weights.base import Automatic
 
 BLEND = 1.0
 """The default bending, times the image's mean slope. From `scripts/calibrate.py`."""
@@ -28,18 +30,13 @@ _ALONE = 1e6  # a bending beside which total variation has no say
 _WIDEST, _SPACING = 14, 2.5  # of the planted holes, in samples and in their own widths
 
 
-class Filling(WeightRule):
+class Filling(Automatic):
     """Choose each image's bending, and keep the known samples exactly."""
 
-    @staticmethod
-    def suits(job: Job) -> bool:
-        """Whether the caller left the model free, and all channels have the same holes."""
-        given = job.options
-        is_free = given.regularizer is given.mu is given.solver is None
-        has_holes = not readable(job.data) or (job.known is not None and job.known.shape[1] == 1)
-        return is_free and job.is_noise_free and has_holes
-
-    def solve(self, job: Job) -> Outcome:
+    def choose(self, job: Job) -> Exact:
+        if job.known is None or (job.known != job.known[:, :1]).any():
+            return Exact()  # there are no holes, or the channels have different ones
+        job = dataclasses.replace(job, known=job.known[:, :1])
         assert job.known is not None
         with torch.no_grad():
             tame = dataclasses.replace(job, data=clipped(job.data, *robust_range(job.data)))
@@ -49,15 +46,16 @@ class Filling(WeightRule):
             best = torch.where(_favours_bending(errors.sum(2)), 2, best_candidate(errors[:2]))
             best = torch.where(_is_drawn(tame.data, job.known), 1, best)
         bending = shares[best] * unit if (best != 1).any() else None
-        if is_alone := bool((best == 2).all()):  # so smooth a field shows errors as small as tol
-            share = float((~job.known).float().mean())
-            job = job.with_options(tol=job.options.tol * max(math.sqrt(share), 0.1))
-        return Bent(bending, is_alone).solve(job)
+        bent = Bent(bending, bool((best == 2).all()))
+        if job.options.solver is None:
+            return bent
+        problem = bent.problem(job)
+        return Exact() if resolve_solver(job.options.solver, problem).objection(problem) else bent
 
 
 @dataclass(frozen=True)
 class Bent(Exact):
-    """`Exact`, with this bending for each image, or with bending alone."""
+    """`Exact`, with this bending, or with bending alone."""
 
     bending: Tensor | None
     is_alone: bool
@@ -66,6 +64,12 @@ class Bent(Exact):
         if self.is_alone:
             return {"regularizer": "biharmonic"}
         return {} if self.bending is None else {"bending": self.bending}
+
+    def solve(self, job: Job) -> Outcome:
+        if self.is_alone and job.known is not None:  # so smooth a field shows errors of `tol`
+            share = float((~job.known).float().mean())
+            job = job.with_options(tol=job.options.tol * max(math.sqrt(share), 0.1))
+        return super().solve(job)
 
 
 def mean_slope(images: Tensor) -> Tensor:

@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from torchtv._base.tensors import abs2, image_dot, image_sum, tiny
-from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.calls.job import Job
 from torchtv.weights.auto.risk import STEP
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
+from torchtv.weights.base import Automatic, Choice
 
 _FIRST, _LEAST = 0.03, 1e-4  # weights, as if denoising an image whose deviation is 1
 _MOST_FITTED = 0.9  # near interpolation the residual vanishes, and a quick solve misreads it
 _SCATTER = 1.5  # a mean square within this factor of the median's is that of Gaussian noise
 
 
-class CrossValidated(WeightRule):
+class CrossValidated(Automatic):
     """The weight of least cross-validated error."""
 
-    def solve(self, job: Job) -> Outcome:
-        weight, sigma = cross_validated(job)
-        return Outcome(job.solve(job.problem(weight)), weight, sigma, settings={"weight": weight})
+    def choose(self, job: Job) -> Choice:
+        return Choice(*cross_validated(job))
 
 
 def measured_sigma(job: Job) -> Tensor:

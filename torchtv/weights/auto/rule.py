@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtv._base.tensors import per_image, real_dtype
 from torchtv.analysis.report import Analysis
 from torchtv.calls.examine import analysis_of
-from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import resolve_regularizer
 from torchtv.problem import Problem
@@ -21,6 +21,7 @@ from torchtv.weights.auto.strength import Evidence, best_weight
 from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.trust import with_trust
 from torchtv.weights.auto.window import typical_window
+from torchtv.weights.base import Automatic
 
 GRAIN_FACTOR, CHROMA_FACTOR = 1.64, 1.0
 """On the weight and on `mu` under a grain. From `scripts/calibrate_grain.py`."""
@@ -31,23 +32,15 @@ SPARSE_FACTOR = 0.357
 _MOST_CONTRAST_RATIO = 4.0  # a blank window must not ask for any weight at all
 
 
-@dataclasses.dataclass(frozen=True)
-class Auto(WeightRule):
+class Auto(Automatic):
     """Analyse the data, try a few weights on a typical window, and take the one of least error."""
 
-    psf_error: Tensor | None = None
-    """In place of the job's own."""
-
-    def solve(self, job: Job) -> Outcome:
-        if self.psf_error is not None:
-            job = dataclasses.replace(job, psf_error=self.psf_error)
-        with torch.no_grad():
-            analysis = analysis_of(job)
+    @torch.no_grad()
+    def choose(self, job: Job) -> Chosen:
+        analysis = analysis_of(job)
         job, settings = with_trust(job, analysis)
-        with torch.no_grad():
-            form = Chosen.form(job, analysis, CHROMA_FACTOR, is_bounded="bounds" in settings)
-            chosen = _with_weights(form, _window_of(job, analysis))
-        return chosen.solve_trusted(job, settings)
+        form = Chosen.form(job, analysis, CHROMA_FACTOR, is_bounded="bounds" in settings)
+        return _with_weights(form, _window_of(job, analysis))
 
 
 def _window_of(job: Job, analysis: Analysis) -> Job:

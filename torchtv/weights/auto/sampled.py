@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import abs2, image_sum, probe, tiny
-from torchtv.calls.job import Job, Outcome
+from torchtv.calls.job import Job
 from torchtv.calls.options import Options
 from torchtv.operators import Gradient
 from torchtv.problem import Problem
 from torchtv.weights.auto.trust import without_hot_pixels
-from torchtv.weights.base import WeightRule
+from torchtv.weights.base import Automatic, Choice
 
 EXPONENTS = (
     (-0.71, 0.46, 0.25, 0.48, 0.45, -0.25),
@@ -30,23 +30,27 @@ _DENSITY_RANGE = (0.05, 16.0)
 
 
 @dataclass(frozen=True)
-class Sampled(WeightRule):
+class Sampled(Automatic):
     """Predict the weight and, unless the caller gave one, the bending. Then solve once."""
 
     chooses_bending: bool
 
-    def solve(self, job: Job) -> Outcome:
-        job, trusted = without_hot_pixels(job) if job.is_image else (job, {})
-        with torch.no_grad():
-            sigma = job.sigma()
-            weight, bending = self.choose(job, sigma)
+    @torch.no_grad()
+    def choose(self, job: Job) -> Choice:
+        job = without_hot_pixels(job)[0] if job.is_image else job
+        sigma = job.sigma()
+        weight, bending = self.laws(job, sigma)
         chosen = {"bending": bending} if self.chooses_bending else {}
-        solution = job.solve(job.problem(weight, **chosen))
-        return Outcome(solution, weight, sigma, chosen, {"weight": weight, **chosen, **trusted})
+        return (_PastHotPixels if job.is_image else Choice)(weight, sigma, keywords=dict(chosen))
 
-    def choose(self, job: Job, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    def laws(self, job: Job, sigma: Tensor) -> tuple[Tensor, Tensor]:
         weight, bending = predict(job.problem(1.0), sigma, sigma.new_tensor(EXPONENTS))
         return weight * math.prod(Gradient(2, job.options.spacing).spacing) ** 0.5, bending
+
+
+class _PastHotPixels(Choice):
+    def settings(self, job: Job) -> dict[str, object]:
+        return super().settings(job) | without_hot_pixels(job)[1]
 
 
 def sampled_rule(options: Options, bending: object) -> Sampled | None:

@@ -17,11 +17,12 @@ from torch import Tensor
 
 from torchtv import models
 from torchtv._base.tensors import abs2
-from torchtv.calls.job import Job, Outcome
+from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
 from torchtv.operators.differences.gradient import Spacing
 from torchtv.weights.auto.holdout import best_candidate, rough_solution
 from torchtv.weights.auto.sampled import Sampled
+from torchtv.weights.base import Choice
 
 _FACTORS = (1.0, 8.0, 64.0)  # on the laws' weight and bending
 _SPLINES = (4e-3, 0.1, 2.5, 60.0)  # bending alone, over the area of a sample
@@ -41,20 +42,18 @@ class Scattered(Sampled):
     shape: tuple[int, ...]
     chooses_basis: bool = False
 
-    def solve(self, job: Job) -> Outcome:
+    def choose(self, job: Job) -> Choice:
         with torch.no_grad():
             sigma = job.sigma()
-            law = super().choose(job, sigma)
+            law = self.laws(job, sigma)
             weight, bending, misfit = self._cross_validated(job, *law)
             explained = torch.maximum(_UNEXPLAINED * sigma, _DISAGREEING * law[0])
             fourier = self._band_limited(job, law[0], misfit > explained)
-        chosen: dict[str, object] = {"bending": torch.where(fourier, 0, bending)}
-        weight, settings = torch.where(fourier, law[0], weight), dict(chosen)
+        settings: dict[str, object] = {"bending": torch.where(fourier, 0, bending)}
         if fourier.any():
             names = tuple("fourier" if own else "spline" for own in fourier.tolist())
             settings["basis"] = names if "spline" in names else "fourier"
-        solution = job.solve(job.problem(weight, **settings))
-        return Outcome(solution, weight, sigma, chosen, {"weight": weight, **settings})
+        return Choice(torch.where(fourier, law[0], weight), sigma, keywords=settings)
 
     def _band_limited(self, job: Job, weight: Tensor, in_doubt: Tensor) -> Tensor:
         """The images that a trigonometric polynomial fits far better than splines do."""

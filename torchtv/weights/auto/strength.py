@@ -79,7 +79,7 @@ def best_weight(trial: Trial, evidence: Evidence) -> tuple[Tensor, Tensor]:
             wide, lowest = (weight * ~peaked for weight in weight_for_wide_psf(trial, level))
         if wide.all():
             return wide, sigma
-    if guessed and job.psf is not None:
+    if guessed and job.psf is not None and (job.blurs_only or job.exact_without_sigma):
         level, safe = model_error(trial, level)
         lowest = lowest.maximum(safe)
     first, draw = first_weight(trial, level), evidence.draw

@@ -32,6 +32,7 @@ class Jung(DualNorm):
         texture: The paper's μ; larger leaves less texture. By default it follows the noise.
     """
 
+    takes_strength = True
     texture: Any = None
 
     def problem(self, job: Job, weight: Any) -> Problem:
@@ -52,10 +53,12 @@ class Jung(DualNorm):
             )
             sigma = torch.maximum(job.sigma(), _LEAST_NOISE * scale)
         texture = _TEXTURE_PER_NOISE * sigma / scale if self.texture is None else self.texture
-        weight = self.weight
+        weight, strength = self.weight, job.options.strength
+        if weight is not None and strength != 1:
+            raise ValueError("strength scales the default weight, so give Jung none")
         if weight is None:
             factor = checked_parameter(problem, texture, "texture").flatten(1)[:, 0]
-            weight = factor * OSV_SHARE * scale / norm.clamp_min(1e-6 * scale)
+            weight = strength * factor * OSV_SHARE * scale / norm.clamp_min(1e-6 * scale)
         settled = dataclasses.replace(self, weight=weight, texture=texture)
         options = dataclasses.replace(job.options, sigma=sigma)
         outcome = super(Jung, settled).solve(dataclasses.replace(job, options=options))
