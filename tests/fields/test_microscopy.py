@@ -161,6 +161,7 @@ def test_a_measured_psf_is_put_on_the_images_voxels(cli):
     assert np.abs(np.load("used.npy")[0] - expected.numpy()).sum() < 0.01
 
 
+@pytest.mark.filterwarnings("default::torchtv.ConvergenceWarning")  # it stops at its step limit
 def test_the_real_bead_comes_out_hollow(cli, shared_data):
     folder = shared_data / "microscope" / "bead"
     assert cli("deblur -o out.tif", folder / "data.tif", "--psf", folder / "kernel.tif").status == 0

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import torchtv
 from tests.tasks.calls import KINDS, PSF, call, picture, scene
 from torchtv.operators import Blur
+from torchtv.weights.auto import chosen, window
 
 ON_BATCHES = [
     "denoise",
@@ -191,3 +192,13 @@ def test_a_microscope_is_named_for_an_array_with_its_spacing():
     kernel = torchtv.deblur(volume, name, 0.01, ndim=3, return_info=True, **STEPS)[1].psf
     expected = torchtv.psf.widefield((5, 9, 9), (0.3, 0.1, 0.1), 1.4, 0.52)
     torch.testing.assert_close(kernel[0], expected)
+
+
+def test_a_large_stack_that_stops_at_its_limit_of_steps_warns(monkeypatch):
+    monkeypatch.setattr(window, "_LARGE_VOLUME", 0)
+    monkeypatch.setattr(chosen, "_HALO_STEPS", 3)
+    psf = torchtv.psf.widefield((7, 9, 9), (0.3, 0.13, 0.13), na=1.45, wavelength=0.461)
+    stack = torch.poisson(2000 + 18000 * torch.rand(3, 4, 4).kron(torch.ones(2, 3, 3)))
+    with pytest.warns(torchtv.ConvergenceWarning, match="max_iter=3"):
+        info = torchtv.deblur(stack, psf, ndim=3, noise="poisson", return_info=True)[1]
+    assert not info.converged and info.settings["max_iter"] == 3

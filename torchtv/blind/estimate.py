@@ -51,7 +51,7 @@ class Estimate:
     def psf(self) -> Tensor:
         """The kernels as `deblur` takes them: `(h, w)` for one image, else `(B, 1, h, w)`."""
         if len(self.kernels) < 2:
-            return self.kernels[0] if self.kernels else self.confidence.new_ones(0, 1, 1, 1)
+            return self.kernels[0] if self.kernels else self.confidence.new_ones(1, 1)
         sides = [max(kernel.shape[axis] for kernel in self.kernels) for axis in (0, 1)]
         return torch.stack([_sized(kernel, sides) for kernel in self.kernels])[:, None]
 

@@ -114,8 +114,8 @@ def _joined_settings(settings: Sequence[dict[str, object]], jobs: Sequence[Job])
     )
     rows = [{name: own.get(name, unchosen(name, job)) for name in names} for own, job in pairs]
     found = {name: _joined([row[name] for row in rows]) for name in names}
-    if isinstance(found.get("regularizer"), EachImage):  # only some take a weight for each channel
-        found["weight"] = EachImage(row.get("weight") for row in rows)
+    if "weight" in found and isinstance(found.get("regularizer"), EachImage):
+        found["weight"] = EachImage(row["weight"] for row in rows)  # only some are by channel
     return found
 
 

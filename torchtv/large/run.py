@@ -14,14 +14,14 @@ from torch import Tensor
 
 from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import as_tensor
-from torchtv.calls.batches import image_job, joined
+from torchtv.calls.batches import EachImage, image_job, joined
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, WeightRule
 from torchtv.calls.missing import mark_missing
 from torchtv.calls.solving import Solved, solve
 from torchtv.large import overlap as reach
 from torchtv.large import tiling, windows
-from torchtv.large.layout import TiledLayout
+from torchtv.large.layout import TiledLayout, is_map
 from torchtv.large.plan import Plan, make_plan, value_range
 from torchtv.large.tiling import FileTiles, Span
 from torchtv.operators import Operator
@@ -63,6 +63,10 @@ def _refuse_untileable(job: Job, rule: WeightRule) -> None:
         )
     if isinstance(job.psf, Operator):
         raise TypeError(f"tiles need one psf for the whole image, not a {type(job.psf).__name__}")
+    maps = {"weight": getattr(rule, "weight", None)} | vars(job.options)
+    for name, value in maps.items():
+        if isinstance(value, EachImage) and any(map(is_map, value)):
+            raise ValueError(f"tiles take no list of maps as {name}; give info.rule as the weight")
     for name in ("sigma", "gain"):
         given = getattr(job.options, name)
         if (n := 1 if given is None else as_tensor(given, name).numel()) not in (1, len(job.data)):

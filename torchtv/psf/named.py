@@ -101,10 +101,10 @@ def fixed_kernel(psf: PathLike | T, limits: Limits = DEFAULT_LIMITS) -> Tensor |
 
 
 def _expected(psf: object) -> str:
-    examples, kinds = ", ".join(map(":".join, _SHAPES.items())), ", ".join(get_args(BlurKind))
+    examples = ", ".join(map(":".join, _SHAPES.items()))
     return (
-        f"psf: expected a file or a shape such as {examples}, with a size above 0 and at most "
-        f"{_MOST_SIZE}, not {psf}. To estimate it, deblur takes one of {kinds}"
+        f"psf: expected a file, a shape such as {examples} with a size above 0 and at most "
+        f"{_MOST_SIZE}, or for deblur a kind to estimate {get_args(BlurKind)}, not {psf!r}"
     )
 
 
