@@ -27,7 +27,8 @@ from torchtv import psf
 from torchtv.metrics import psnr, rmse
 from torchtv.operators import Blur
 from torchtv.solvers.core import stopping
-from torchtv.solvers.splitting import admm, chambolle_pock, inexact_admm
+from torchtv.solvers.splitting import chambolle_pock
+from torchtv.solvers.x_steps import fourier, krylov
 from torchtv.weights.auto import filling, impulses, psf_error, rule, strength
 from unrolled.degradations import shake
 
@@ -144,11 +145,11 @@ def steps(data: Path) -> Fit:
     for solve in solves(data):
         count = int(solve(return_info=True)[1].iterations.float().mean())
         cases.append((partial(solve, tol=1e-9, max_iter=count), solve(tol=3e-5, max_iter=3000)))
-    names = ("_SIGMA_PER_STIFFNESS", "_FIT_SHARE", "_FIRM_HOLD", "_HOLD_POWER")
-    constants = [Constant(admm, name) for name in names]
+    names = ("_SIGMA_PER_STIFFNESS", "_FIT_SHARE", "_WELL_POSED", "_DAMPING_POWER")
+    constants = [Constant(fourier, name) for name in names]
     names = ("_SIGMA_PER_STIFFNESS", "_CONVEXITY", "_FIRST_TAU")
     constants += [Constant(chambolle_pock, name) for name in names]
-    return [*constants, Constant(inexact_admm, "_SIGMA_PER_STIFFNESS")], mean_psnr(*cases), 1.0
+    return [*constants, Constant(krylov, "_SIGMA_PER_STIFFNESS")], mean_psnr(*cases), 1.0
 
 
 def stopping_rule(data: Path) -> Fit:

@@ -82,19 +82,18 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def empty_like(tensor: Tensor) -> Tensor:
-    """A contiguous CPU tensor. A large one comes from NumPy, which asks for huge pages."""
-    if tensor.nbytes < _HUGE:
+    """A contiguous tensor. A large one on the CPU comes from NumPy, which asks for huge pages."""
+    if tensor.nbytes < _HUGE or not tensor.is_cpu:
         return torch.empty_like(tensor, memory_format=torch.contiguous_format)
     memory = np.empty(tensor.nbytes + 64, np.uint8)
     aligned = memory[-memory.ctypes.data % 64 :][: tensor.nbytes]
-    return torch.from_numpy(
-        aligned.view(str(tensor.dtype).removeprefix("torch.")).reshape(tensor.shape)
-    )
+    dtype = str(tensor.dtype).removeprefix("torch.")
+    return torch.from_numpy(aligned.view(dtype).reshape(tensor.shape))
 
 
 def own_copy(tensor: Tensor) -> Tensor:
     """A contiguous copy, for a kernel to overwrite."""
-    return empty_like(tensor).copy_(tensor)
+    return empty_like(tensor).copy_(tensor.detach())
 
 
 def thread_count(work: int) -> int:

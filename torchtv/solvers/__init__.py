@@ -20,11 +20,11 @@ from torchtv.solvers.on_primal.projected_gradient import ProjectedGradient as Pr
 from torchtv.solvers.on_primal.subgradient import Subgradient as Subgradient
 from torchtv.solvers.registry import SOLVERS
 from torchtv.solvers.splitting.admm import ADMM as ADMM
+from torchtv.solvers.splitting.admm import InexactADMM as InexactADMM
+from torchtv.solvers.splitting.admm import TextureADMM as TextureADMM
 from torchtv.solvers.splitting.chambolle_pock import ArrowHurwicz as ArrowHurwicz
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock as ChambollePock
-from torchtv.solvers.splitting.inexact_admm import InexactADMM as InexactADMM
 from torchtv.solvers.splitting.richardson_lucy import RichardsonLucy as RichardsonLucy
-from torchtv.solvers.splitting.texture_admm import TextureADMM as TextureADMM
 from torchtv.solvers.splitting.uzawa import Uzawa as Uzawa
 
 __all__ = ["Solution", "Solver", "resolve_solver"]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import cast
 
 from torchtv._base.tensors import one_of
+from torchtv.kernels.gpu.runtime import has_kernels
 from torchtv.problem import Problem
 from torchtv.solvers import driver
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, S
@@ -41,6 +42,21 @@ class Solver(Iteration[S]):
         """
         settings = Settings(tol, max_iter, gradient, progress, callback)
         return driver.solve(self, problem, settings, state)
+
+
+class Fusable(Solver[S]):
+    """A solver that writes its plain step and its fused step as one `_step`."""
+
+    fused = True
+
+    def step(self, problem: Problem, state: S) -> S:
+        return self._step(problem, state, fused=False)
+
+    def fused_step(self, problem: Problem, state: S) -> S:
+        return self._step(problem, state, fused=self.fused and has_kernels(problem.start))
+
+    def _step(self, problem: Problem, state: S, fused: bool) -> S:
+        raise NotImplementedError
 
 
 def resolve_solver(solver: Solver | str | None, problem: Problem, *, fixed: bool = False) -> Solver:

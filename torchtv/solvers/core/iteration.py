@@ -76,7 +76,7 @@ class Iteration(nn.Module, Generic[S]):
         return None
 
     def cost(self, problem: Problem) -> float:
-        """The rough time of a solve, in pairs of FFTs of the image. The least makes the default."""
+        """A priority, lower where this solver is quicker. The solver of least cost is default."""
         return math.inf
 
     def stationary(self, problem: Problem, state: S) -> tuple[Self, S]:

@@ -26,6 +26,15 @@ def quadratic_objection(problem: Problem) -> str | None:
     return "takes no bounds" if problem.bounds else None
 
 
+def without_exact(fit: Term) -> Term:
+    """A squared distance less its samples of infinite confidence, which are constraints."""
+    f = fit.holding(SquaredDistance)
+    if not f.has_exact:
+        return fit
+    finite = fit.memo.get("finite", None, [], f.finite_confidence)
+    return Term(SquaredDistance(f.target, torch.as_tensor(finite)), fit.operator)
+
+
 def gradient(terms: Iterable[Term], x: Tensor) -> Tensor:
     """The gradient of a sum of smooth terms."""
     return total((term.gradient(x) for term in terms), x)

@@ -16,7 +16,7 @@ from torchtv.problem import Term
 from torchtv.solvers.core.iteration import Stepper, hold
 from torchtv.solvers.fused import layout
 from torchtv.solvers.fused.layout import rows, table
-from torchtv.solvers.parts.texture_state import State
+from torchtv.solvers.x_steps.cosine import State
 
 
 def texture_stepper(

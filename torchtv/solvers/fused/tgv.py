@@ -20,7 +20,8 @@ from torchtv.operators.select import Channels
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.core.steps import State
-from torchtv.solvers.fused import layout as layout
+from torchtv.solvers.fused import layout
+from torchtv.solvers.x_steps.base import Ascended, Ascent
 
 
 def tgv_stepper(
@@ -59,26 +60,20 @@ def tgv_stepper(
 
 
 def ascend(
-    problem: Problem,
-    duals: Sequence[Tensor],
-    x: Tensor,
-    sigmas: Sequence[Tensor],
-    relaxation: float,
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    """Both dual steps at x, and their joint force; None if the kernels do not cover them."""
+    problem: Problem, duals: Sequence[Tensor], ascents: Sequence[Ascent], relaxation: float
+) -> Ascended:
+    """ADMM's first two dual updates; none if they are not TGV's, or the kernels cannot do them."""
+    (_, x, p_sigma), (_, _, q_sigma), *_ = ascents
     geometry = _geometry(problem)
-    if (
-        geometry is None
-        or x.is_complex()
-        or not is_fusable(x, *duals, *sigmas, *tensors(problem.penalties))
-    ):
-        return None
+    if geometry is None or x.is_complex():
+        return []
     radii = [_radius(term) for term in problem.penalties]
-    if any(radius is None for radius in radii):
-        return None
+    inputs = x, *duals, p_sigma, q_sigma, *tensors(problem.penalties)
+    if any(radius is None for radius in radii) or not is_fusable(*inputs):
+        return []
     p, q, force, ahead = own_copy(duals[0]), own_copy(duals[1]), empty_like(x), array(x)
     number = layout.numpy_dtype(x)
-    steps = layout.table(x, None, *sigmas[:2], None, relaxation, layout.least_slack(x))
+    steps = layout.table(x, None, p_sigma, q_sigma, None, relaxation, layout.least_slack(x))
     maps = [layout.broadcast_rows(radius, x) for radius in radii]
     constants = 0, (number(0), number(0)), tuple(map(number, geometry)), _normals(problem)
     data = Arrays(
@@ -87,7 +82,7 @@ def ascend(
     lines = len(x) * x.shape[2], 2 * x.numel()
     over_range(tgv.ascend, *lines, tuple(data))
     over_range(tgv.pull, *lines, force.numpy(), data.p, data.q, data.geometry)
-    return p, q, force
+    return [(p, force), (q, None)]
 
 
 def _geometry(problem: Problem) -> tuple[float, ...] | None:

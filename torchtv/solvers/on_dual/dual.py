@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchtv._base.tensors import readable
 from torchtv.functionals import SquaredDistance
-from torchtv.kernels.gpu.runtime import has_kernels
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem
 from torchtv.solvers.core import steps
@@ -110,18 +109,3 @@ def penalty_norm(problem: Problem, state: Progress) -> Tensor:
     """Σ ‖K‖² over the penalties, for each image."""
     norms = (norm_of(problem, state, term) for term in problem.penalties)
     return sum(norms, torch.zeros_like(state.move))
-
-
-def projected_step(
-    problem: Problem, duals: Iterable[Tensor], x: Tensor, sigma: Tensor, fused: bool
-) -> tuple[tuple[Tensor, ...], Tensor]:
-    """Each dual moved by σ K x and projected, and the new duals' `pull`."""
-    moves = []
-    for term, dual in zip(problem.penalties, duals, strict=True):
-        both = None
-        if fused and has_kernels(x):
-            from torchtv.solvers.fused import step as fused_step
-
-            both = fused_step.ascend(term, dual, x, sigma, 1.0)
-        moves.append(both or steps.ascend(term, dual, x, sigma, 1.0))
-    return tuple(dual for dual, _ in moves), total((force for _, force in moves), x)

@@ -7,16 +7,18 @@ from torch import Tensor
 
 from torchtv._base.tensors import per_image, readable, whole
 from torchtv.problem import Problem
+from torchtv.solvers.base import Fusable
 from torchtv.solvers.core import quadratic
 from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.on_dual import dual
 from torchtv.solvers.on_dual.taut_string import exact_prox, has_exact_prox
 from torchtv.solvers.parts import gradual
 from torchtv.solvers.registry import named
+from torchtv.solvers.splitting.primal_dual import ascend
 
 
 @named("forward-backward")
-class ForwardBackward(dual.WithDuals[dual.S]):
+class ForwardBackward(Fusable[dual.S], dual.WithDuals[dual.S]):
     """Minimise a smooth fit D plus a regulariser R within bounds.
 
         u ← prox of τ R at u − τ ∇D(u),    τ = 1 / Lipschitz(∇D)
@@ -43,12 +45,6 @@ class ForwardBackward(dual.WithDuals[dual.S]):
             return "needs the image to be the only unknown"
         return None
 
-    def step(self, problem: Problem, state: dual.S) -> dual.S:
-        return self._step(problem, state, fused=False)
-
-    def fused_step(self, problem: Problem, state: dual.S) -> dual.S:
-        return self._step(problem, state, fused=True)
-
     def _step(self, problem: Problem, state: dual.S, fused: bool) -> dual.S:
         x, duals = self._descend(problem, state, state.x, fused)
         return gradual.advanced(problem, state, x, duals=duals)
@@ -73,7 +69,9 @@ class ForwardBackward(dual.WithDuals[dual.S]):
         duals = ahead = state.duals
         force = force_ahead = dual.pull(problem, duals, x)
         for done in range(self.inner_steps):
-            new, new_force = dual.projected_step(problem, ahead, image(force_ahead), sigma, fused)
+            u, pairs = image(force_ahead), zip(problem.penalties, ahead, strict=True)
+            moves = [ascend(term, p, u, sigma, 1.0, fused) for term, p in pairs]
+            new, new_force = tuple(p for p, _ in moves), quadratic.total((f for _, f in moves), x)
             reach = 1 + done / (done + 3)
             ahead = tuple(torch.lerp(p, q, reach) for p, q in zip(duals, new, strict=True))
             duals, force, force_ahead = new, new_force, torch.lerp(force, new_force, reach)

@@ -86,6 +86,8 @@ def strips(
     blur: Convolution, x: Tensor, grid: tuple[int, ...], inverse_metric: Tensor
 ) -> tuple[Strip, ...]:
     """The strips around the frame of a "valid" `blur`, for ADMM's metric M."""
+    if blur.periodic:
+        return ()
     transfer, frame = blur.transfer(x, grid), blur.like_output(x).shape
     curvature = (1 + _DAMPING - abs2(transfer) * inverse_metric).to(transfer.dtype)
     axes = [axis for axis in range(2, x.ndim) if grid[axis - 2] > frame[axis]]

@@ -60,6 +60,11 @@ class Spectral:
         return fourier_filter(self.inverse)(residual)
 
 
+def is_local(problem: Problem) -> bool:
+    """Whether each term reads only a pixel's near neighbours, as `Multilevel` needs."""
+    return all(term.operator.order is not None for term in problem.terms)
+
+
 def inverse_metric(metric: Tensor) -> Tensor:
     """A mode that no term sees, such as the mean under a high-pass operator, must stay put."""
     return 1 / torch.maximum(metric, 1e-7 * per_image(metric.flatten(1).amax(1), metric))

@@ -1,4 +1,4 @@
-"""The alternating direction method of multipliers, with its linear solve done by FFT."""
+"""The alternating direction method of multipliers, and its three choices of x-update."""
 
 import dataclasses
 import math
@@ -8,33 +8,87 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import per_image, safe_sqrt
-from torchtv.functionals import Ball, Box
+from torchtv.functionals import Ball, Functional, SquaredDistance
 from torchtv.functionals.distances import Distance
-from torchtv.operators.grid import embed, grid_fft
+from torchtv.functionals.textures import DivergenceSplit, OscillationEnergy
+from torchtv.operators import Gradient
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
-from torchtv.solvers.core import steps
-from torchtv.solvers.core.iteration import Stepper
-from torchtv.solvers.core.steps import relaxed
-from torchtv.solvers.parts import border, circular
-from torchtv.solvers.parts.balance import rebalanced
-from torchtv.solvers.parts.circular import State, circular_fit
-from torchtv.solvers.parts.preconditioner import inverse_metric
+from torchtv.solvers.core import quadratic
+from torchtv.solvers.core.iteration import Factors, HasUnknown, Stepper
+from torchtv.solvers.parts.balance import balanced
+from torchtv.solvers.parts.gradual import positive
+from torchtv.solvers.parts.preconditioner import is_local
 from torchtv.solvers.registry import named
-from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
+from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
+from torchtv.solvers.x_steps import cosine, fourier, krylov
+from torchtv.solvers.x_steps.base import S, Tuning, XStep
 
-# Stored networks were trained on this, so it stays; `scripts/calibrate_constants.py` prefers 2.1.
-_SIGMA_PER_STIFFNESS = 3.0
-_PATIENCE = 8  # checks, or some fifty steps
-_BIAS = 0.35  # a penalty that is too low costs fewer steps than one as much too high
-_FIT_SHARE = 0.8
-_FIRM_HOLD, _HOLD_POWER = 0.38, 0.4  # from the same script
-_ON_X = Term(Box())  # made here because a compiled step cannot build a module
+_KRYLOV_RELAXATION = 1.6
+_STALL = (1.5, 3.0)  # with a split, and without
+
+
+class BaseADMM(PrimalDual[S]):
+    """Minimise h(x) + Σ fᵢ(Kᵢ x) by ADMM with penalties σᵢ, written on its multipliers.
+
+        pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
+        x  ← by `x_step`, which solves a system in M = ∇²h + Σ σᵢ Kᵢᴴ Kᵢ, and gives the next x̄
+
+    A subclass names its `x_step`, and says which problems suit it.
+    """
+
+    x_step: XStep[S]
+
+    def __init__(self, sigma: Tensor | float | None = None, **options: Unpack[Options]) -> None:
+        super().__init__(**options)
+        self.sigma = positive(sigma, "sigma")
+
+    def init(self, problem: Problem) -> S:
+        return self.x_step.init(problem, self._tuning(problem))
+
+    def _step(self, problem: Problem, state: S, fused: bool) -> S:
+        tuning = self._tuning(problem)
+        ascents = self.x_step.ascents(problem, state, tuning)
+        ascended: list[tuple[Tensor, Tensor | None]] = []
+        if fused and len(ascents) > 1 and problem.start.is_cpu:
+            from torchtv.solvers.fused import tgv
+
+            ascended += tgv.ascend(problem, state.duals, ascents, tuning.relaxation)
+        for (term, point, sigma), p in list(zip(ascents, state.duals, strict=True))[
+            len(ascended) :
+        ]:
+            ascended.append(ascend(term, p, point, sigma, tuning.relaxation, fused))
+        state = self.x_step.solve(problem, state, ascended, tuning)
+        return dataclasses.replace(state, duals=tuple(p for p, _ in ascended))
+
+    def adapt(self, problem: Problem, state: S, tol: Tensor) -> S:
+        """After the x-step's warm-up, balance each penalty on the moves since the last check."""
+        x_step = self.x_step
+        checks = min(state.checks, x_step.warm_up) + 1
+        if self.sigma is not None or checks < x_step.warm_up or not state.duals:
+            return dataclasses.replace(x_step.refreshed(problem, state), checks=checks)
+        now = (*x_step.primals(state), *(p.clone() for p in state.duals))
+        if checks == x_step.warm_up:
+            state = x_step.refreshed(problem, state)
+        else:
+            moves = [new - old for new, old in zip(now, state.last_check, strict=True)]
+            sigmas = list(state.sigmas)
+            for i, term in enumerate(x_step.split_terms(problem)):
+                primal, dual = term.operator(moves[i]), moves[len(state.duals) + i]
+                sigmas[i] = balanced(sigmas[i], dual, primal, x_step.biases[i > 0])
+            state = x_step.with_sigmas(problem, state, tuple(sigmas))
+        return dataclasses.replace(state, checks=checks, last_check=now)
+
+    def watched(self, problem: Problem, state: S) -> Tensor:
+        """Flattened, so that it is judged whole: under ADMM no region lags, however wide a gap."""
+        return super().watched(problem, state).flatten(1)
+
+    def _tuning(self, problem: Problem) -> Tuning:
+        return Tuning(self.sigma, self._relaxation(problem), self.primal_factor, self.dual_factor)
 
 
 @named("admm")
-class ADMM(PrimalDual[State]):
+class ADMM(BaseADMM[fourier.State]):
     """Minimise h(x) + Σ fᵢ(Kᵢ x), where the fᵢ include the bounds and any fit that is not in h.
 
         pᵢ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
@@ -51,152 +105,169 @@ class ADMM(PrimalDual[State]):
         options: Those of `PrimalDual` and `Solver`.
     """
 
+    x_step = fourier.FourierStep()
     iterates = ("spectrum", "extrapolated", "duals", "unseen")
     first_check = 5
 
-    def __init__(self, sigma: Tensor | float | None = None, **options: Unpack[Options]) -> None:
-        super().__init__(**options)
-        if sigma is not None and not sigma > 0:
-            raise ValueError(f"sigma must be positive, not {sigma}")
-        self.sigma = sigma
-
     def cost(self, problem: Problem) -> float:
-        """Chambolle-Pock creeps in the frequencies that a fit does not see, as a zoom's."""
+        """Chambolle-Pock is slow in the frequencies that a fit does not see, as a zoom's."""
         fit = problem.fit.functional
         is_soft = isinstance(fit, Distance) and not (fit.has_exact or isinstance(fit, Ball))
         return 400 if problem.fit.operator.periodic and is_soft else 1000
 
-    def init(self, problem: Problem) -> State:
-        x, (smooth, dual) = problem.start, _split(problem)
-        size, grid = tuple(x.shape[2:]), circular.grid_of(problem)
-        spectra = [term.operator.spectrum(x, grid) for term in (*dual, *smooth)]
-        sigmas = self._sigmas(problem, dual, spectra)
-        spectrum, duals = grid_fft(x, grid), steps.zero_duals(problem, dual)
-        inverse = _inverse_metric(problem, sigmas, spectra)
-        state = State(spectrum, spectrum, duals, sigmas, inverse, grid, size, x.is_complex())
-        blur = circular_fit(problem)
-        if blur is None or blur.periodic or not (strips := border.strips(blur, x, grid, inverse)):
-            return state
-        unseen = blur.transfer(x, grid) * spectrum
-        seen = state.image(unseen, blur.corner, blur.like_output(x).shape[2:])
-        unseen = unseen - grid_fft(embed(seen, blur.corner, grid), grid)
-        return dataclasses.replace(state, unseen=unseen, strips=strips)
-
-    def _sigmas(
-        self, problem: Problem, dual: list[Term], spectra: list[Tensor]
-    ) -> tuple[Tensor, ...]:
-        """Penalties that give each term about the same peak in M as the regulariser has."""
-        x = problem.start
-        if self.sigma is None:
-            first = _SIGMA_PER_STIFFNESS * steps.stiffness(problem)
-            if circular_fit(problem):
-                first = first * _softening(spectra[-1], per_image(first, x) * spectra[0])
-        else:
-            first = self.sigma * x.real.new_ones(len(x))
-        peaks = [part.amax().clamp_min(1e-30) for part in spectra[: len(dual)]]
-        sigmas = []
-        for term, peak in zip(dual, peaks, strict=True):
-            sigma = first * peaks[0] / peak
-            if term is problem.fit:
-                sigma = _FIT_SHARE * sigma
-                if (curvature := term.functional.curvature()) is not None:
-                    sigma = sigma / (1 + sigma / (2 * curvature))  # a stiffer one only holds x back
-            elif term.functional is problem.bounds:
-                sigma = sigma / 8  # most samples are free, and the penalty holds those back too
-            sigmas.append(sigma)
-        return tuple(sigmas)
-
-    def _step(self, problem: Problem, state: State, fused: bool) -> State:
-        (smooth, dual), relaxation = _split(problem), self._relaxation(problem)
-        ahead = state.image(state.extrapolated)
-        base = relaxed(state.spectrum, state.extrapolated, relaxation)
-        duals: list[Tensor] = []
-        forces = circular.Forces(problem, state, partial(self._ascend, fused=fused))
-        sigmas = [sigma * self.dual_factor for sigma in state.sigmas]
-        if (
-            fused
-            and ahead.is_cpu
-            and (both := _fused_tgv(problem, state.duals, ahead, sigmas, relaxation))
-        ):
-            *duals, force = both
-            forces.images.append(force)
-        for term, p, sigma in list(zip(dual, state.duals, sigmas, strict=True))[len(duals) :]:
-            duals.append(forces.ascend(term, p, ahead, sigma, relaxation))
-        for term in smooth:
-            forces.add_gradient(term, base)
-        forces.images += [] if problem.load is None else [-problem.load]
-        move, unseen = forces.solve(relaxation * self.primal_factor)
-        spectrum = base - self.primal_factor * move
-        extrapolated = spectrum - self.primal_factor * move
-        return dataclasses.replace(
-            state, spectrum=spectrum, extrapolated=extrapolated, duals=tuple(duals), unseen=unseen
-        )
-
-    def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
-        """In a solve that takes long, let the penalties follow the iterates."""
-        if self.sigma is not None or state.checks < _PATIENCE:
-            return dataclasses.replace(state, checks=state.checks + 1)
-        (smooth, dual), now = _split(problem), (state.x, *(p.clone() for p in state.duals))
-        if not state.marks:
-            return dataclasses.replace(state, marks=now)
-        sigmas, x = rebalanced(dual, state.sigmas, now, state.marks, _BIAS), now[0]
-        spectra = [term.operator.spectrum(x, state.grid) for term in (*dual, *smooth)]
-        inverse, strips = _inverse_metric(problem, sigmas, spectra), state.strips
-        if strips and (blur := circular_fit(problem)):
-            strips = border.strips(blur, x, state.grid, inverse)
-        return dataclasses.replace(
-            state, sigmas=sigmas, inverse_metric=inverse, strips=strips, marks=now
-        )
-
-    def fit_dual(self, problem: Problem, state: State) -> Tensor | None:
-        pairs = zip(_split(problem)[1], state.duals, strict=True)
+    def fit_dual(self, problem: Problem, state: fourier.State) -> Tensor | None:
+        pairs = zip(self.x_step.split_terms(problem), state.duals, strict=True)
         return next((p for term, p in pairs if term is problem.fit), None)
 
-    def watched(self, problem: Problem, state: State) -> Tensor:
+    def watched(self, problem: Problem, state: fourier.State) -> Tensor:
         if not (problem.fit.operator.periodic and isinstance(problem.output, Identity)):
-            # Flat, so that it is judged whole: this solver has no trouble with wide holes.
-            return super().watched(problem, state).flatten(1)
+            return super().watched(problem, state)
         # Parseval's identity saves a transform. A half spectrum has the whole one's mean square.
         parts = torch.view_as_real(state.spectrum).flatten(1)
         return parts * (2 / math.prod(state.grid)) ** 0.5
 
-    def _fused_stepper(self, problem: Problem) -> Stepper[State]:
+    def _fused_stepper(self, problem: Problem) -> Stepper[fourier.State] | None:
         from torchtv.solvers.fused.admm import deconvolver
 
-        blur, advance = problem.fit.operator.as_convolution(problem.start), None
-        if blur and self.primal_factor == self.dual_factor == 1:
-            advance = deconvolver(
-                problem, partial(self.step, problem), blur, self._relaxation(problem)
-            )
-        return advance or super()._fused_stepper(problem)
+        blur = problem.fit.operator.as_convolution(problem.start)
+        if blur is None or not self.primal_factor == self.dual_factor == 1:
+            return None
+        return deconvolver(problem, partial(self.step, problem), blur, self._relaxation(problem))
 
 
-def _inverse_metric(problem: Problem, sigmas: tuple[Tensor, ...], spectra: list[Tensor]) -> Tensor:
-    x = problem.start
-    gains = (*sigmas, *[steps.curvature(term, x) for term in _split(problem)[0]])
-    parts = [per_image(gain, x) * part for gain, part in zip(gains, spectra, strict=True)]
-    return inverse_metric(sum(parts[1:], parts[0]))
+@named("inexact-admm")
+class InexactADMM(BaseADMM[krylov.State]):
+    """ADMM for problems that no transform diagonalises: wide gaps, coils, spirals and projections.
+
+    It minimises Q(x) + Σ fᵢ(Kᵢ x), where Q sums the quadratic terms and the fᵢ include the bounds.
+
+        pᵢ⁺ ← prox of σᵢ fᵢ* at pᵢ + σᵢ Kᵢ x̄
+        x   ← towards the least Q(x) + Σ ⟨2 pᵢ⁺ − pᵢ, Kᵢ x⟩ + σᵢ/2 ‖Kᵢ (x − x̄)‖²
+        (x̄, pᵢ) ← over-relaxed towards (x, pᵢ⁺)
+
+    The matrix M = ∇²Q + Σ σᵢ Kᵢᴴ Kᵢ never changes, so the second line takes two or three steps of
+    conjugate gradients that are never restarted. They are preconditioned on a pyramid of grids
+    where the fit is local, and else by a measured spectrum. If all terms are quadratic, this is
+    the method of conjugate gradients; otherwise its convergence is observed, and not proved.
+
+    Args:
+        sigma: The regulariser's penalty in place of the automatic one.
+        options: Those of `PrimalDual` and `Solver`.
+    """
+
+    x_step: krylov.KrylovStep = krylov.KrylovStep()
+    first_check = 4
+
+    def objection(self, problem: Problem) -> str | None:
+        fit, smooth = problem.fit, problem.smooth
+        if type(fit.functional) is not SquaredDistance:
+            return "needs a weight and Gaussian noise"
+        is_pointwise = is_local(problem) and isinstance(fit.operator, Identity)
+        if fit.functional.has_exact and not is_pointwise:
+            return "needs a finite confidence behind an operator"
+        if smooth and not quadratic.is_quadratic(smooth):
+            return "needs a quadratic smooth term"
+        return None
+
+    def cost(self, problem: Problem) -> float:
+        if self.objection(problem):
+            return math.inf
+        if is_local(problem):
+            bends = any(term.operator.order == 2 for term in problem.terms)
+            return 300 if bends or not isinstance(problem.fit.operator, Identity) else math.inf
+        return 800 if problem.fit.operator.has_loose_spectrum else math.inf
+
+    def resume(self, problem: Problem, state: HasUnknown) -> krylov.State:
+        sigmas = self.x_step.first_sigmas(problem, self._tuning(problem))
+        if isinstance(state, krylov.State):
+            return self.x_step.with_sigmas(problem, state, sigmas)
+        return self.x_step.init_at(problem, state.x, sigmas)
+
+    def watched(self, problem: Problem, state: krylov.State) -> Tensor:
+        """Conjugate gradients stall before each quick fall, so their moves count for more."""
+        return super().watched(problem, state) * (_STALL[0] if state.duals else _STALL[1])
+
+    def duals(self, problem: Problem, state: krylov.State) -> tuple[Tensor, ...]:
+        split = dict(zip(map(id, self.x_step.split_terms(problem)), state.duals, strict=False))
+
+        def dual(term: Term) -> Tensor:
+            z = term.operator(state.x)
+            return term.functional.gradient(z) if quadratic.is_quadratic(term) else 0 * z
+
+        return tuple(split[id(t)] if id(t) in split else dual(t) for t in problem.penalties)
+
+    def _relaxation(self, problem: Problem) -> float:
+        return self.relaxation or _KRYLOV_RELAXATION
 
 
-def _fused_tgv(
-    problem: Problem, duals: tuple[Tensor, ...], x: Tensor, sigmas: list[Tensor], relaxation: float
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    from torchtv.solvers.fused import tgv
+@named("texture-admm")
+class TextureADMM(BaseADMM[cosine.State]):
+    """Minimise f(∇u) + G(g) with u = image − ∇ᵀg, as Meyer's model and its kin do.
 
-    return tgv.ascend(problem, duals, x, sigmas, relaxation)
+        p⁺ ← prox of σ₁ f* at p + σ₁ ∇u,   P = 2 p⁺ − p
+        q⁺ ← prox of σ₂ G* at q + σ₂ g,    Q = 2 q⁺ − q
+        φ  ← (1 + c L²)⁻¹ (∇ᵀP + c L ∇ᵀQ),   with L = ∇ᵀ∇ and c = σ₁ / σ₂
+        g  ← g + (∇φ − Q) / σ₂
 
+    All are over-relaxed. A quadratic G needs no q: Q is its gradient and σ₂ its curvature. The
+    penalties follow the iterates at each check, unless G is a bound.
 
-def _softening(fit: Tensor, penalty: Tensor) -> Tensor:
-    """A factor on σ, from these two parts of M: where a blur hides x, the penalty holds it back."""
-    hold = safe_sqrt(fit / (fit + penalty + 1e-30)).flatten(1).mean(1)
-    return (hold / _FIRM_HOLD).clamp_max(1) ** _HOLD_POWER
+    Args:
+        options: Those of `PrimalDual` and `Solver`.
+    """
 
+    x_step = cosine.CosineStep()
+    takes_load = False
 
-def _split(problem: Problem) -> tuple[list[Term], list[Term]]:
-    """The smooth terms and the dual terms."""
-    smooth, dual = [problem.smooth] if problem.smooth else [], [*problem.penalties]
-    descends = circular_fit(problem) or steps.descends_on_fit(problem)
-    (smooth if descends else dual).append(problem.fit)
-    if problem.bounds:
-        dual.append(dataclasses.replace(_ON_X, functional=problem.bounds))
-    return smooth, dual
+    def __init__(
+        self,
+        *,
+        relaxation: float | None = None,
+        fused: bool = True,
+        compiled: bool = False,
+        **factors: Unpack[Factors],
+    ) -> None:
+        super().__init__(relaxation=relaxation, fused=fused, compiled=compiled, **factors)
+
+    def objection(self, problem: Problem) -> str | None:
+        counts: dict[type[Functional], int] = {DivergenceSplit: 2, OscillationEnergy: 1}
+        count = counts.get(type(problem.fit.functional))
+        if count is None or problem.smooth or problem.bounds:
+            return 'needs the decomposition "meyer", "g1" or "osv"'
+        fields = problem.target.shape[1] * (problem.start.ndim - 2) * (count - 1)
+        plain = problem.start.shape[1] == problem.target.shape[1] + fields
+        plain = plain and len(problem.penalties) == count
+        if not plain or type(self.x_step.split_terms(problem)[0].operator) is not Gradient:
+            return "needs a regulariser of the gradient"
+        return None
+
+    def cost(self, problem: Problem) -> float:
+        return math.inf if self.objection(problem) else 400
+
+    def resume(self, problem: Problem, state: HasUnknown) -> cosine.State:
+        fresh = self.init(problem)
+        if not isinstance(state, cosine.State) or state.x.shape != problem.start.shape:
+            return fresh
+        cartoon = problem.target - self.x_step.split_terms(problem)[0].operator.adjoint(state.field)
+        return dataclasses.replace(
+            fresh, cartoon=cartoon, field=state.field, duals=state.duals, force=state.force
+        )
+
+    def adapt(self, problem: Problem, state: cosine.State, tol: Tensor) -> cosine.State:
+        """Under a bound the iterates drift for long, and their moves would mislead the balance."""
+        return state if cosine.is_bounded(problem) else super().adapt(problem, state, tol)
+
+    def watched(self, problem: Problem, state: cosine.State) -> Tensor:
+        return state.cartoon.flatten(1)
+
+    def duals(self, problem: Problem, state: cosine.State) -> tuple[Tensor, ...]:
+        fields = [q.flatten(1, 2) * (state.scale or 1) for q in state.duals[1:]]
+        return (state.duals[0], *fields)
+
+    def _fused_stepper(self, problem: Problem) -> Stepper[cosine.State] | None:
+        from torchtv.solvers.fused.texture import texture_stepper
+
+        if not problem.start.is_cpu or self.primal_factor != 1:
+            return None
+        term, measure = self.x_step.split_terms(problem)[0], problem.penalties[-1].functional
+        return texture_stepper(problem.target, term, measure, self._relaxation(problem))

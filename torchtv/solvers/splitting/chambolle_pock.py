@@ -17,7 +17,7 @@ from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, Stepper
 from torchtv.solvers.core.steps import Move, State, relaxed
 from torchtv.solvers.registry import named
-from torchtv.solvers.splitting.primal_dual import Options, PrimalDual
+from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
 
 # Stored networks were trained on this, so it stays; `scripts/calibrate_constants.py` prefers 0.9.
 _SIGMA_PER_STIFFNESS = 1.3
@@ -87,9 +87,8 @@ class ChambollePock(PrimalDual[State]):
         if self.sigma is not None:
             share = self.sigma * norms[0] * ones
         elif self.tau is not None or self.convexity(problem):
-            share = (ones / (_FIRST_TAU if self.tau is None else self.tau) - smooth) / max(
-                len(norms), 1
-            )
+            budget = ones / (_FIRST_TAU if self.tau is None else self.tau) - smooth
+            share = budget / max(len(norms), 1)
         else:
             share = _SIGMA_PER_STIFFNESS * steps.stiffness(problem) * (norms[0] if norms else 1)
         tau = 1 / (share * max(len(norms), 1) + smooth) if self.tau is None else self.tau * ones
@@ -101,7 +100,7 @@ class ChambollePock(PrimalDual[State]):
         duals, forces = [], []
         for term, dual, sigma in zip(split.dual, state.duals, state.sigmas, strict=True):
             sigma = sigma * self.dual_factor
-            dual, force = self._ascend(term, dual, state.extrapolated, sigma, relaxation, fused)
+            dual, force = ascend(term, dual, state.extrapolated, sigma, relaxation, fused)
             duals.append(dual)
             forces.append(force)
         if split.smooth:
@@ -112,13 +111,8 @@ class ChambollePock(PrimalDual[State]):
         shrink = torch.rsqrt(1 + 2 * self.convexity(problem) * state.tau)
         theta = self.theta * shrink if relaxation == 1 else torch.ones_like(shrink)
         move = Move(problem, split.prox, relaxation)
-        inputs = (
-            state.x,
-            state.extrapolated,
-            force,
-            state.tau * self.primal_factor,
-            theta,
-        )
+        tau = state.tau * self.primal_factor
+        inputs = state.x, state.extrapolated, force, tau, theta
         if fused:
             from torchtv.solvers.fused import step as fused_step
 
@@ -128,29 +122,25 @@ class ChambollePock(PrimalDual[State]):
         sigmas = tuple(sigma / shrink for sigma in state.sigmas)
         return State(x, extrapolated, tuple(duals), state.tau * shrink, sigmas)
 
-    def _fused_stepper(self, problem: Problem) -> Stepper[State]:
+    def _fused_stepper(self, problem: Problem) -> Stepper[State] | None:
         from torchtv.solvers.fused.gpu import steppers
         from torchtv.solvers.fused.sweep import sweeper
         from torchtv.solvers.fused.tgv import tgv_stepper
 
         if problem.load is not None:
-            return super()._fused_stepper(problem)
+            return None
         rule = self.convexity(problem), float(self.theta), self._relaxation(problem)
         factors = float(self.primal_factor), float(self.dual_factor)
         if is_live(problem.start):
-            fused = steppers.sweeper(problem, partial(self.step, problem), *rule, factors)
-        else:
-            fused = sweeper(problem, *rule, factors) or tgv_stepper(problem, *rule[1:], factors)
-        return fused or super()._fused_stepper(problem)
+            return steppers.sweeper(problem, partial(self.step, problem), *rule, factors)
+        return sweeper(problem, *rule, factors) or tgv_stepper(problem, *rule[1:], factors)
 
     def resume(self, problem: Problem, state: HasUnknown) -> State:
         # A first step of full length would throw away what the state knows.
         state = super().resume(problem, state)
-        return (
-            _with_tau(state, state.tau.clamp_max(_RESUMED_TAU))
-            if self.convexity(problem)
-            else state
-        )
+        if not self.convexity(problem):
+            return state
+        return _with_tau(state, state.tau.clamp_max(_RESUMED_TAU))
 
     def fit_dual(self, problem: Problem, state: State) -> Tensor | None:
         return state.duals[-1] if len(state.duals) > len(problem.penalties) else None

@@ -12,9 +12,9 @@ from torchtv._base.tree import tensors
 from torchtv.functionals import Ball
 from torchtv.kernels.gpu.runtime import has_kernels
 from torchtv.problem import Problem, Term
-from torchtv.solvers.base import Solver
+from torchtv.solvers.base import Fusable
+from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Factors, HasUnknown, Stepper, repeat
-from torchtv.solvers.core.steps import ascend
 
 RELAXATION = 1.8
 _SMOOTH_RELAXATION = 1.4  # the bound is 1.5 with a smooth term that is not quadratic
@@ -42,7 +42,7 @@ class Options(Factors, total=False):
     compiled: bool
 
 
-class PrimalDual(Solver[S]):
+class PrimalDual(Fusable[S]):
     """A solver whose state has `duals`, the penalties' first, and a step `sigmas` for each.
 
     Args:
@@ -68,19 +68,10 @@ class PrimalDual(Solver[S]):
             raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}")
         self.relaxation, self.fused, self.compiled = relaxation, fused, compiled
 
-    def step(self, problem: Problem, state: S) -> S:
-        return self._step(problem, state, fused=False)
-
-    def fused_step(self, problem: Problem, state: S) -> S:
-        return self._step(problem, state, fused=self.fused and has_kernels(problem.start))
-
-    def _step(self, problem: Problem, state: S, fused: bool) -> S:
-        raise NotImplementedError
-
     def stepper(self, problem: Problem) -> Stepper[S]:
         if not self.compiled:
             fused = self.fused and has_kernels(problem.start)
-            return self._fused_stepper(problem) if fused else super().stepper(problem)
+            return (self._fused_stepper(problem) if fused else None) or super().stepper(problem)
         step = torch.compile(self.step, fullgraph=True)
 
         def compiled_or_plain(state: S) -> S:
@@ -96,8 +87,9 @@ class PrimalDual(Solver[S]):
 
         return repeat(compiled_or_plain)
 
-    def _fused_stepper(self, problem: Problem) -> Stepper[S]:
-        return super().stepper(problem)
+    def _fused_stepper(self, problem: Problem) -> Stepper[S] | None:
+        """A stepper that runs whole steps on the kernels, if they cover the problem."""
+        return None
 
     def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...]:
         return state.duals[: len(problem.penalties)]
@@ -125,13 +117,14 @@ class PrimalDual(Solver[S]):
             return self.relaxation or 1.0
         return self.relaxation or (_SMOOTH_RELAXATION if problem.smooth else RELAXATION)
 
-    def _ascend(
-        self, term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float, fused: bool
-    ) -> tuple[Tensor, Tensor]:
-        """One term's dual step at the extrapolated point x, and its pull Kᴴ p on the unknown."""
-        if fused:
-            from torchtv.solvers.fused import step as fused_step
 
-            if (both := fused_step.ascend(term, dual, x, sigma, relaxation)) is not None:
-                return both
-        return ascend(term, dual, x, sigma, relaxation)
+def ascend(
+    term: Term, dual: Tensor, x: Tensor, sigma: Tensor, relaxation: float, fused: bool
+) -> tuple[Tensor, Tensor]:
+    """One term's new dual p after a step at x, and Kᴴ p; by the kernels where they cover it."""
+    if fused:
+        from torchtv.solvers.fused import step as fused_step
+
+        if (both := fused_step.ascend(term, dual, x, sigma, relaxation)) is not None:
+            return both
+    return steps.ascend(term, dual, x, sigma, relaxation)

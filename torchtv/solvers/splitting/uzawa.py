@@ -12,12 +12,12 @@ from torchtv._base.tensors import per_image, tiny, whole
 from torchtv.functionals import Ball, KullbackLeiblerBall, L2Ball
 from torchtv.problem import Problem
 from torchtv.solvers import registry
-from torchtv.solvers.base import Solver
+from torchtv.solvers.base import Fusable
 from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import Factors, HasUnknown
-from torchtv.solvers.parts import circular
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.multipliers import lagrangian
+from torchtv.solvers.x_steps import fourier
 
 _LONGEST_STEP = math.log(3)
 _FIRST_GAIN, _GAINS = 2.0, (0.5, 300.0)
@@ -28,7 +28,7 @@ _FLOOR = 1e-3  # of the first guess: a multiplier there stands for zero, but can
 class State:
     """`inner` is the state of the penalised problem. The rest is `(B, regions)`."""
 
-    inner: steps.State | circular.State
+    inner: steps.State | fourier.State
     gammas: Tensor
     floor: Tensor
     gains: Tensor
@@ -44,7 +44,7 @@ class State:
 
 
 @named("uzawa")
-class Uzawa(Solver[State]):
+class Uzawa(Fusable[State]):
     """Minimise R(x) with Dₗ(A x) ≤ levelₗ in each region l, for a Gaussian or Poisson D.
 
         x  ← `inner_steps` steps towards the minimiser of R(x) + Σ γₗ Dₗ(A x)
@@ -80,12 +80,6 @@ class Uzawa(Solver[State]):
         if isinstance(state, State) and state.gammas.shape == _ball(problem).radius.shape:
             return state
         return super().resume(problem, state)
-
-    def step(self, problem: Problem, state: State) -> State:
-        return self._step(problem, state, fused=False)
-
-    def fused_step(self, problem: Problem, state: State) -> State:
-        return self._step(problem, state, fused=True)
 
     def _step(self, problem: Problem, state: State, fused: bool) -> State:
         ball, gammas, gains = _ball(problem), self._ascended(problem, state), state.gains

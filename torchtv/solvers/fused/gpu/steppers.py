@@ -1,21 +1,19 @@
 """Whole steps with no gradient: two launches for Chambolle-Pock, and ADMM around its FFTs."""
 
-import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.tree import map_tensors
 from torchtv.kernels import primal_rows
 from torchtv.kernels.gpu import runtime
+from torchtv.kernels.runtime import own_copy
 from torchtv.operators.base import Convolution
-from torchtv.operators.grid import embed, window
 from torchtv.problem import Problem
 from torchtv.solvers.core import steps
-from torchtv.solvers.core.iteration import Stepper, hold, repeat
+from torchtv.solvers.core.iteration import Stepper, repeat
 from torchtv.solvers.fused import layout
 from torchtv.solvers.fused.gpu.launch import (
     BLOCK,
@@ -27,21 +25,13 @@ from torchtv.solvers.fused.gpu.launch import (
     launch,
 )
 from torchtv.solvers.fused.layout import Fit, Norm
-from torchtv.solvers.parts import border, circular
+from torchtv.solvers.fused.workspace import Deconvolution, Workspace, in_place
+from torchtv.solvers.parts.circular import circular_fit
+from torchtv.solvers.x_steps import fourier
 
 S = TypeVar("S")
 
 _TRIED_STEPS = 3
-
-
-class _Workspace(Generic[S]):
-    """A private copy of a state, which `step` overwrites."""
-
-    state: S
-    key: Hashable
-
-    def step(self) -> None:
-        raise NotImplementedError
 
 
 def sweeper(
@@ -60,67 +50,54 @@ def sweeper(
     if norm is None or fit is None or fit.kind > primal_rows.SQUARED or not covers(norm, x):
         return None
     rule = (convexity, 0.0, theta) if relaxation == 1 else (convexity, 1.0, 0.0)
-    return _stepper(lambda state: _Sweep(state, norm, fit, relaxation, rule, factors), plain)
+    penalty = Penalty(norm, x, relaxation)
+    key = ("sweep", *penalty.key)
+    return _verified(lambda state: _Sweep(state, penalty, fit, rule, factors), plain, lambda _: key)
 
 
 def deconvolver(
     problem: Problem,
-    plain: Callable[[circular.State], circular.State],
+    plain: Callable[[fourier.State], fourier.State],
     blur: Convolution,
     norm: Norm,
     relaxation: float,
-) -> Stepper[circular.State] | None:
+) -> Stepper[fourier.State] | None:
     if not covers(norm, problem.start):
         return None
-    return _stepper(lambda state: _Deconvolution(state, problem, blur, norm, relaxation), plain)
+    penalty, is_split = Penalty(norm, problem.start, relaxation), circular_fit(problem) is None
+    return _verified(
+        lambda state: _OnGpu(state, problem, blur, penalty),
+        plain,
+        lambda state: ("admm", is_split, state.unseen is None, *penalty.key),
+    )
 
 
-def _stepper(start: Callable[[S], _Workspace[S]], plain: Callable[[S], S]) -> Stepper[S]:
-    workspace: _Workspace[S] | None = None
-    plainly = repeat(plain)
-
-    def run(own: _Workspace[S], count: int) -> S:
-        for _ in range(count):
-            own.step()
-        return own.state
+def _verified(
+    start: Callable[[S], Workspace[S]], plain: Callable[[S], S], key: Callable[[S], Hashable]
+) -> Stepper[S]:
+    """The kernels' stepper, once a few steps of this variant have agreed with the plain ones."""
+    fused, plainly = in_place(start), repeat(plain)
 
     def advance(state: S, count: int, active: np.ndarray) -> S:
-        nonlocal workspace
-        if not runtime.failure() and (workspace is None or state is not workspace.state):
-            workspace, everyone = start(state), np.ones_like(active)
-            if not runtime.has_passed(workspace.key):
-                runtime.verified(
-                    workspace.key,
-                    lambda: run(start(state), _TRIED_STEPS),
-                    lambda: plainly(state, _TRIED_STEPS, everyone),
-                )
-        if workspace is None or runtime.failure():
-            return plainly(state, count, active)
-        before = None if active.all() else map_tensors(Tensor.clone, state)
-        return (
-            run(workspace, count) if before is None else hold(run(workspace, count), before, active)
-        )
+        if not (runtime.failure() or runtime.has_passed(key(state))):
+            trial = state, _TRIED_STEPS, np.ones_like(active)
+            runtime.verified(key(state), lambda: in_place(start)(*trial), lambda: plainly(*trial))
+        return (plainly if runtime.failure() else fused)(state, count, active)
 
     return advance
 
 
-def _own(tensor: Tensor) -> Tensor:
-    return tensor.detach().clone(memory_format=torch.contiguous_format)
-
-
-class _Sweep(_Workspace[steps.State]):
+class _Sweep(Workspace[steps.State]):
     def __init__(
         self,
         state: steps.State,
-        norm: Norm,
+        penalty: Penalty,
         fit: Fit,
-        relaxation: float,
         rule: tuple[float, float, float],
         factors: tuple[float, float],
     ) -> None:
-        x, ahead, dual = map(_own, (state.x, state.extrapolated, *state.duals))
-        self.penalty, self.factors = Penalty(norm, x, relaxation), factors
-        self.key, self.iterates = ("sweep", *self.penalty.key), (x, ahead, dual)
+        x, ahead, dual = map(own_copy, (state.x, state.extrapolated, *state.duals))
+        self.penalty, self.factors, self.iterates = penalty, factors, (x, ahead, dual)
         # Each step reads one table of (τ, σ) and writes the other.
         first = torch.stack([each_image(state.tau, x), each_image(state.sigmas[0], x)])
         self.tables = [first, first.clone()]
@@ -129,7 +106,8 @@ class _Sweep(_Workspace[steps.State]):
         trust, strides = as_map(fit.confidence, x)
         self.data = dense(fit.target), trust
         geometry = len(x), self.penalty.tiling.sides, self.penalty.steps, strides
-        self.numbers = *geometry, factors[0], relaxation - 1.0, tuple(map(float, fit.bounds)), rule
+        bounds = tuple(map(float, fit.bounds))
+        self.numbers = *geometry, factors[0], penalty.relaxation - 1, bounds, rule
 
     def step(self) -> None:
         _, ahead, dual = self.iterates
@@ -141,85 +119,42 @@ class _Sweep(_Workspace[steps.State]):
         self.state = self.states[0]
 
 
-class _Deconvolution(_Workspace[circular.State]):
-    """The fit is circular, or else has a dual variable, which is kept as a window on the grid."""
-
+class _OnGpu(Deconvolution):
     def __init__(
-        self,
-        state: circular.State,
-        problem: Problem,
-        blur: Convolution,
-        norm: Norm,
-        relaxation: float,
+        self, state: fourier.State, problem: Problem, blur: Convolution, penalty: Penalty
     ) -> None:
-        x, fit = problem.start, problem.distance
-        moving = ("spectrum", "extrapolated", "duals", "unseen")
-        state = dataclasses.replace(
-            state, **{n: map_tensors(_own, getattr(state, n)) for n in moving}
-        )
-        self.penalty, self.sigma = Penalty(norm, x, relaxation), each_image(state.sigmas[0], x)
-        self.is_split = circular.circular_fit(problem) is None
-        self.key = ("admm", self.is_split, state.unseen is None, *self.penalty.key)
-        self.force = x.new_zeros(*x.shape[:2], *state.grid)
-        self.load = None if problem.load is None else embed(problem.load, (0, 0), state.grid)
-        transfer = blur.transfer(x, state.grid)
-        filters = [f[(None,) * (4 - f.ndim)] for f in (transfer, state.inverse_metric)]
+        super().__init__(state, problem, blur, penalty.relaxation)
+        x, fit, (images, channels) = problem.start, problem.distance, problem.start.shape[:2]
+        self.penalty, self.sigma = penalty, each_image(state.sigmas[0], x)
+        filters = [f[(None,) * (4 - f.ndim)] for f in (self.transfer, state.inverse_metric)]
         filters = [dense(f.expand(-1, -1, *state.spectrum.shape[2:])) for f in filters]
         strides = [tuple(f.stride(a) * (f.shape[a] > 1) for a in (0, 1)) for f in filters]
         count = state.spectrum[0, 0].numel()
-        self.filters = torch.view_as_real(filters[0]), filters[1], count, x.shape[1], *strides
-        self.programs = len(x) * x.shape[1] * -(-count // BLOCK)
+        self.filters = torch.view_as_real(filters[0]), filters[1], count, channels, *strides
+        self.programs = images * channels * -(-count // BLOCK)
         if self.is_split:
-            self.pull, self.blurred = torch.zeros_like(self.force), transfer * state.extrapolated
             size = tuple(fit.target.shape[2:])
-            dual = window(self.pull, blur.corner, size).copy_(state.duals[1])
-            state = dataclasses.replace(state, duals=(state.duals[0], dual))
             trust, along = as_map(fit.confidence, fit.target)
             data = dense(fit.target), trust, each_image(state.sigmas[1], x)
-            self.fit = (
-                *data,
-                size,
-                x.shape[1],
-                state.grid,
-                tuple(blur.corner),
-                along,
-                float(relaxation),
-            )
-            self.fit_programs = len(x) * x.shape[1] * -(-size[0] * size[1] // BLOCK)
-        else:
-            self.data = _own(circular.data_spectrum(problem, blur, state))
-        self.state = state
+            self.fit = *data, size, channels, state.grid, tuple(blur.corner), along, self.relaxation
+            self.fit_programs = images * channels * -(-size[0] * size[1] // BLOCK)
 
-    def step(self) -> None:
-        state, relaxation = self.state, self.penalty.relaxation
-        self.penalty.ascend(
-            state.duals[0], state.duals[0], self._image(state.extrapolated), self.sigma
-        )
-        self.penalty.pull(self.force, state.duals[0])
-        force = dense(torch.fft.rfft2(self.force if self.load is None else self.force - self.load))
-        if self.is_split:
-            inputs = self.pull, self._image(self.blurred), *self.fit
-            launch("spectra.ascend_fit", self.fit_programs, *inputs, BLOCK=BLOCK)
-            self.data, self.blurred = dense(torch.fft.rfft2(self.pull)), force
-        self._on_spectra("descend", force, relaxation - 1, SPLIT=self.is_split)
-        if state.unseen is not None:
-            change = dense(border.move(state.strips, force))
-            self._on_spectra("follow", change, relaxation)
-            state.unseen.add_(change, alpha=relaxation)
+    def ascend(self, image: Tensor) -> None:
+        dual = self.state.duals[0]
+        self.penalty.ascend(dual, dual, image, self.sigma)
+        self.penalty.pull(self.force, dual)
 
-    def _image(self, spectrum: Tensor) -> Tensor:
-        return dense(torch.fft.irfft2(spectrum, self.state.grid))
+    def ascend_fit(self, blurred: Tensor) -> None:
+        inputs = self.fit_dual, blurred, *self.fit
+        launch("spectra.ascend_fit", self.fit_programs, *inputs, BLOCK=BLOCK)
+
+    def descend(self, force: Tensor) -> None:
+        self._on_spectra("descend", force, self.relaxation - 1, SPLIT=self.is_split)
+
+    def follow(self, change: Tensor) -> None:
+        self._on_spectra("follow", change, self.relaxation)
 
     def _on_spectra(self, name: str, third: Tensor, number: float, **constants: bool) -> None:
-        spectra = map(
-            torch.view_as_real, (self.state.spectrum, self.state.extrapolated, third, self.data)
-        )
-        launch(
-            f"spectra.{name}",
-            self.programs,
-            *spectra,
-            *self.filters,
-            number,
-            BLOCK=BLOCK,
-            **constants,
-        )
+        spectra = self.state.spectrum, self.state.extrapolated, third, self.data
+        inputs = *map(torch.view_as_real, spectra), *self.filters, number
+        launch(f"spectra.{name}", self.programs, *inputs, BLOCK=BLOCK, **constants)

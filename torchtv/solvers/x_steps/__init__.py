@@ -1,0 +1,1 @@
+"""The ways in which ADMM solves its linear system for x."""
