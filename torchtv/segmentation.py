@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import all_finite
+from torchtv._base.tensors import all_finite, whole
 from torchtv.kernels import merging
 
 __all__ = ["segment"]
@@ -30,7 +30,7 @@ def segment(images: Tensor, min_size: int = 200, scale: float = 0.2) -> Tensor:
         raise ValueError("images must be a (B, C, *size) tensor with at least one pixel")
     if not all_finite(images):
         raise ValueError("images contain NaN or infinity; `inpaint` fills NaN")
-    check_min_size(min_size)
+    min_size = whole(min_size, "min_size")
     if not (isinstance(scale, numbers.Real) and 0 <= scale < math.inf):
         raise ValueError(f"scale must be a number from 0 up, not {scale!r}")
     values = images.detach().cpu()
@@ -38,13 +38,8 @@ def segment(images: Tensor, min_size: int = 200, scale: float = 0.2) -> Tensor:
         values = torch.cat([values.real, values.imag], 1)
     labels = torch.empty(len(images), *images.shape[2:], dtype=torch.int64)
     for own, image in zip(labels, values, strict=True):
-        own.numpy()[...] = _merge_regions(image.double().numpy(), int(min_size), scale)
+        own.numpy()[...] = _merge_regions(image.double().numpy(), min_size, scale)
     return labels.to(images.device)
-
-
-def check_min_size(min_size: int) -> None:
-    if not (isinstance(min_size, numbers.Integral) and min_size >= 1):
-        raise ValueError(f"min_size must be a whole number of pixels from 1 up, not {min_size!r}")
 
 
 def _merge_regions(image: np.ndarray, min_size: int, scale: float) -> np.ndarray:

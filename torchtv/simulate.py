@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import probe
+from torchtv._base.tensors import probe, whole
 from torchtv.operators.samplers.sampling import as_shape
 
 __all__ = ["coloured_noise", "grid", "vibration"]
@@ -52,8 +52,7 @@ def vibration(
     `amplitude`.
     """
     _check(amplitude, period)
-    if not isinstance(modes, int) or modes < 1:
-        raise ValueError(f"modes must be a whole number from 1 up, not {modes!r}")
+    modes = whole(modes, "modes")
     rows, columns = grid(shape)[..., None].unbind(-2)
     generator = torch.Generator().manual_seed(seed)
     field = torch.zeros(*rows.shape[:2], 2)

@@ -50,7 +50,8 @@ def test_the_kernel_equals_its_twin(height, width, periodic):
     values = bspline.gather(bspline.prefilter(x, periodic), points, periodic)
     torch.testing.assert_close(spline.sample(x, points, periodic), values, atol=1e-12, rtol=0)
     neighbours = bspline.flat_taps(points, (height, width), periodic)
-    images = bspline.prefilter(taps.scatter_flat(values, *neighbours, (height, width)), periodic)
+    flat = taps.scatter(values, [neighbours], [height * width])
+    images = bspline.prefilter(flat.view_as(x), periodic)
     fused = spline.spread(values, points, (height, width), periodic)
     torch.testing.assert_close(fused, images, atol=1e-11, rtol=0)
 

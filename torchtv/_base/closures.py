@@ -7,56 +7,45 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-Arguments = Mapping[str, object] | None
+Args = Sequence[object]
+Kwargs = Mapping[str, object]
 
 
 def closed_over(call: Callable[[], object]) -> list[Tensor]:
     """The tensors that require a gradient, and that `call` uses without having made them."""
-    with _Watch() as watch:
+    outside: dict[int, Tensor] = {}
+    made: dict[int, Tensor] = {}  # kept alive, so that no id is used again
+
+    def watch(function: Callable[..., object], args: Args, kwargs: Kwargs) -> object:
+        outside.update({id(t): t for t in _learned((args, kwargs)) if id(t) not in made})
+        result = function(*args, **kwargs)
+        made.update({id(t): t for t in _learned(result) if id(t) not in outside})
+        return result
+
+    with _Intercept(watch):
         call()
-    return list(watch.outside.values())
+    return list(outside.values())
 
 
 def substituted(others: Mapping[int, Tensor], is_needed: bool) -> AbstractContextManager:
     """In this block, torch's functions are given `others[id(tensor)]` for such a tensor."""
-    return _Substitute(others) if is_needed else nullcontext()
+
+    def substitute(function: Callable[..., object], args: Args, kwargs: Kwargs) -> object:
+        args, kwargs = tree_map_only(Tensor, lambda t: others.get(id(t), t), (args, kwargs))
+        return function(*args, **kwargs)
+
+    return _Intercept(substitute) if is_needed else nullcontext()
 
 
-class _Watch(TorchFunctionMode):
-    def __init__(self) -> None:
+class _Intercept(TorchFunctionMode):
+    def __init__(self, handler: Callable[[Callable[..., object], Args, Kwargs], object]) -> None:
         super().__init__()
-        self.outside: dict[int, Tensor] = {}
-        self.made: dict[int, Tensor] = {}  # kept alive, so that no id is used again
+        self.handler = handler
 
     def __torch_function__(
-        self,
-        function: Callable[..., object],
-        _: object,
-        args: Sequence[object] = (),
-        kwargs: Arguments = None,
+        self, func: Callable[..., object], _: object, args: Args = (), kwargs: Kwargs | None = None
     ) -> object:
-        for tensor in _learned((args, kwargs)):
-            if id(tensor) not in self.made:
-                self.outside[id(tensor)] = tensor
-        result = function(*args, **kwargs or {})
-        self.made |= {id(t): t for t in _learned(result) if id(t) not in self.outside}
-        return result
-
-
-class _Substitute(TorchFunctionMode):
-    def __init__(self, others: Mapping[int, Tensor]) -> None:
-        super().__init__()
-        self.others = others
-
-    def __torch_function__(
-        self,
-        function: Callable[..., object],
-        _: object,
-        args: Sequence[object] = (),
-        kwargs: Arguments = None,
-    ) -> object:
-        args, kwargs = tree_map_only(Tensor, lambda t: self.others.get(id(t), t), (args, kwargs))
-        return function(*args, **kwargs or {})
+        return self.handler(func, args, kwargs or {})
 
 
 def _learned(tree: object) -> list[Tensor]:

@@ -15,6 +15,7 @@ from torchtv.blind import taps
 from torchtv.blind.regions import View
 from torchtv.operators import Gradient
 from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft
+from torchtv.operators.padding import dilate, pad_with_ramps
 
 RIDGE, SMOOTHNESS = 3e-5, 1e-4
 """On the kernel and its gradient, for each pixel. From `scripts/calibrate_blind.py`."""
@@ -30,7 +31,7 @@ def fit_to_edges(
     `softness` is the Gaussian width that the edges of a sharp picture still have.
     """
     grid = [fast_size(sum(sides)) for sides in zip(view.grey.shape, kernel.shape, strict=True)]
-    measured = data = continued(view.grey, grid)
+    measured = data = periodic_extension(view.grey, grid)
     seen = embed(torch.ones_like(view.valid), (0, 0), grid)
     laplacian = Gradient().spectrum(data, tuple(grid))
     usable = _away_from_flaws(view, grid, max(kernel.shape) // 2)
@@ -73,13 +74,8 @@ def _differences(image: Tensor) -> Tensor:
     return torch.stack([image.roll(-1, 0), image.roll(-1, 1)]).sub_(image)
 
 
-def continued(image: Tensor, grid: Sequence[int]) -> Tensor:
-    """The image with ramps from each edge to the opposite one, which make it periodic."""
-    for axis, length in enumerate(grid):
-        image = image.movedim(axis, 0)
-        shares = torch.linspace(0, 1, length - len(image) + 2, device=image.device)[1:-1, None]
-        image = torch.cat([image, image[-1:].lerp(image[:1], shares)]).movedim(0, axis)
-    return image.contiguous()
+def periodic_extension(image: Tensor, grid: Sequence[int]) -> Tensor:
+    return pad_with_ramps(image, [(0, n - own) for n, own in zip(grid, image.shape, strict=True)])
 
 
 def _away_from_flaws(view: View, grid: Sequence[int], reach: int) -> Tensor | None:
@@ -87,5 +83,5 @@ def _away_from_flaws(view: View, grid: Sequence[int], reach: int) -> Tensor | No
     if view.valid.all():
         return None
     flawed = embed(~view.valid, (0, 0), grid)
-    near = taps.dilated(flawed, reach)
-    return ~(near if near.float().mean() < 0.5 else taps.dilated(flawed))
+    near = dilate(flawed, reach)
+    return ~(near if near.float().mean() < 0.5 else dilate(flawed))

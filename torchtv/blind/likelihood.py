@@ -17,6 +17,7 @@ from torchtv.blind import taps
 from torchtv.blind.regions import CONTRAST, View
 from torchtv.operators import Gradient
 from torchtv.operators.grid import fast_size, grid_fft, grid_frequencies
+from torchtv.operators.padding import dilate
 
 _SECTORS, _OCTAVES = 12, 7
 _ROUNDS, _ROUGH_ROUNDS = 5, 2
@@ -45,7 +46,7 @@ class Periodogram:
         grey = view.normalised().grey
         self.grid = [fast_size(side) for side in grey.shape]
         taper = _taper(grey.shape[0], grey)[:, None] * _taper(grey.shape[1], grey)
-        taper = taper * ~taps.dilated(~view.valid)
+        taper = taper * ~dilate(~view.valid)
         edges = Gradient()(grey) * (taper / taper.norm().clamp_min(1))
         self.power = abs2(grid_fft(edges, self.grid)).sum(0) + _FLOOR
         self.laplacian = Gradient().spectrum(grey, tuple(self.grid))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtv._base.tensors import abs2, tiny
 from torchtv.blind import taps
-from torchtv.blind.edges import continued
+from torchtv.blind.edges import periodic_extension
 from torchtv.blind.regions import View
 from torchtv.operators import Gradient
 from torchtv.operators.grid import fast_size, grid_fft, grid_ifft
@@ -39,7 +39,7 @@ class Phase(NamedTuple):
 def phase_of(view: View, kernel: Tensor) -> Phase:
     grey = view.normalised().grey
     grid = [fast_size(n + 2 * k) for n, k in zip(grey.shape, kernel.shape, strict=True)]
-    data = continued(grey, grid)
+    data = periodic_extension(grey, grid)
     blur, laplacian = taps.transfer(kernel, grid), Gradient().spectrum(data, tuple(grid))
     damped = grid_fft(data, grid) / (abs2(blur) + _DAMPING * laplacian)
     both = grid_ifft(damped * torch.stack([blur.conj(), blur]), grid, data)

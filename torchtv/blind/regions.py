@@ -10,10 +10,10 @@ from torch.nn.functional import avg_pool2d, interpolate
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import tiny
 from torchtv.analysis.defects import saturated
-from torchtv.blind.taps import dilated
 from torchtv.models.starts import fill_holes
 from torchtv.operators import Gradient
 from torchtv.operators.grid import window
+from torchtv.operators.padding import dilate
 
 CONTRAST = 0.2  # the standard deviation for which the weights on edges are stated
 _OVERVIEW, _CELL = 768, 8
@@ -77,7 +77,7 @@ class View:
             return 0.5, 0.5
         scale = min(1, max(_OVERVIEW / max(self.grey.shape), 2 * _CELL / min(self.grey.shape)))
         overview = self.reduced(scale)
-        down, across = Gradient()(overview.grey) * ~dilated(~overview.valid, 2)
+        down, across = Gradient()(overview.grey) * ~dilate(~overview.valid, 2)
         products = avg_pool2d(torch.stack([down * down, across * across, down * across]), _CELL)
         cells = products.shape[1:]
         span = [min(length, max(round(side * scale / _CELL), 1)) for length in cells]

@@ -11,6 +11,7 @@ from torchtv.blind.edges import fit_to_edges
 from torchtv.blind.likelihood import Periodogram
 from torchtv.blind.phase import Phase, phase_of
 from torchtv.blind.regions import View
+from torchtv.operators.padding import dilate
 from torchtv.psf import gaussian
 
 # These are from `scripts/calibrate_blind.py`.
@@ -116,7 +117,7 @@ def _coarse_to_fine(
 def _fit_to_spectrum(view: View, kernel: Tensor, loyalty: float, rounds: int) -> Tensor:
     """Move the kernel's dips onto the spectrum's. Edges tell its shape, but place them roughly."""
     spectrum = Periodogram(view)
-    grid, allowed = spectrum.grid, taps.dilated(kernel > 0)
+    grid, allowed = spectrum.grid, dilate(kernel > 0)
     first, hold = taps.transfer(kernel, grid), loyalty * spectrum.laplacian.sqrt()
     for index in range(rounds):
         if index % 5 == 0:

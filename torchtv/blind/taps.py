@@ -6,11 +6,12 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, max_pool2d
+from torch.nn.functional import conv2d
 
 from torchtv._base.tensors import tiny, trusting
 from torchtv.operators import Blur
 from torchtv.operators.grid import fast_size, grid_fft, grid_ifft, window
+from torchtv.operators.padding import dilate
 from torchtv.psf import gaussian
 
 FAINT = 0.04
@@ -23,10 +24,6 @@ _MOST_DIRECT_TAPS = 800  # up to this, a matrix is quicker than a pair of FFTs
 def transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
     with trusting():
         return Blur(kernel).transfer(kernel, grid)
-
-
-def dilated(marked: Tensor, radius: int = 1) -> Tensor:
-    return max_pool2d(marked[None].float(), 2 * radius + 1, 1, radius)[0] > 0
 
 
 def least_squares(gram: Tensor, target: Tensor, grid: Sequence[int], start: Tensor) -> Tensor:
@@ -78,7 +75,7 @@ def pruned(kernel: Tensor, share: float = 1.0) -> Tensor:
     level = level / level.amax()
     kept, faint = level > _BRIGHT, level > share * FAINT
     for _ in range(_GROWTH):
-        kept = dilated(kept) & faint
+        kept = dilate(kept) & faint
     return normalised(kernel * kept)
 
 

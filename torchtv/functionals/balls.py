@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchtv._base.devices import widest
-from torchtv._base.tensors import abs2, per_image, readable, real_dtype, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, per_image, readable, safe_sqrt, tiny
+from torchtv.functionals.base import Indicator
 from torchtv.functionals.distances import (
     AbsoluteDistance,
     Distance,
@@ -21,7 +22,7 @@ _SMALL = 1e-3  # of the data's range
 
 
 @dataclass(frozen=True)
-class Ball(Distance):
+class Ball(Distance, Indicator):
     """The constraint size(z) ≤ radius, on each image or on each region of it.
 
     Attributes:
@@ -52,9 +53,6 @@ class Ball(Distance):
             exact = self.spread(self.radius == 0) & (confidence > 0)
             object.__setattr__(self, "confidence", torch.where(exact, torch.inf, confidence))
         super().__post_init__()
-
-    def value(self, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z), dtype=real_dtype(z))
 
     def size(self, z: Tensor) -> Tensor:
         """What the radius bounds, as `(B, regions)`. Samples that are kept exactly count as 0."""

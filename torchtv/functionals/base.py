@@ -61,3 +61,11 @@ class Transparent(Functional):
     """A functional whose fields are all that it depends on."""
 
     is_opaque: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class Indicator(Transparent):
+    """A constraint. Its prox is the projection on its set."""
+
+    def value(self, z: Tensor) -> Tensor:
+        return z.real.new_zeros(len(z))

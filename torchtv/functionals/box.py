@@ -7,19 +7,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchtv.functionals.base import Transparent
+from torchtv.functionals.base import Indicator
 
 
 @dataclass(frozen=True)
-class Box(Transparent):
+class Box(Indicator):
     """The constraint lower ≤ z ≤ upper, with numbers or tensors that broadcast against z."""
 
     separable: ClassVar[bool] = True
     lower: Tensor | float = -math.inf
     upper: Tensor | float = math.inf
-
-    def value(self, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z))
 
     def project(self, z: Tensor) -> Tensor:
         return torch.clamp(torch.clamp(z, min=self.lower), max=self.upper)  # type: ignore[arg-type]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.tensors import image_dot, image_sum, safe_sqrt
-from torchtv.functionals.base import Transparent
+from torchtv.functionals.base import Indicator, Transparent
 from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
 from torchtv.operators.base import constant
 from torchtv.operators.differences.gradient import Gradient
@@ -31,23 +31,19 @@ class OscillationEnergy(Transparent):
         return image_dot(v, potential) / 2
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        return self.target + laplacian_filter(
-            z - self.target, lambda e: e / (e + step * self._gain(e))
-        )
+        v = z - self.target
+        return self.target + laplacian_filter(v, lambda e: e / (e + step * self._gain(e)))
 
     def _gain(self, eigenvalues: Tensor) -> Tensor:
         return self.factor * (1 + self.length**-2 / torch.where(eigenvalues > 0, eigenvalues, 1))
 
 
 @dataclass(frozen=True)
-class DivergenceSplit(Transparent):
+class DivergenceSplit(Indicator):
     """The constraint u − scale · div g = target, on unknowns that begin with u and end with g."""
 
     target: Tensor
     scale: float
-
-    def value(self, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z))
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         gradient, channels = Gradient(z.ndim - 2), self.target.shape[1]
@@ -61,13 +57,10 @@ class DivergenceSplit(Transparent):
 
 
 @dataclass(frozen=True)
-class BoundedField(Transparent):
+class BoundedField(Indicator):
     """The constraint that a field, with its components as channels, is no longer than `radius`."""
 
     radius: Tensor
-
-    def value(self, z: Tensor) -> Tensor:
-        return z.new_zeros(len(z))
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         return shrink_to_ball(z, (CHANNEL,), self.radius, 0.0)

@@ -52,16 +52,21 @@ def descend(
     forces: Array,
     data: Array,
     overshoot: float,
+    split: bool | None,
 ) -> None:
-    """The primal step for a circular fit to `data`. The new misfit is left in `forces`."""
+    """The primal step. For a circular fit to `data`, the new misfit is left in `forces`.
+
+    Unless `split` is None, `data` is the fit's dual, and the blurred extrapolation is left.
+    """
     for index in range(start, stop):
         here, x, extrapolated, h, step = _lines(index, iterates, filters)
         force, y = forces[here], data[here]
         for j in range(len(x)):
             base = x[j] + _scaled(extrapolated[j] - x[j], overshoot)
-            misfit = h[j] * base - y[j]
+            misfit = h[j] * base - y[j] if split is None else y[j]
             move = _scaled(force[j] + h[j].conjugate() * misfit, step[j])
-            x[j], extrapolated[j], force[j] = base - move, base - move - move, misfit - h[j] * move
+            x[j], extrapolated[j] = base - move, base - move - move
+            force[j] = misfit - h[j] * move if split is None else h[j] * (base - move - move)
 
 
 @inner_kernel
@@ -83,24 +88,3 @@ def follow(
             x[j] += move
             extrapolated[j] += move + move
             y[j] += _scaled(change[j], relaxation)
-
-
-@inner_kernel
-def descend_split(
-    start: int,
-    stop: int,
-    iterates: tuple,
-    filters: tuple,
-    forces: Array,
-    duals: Array,
-    overshoot: float,
-) -> None:
-    """The primal step for a fit with `duals`. The blurred extrapolation is left in `forces`."""
-    for index in range(start, stop):
-        here, x, extrapolated, h, step = _lines(index, iterates, filters)
-        force, p = forces[here], duals[here]
-        for j in range(len(x)):
-            base = x[j] + _scaled(extrapolated[j] - x[j], overshoot)
-            move = _scaled(force[j] + h[j].conjugate() * p[j], step[j])
-            ahead = base - move - move
-            x[j], extrapolated[j], force[j] = base - move, ahead, h[j] * ahead

@@ -28,22 +28,21 @@ Array = np.ndarray
 _DEPTH = 8  # steps in one pass over memory
 
 
-class Arrays(NamedTuple):
-    """A batch's state and problem. Inputs have length one on the axes where they are constant."""
+Penalties = tuple[Array, Array, tuple[np.floating, ...], tuple[Array | None, ...]]
+"""The `(B, 1, H, W)` radii of p and of q; the two reciprocal spacings and the field's scale; and
+the normals of two `TangentNorm`s, whose inverse curvatures then stand as the radii."""
 
-    x: Array  # (B, 3 C, H, W): the image, then each channel's field
-    extrapolated: Array
+
+class Arrays(NamedTuple):
+    """A batch's state and problem. The dual half of a step needs only the first five."""
+
+    extrapolated: Array  # (B, 3 C, H, W): the image, then each channel's field
     p: Array  # (B, C, 2, H, W): the dual of ∇u − w
     q: Array  # (B, C, 4, H, W): the dual of sym ∇w, and as symmetric
-    p_radius: Array  # (B, 1, H, W)
-    q_radius: Array
-    target: Array  # (B, C, H, W)
-    confidence: Array
+    penalties: Penalties
     steps: Array  # (B, 6): τ, σ of p, σ of q, θ, relaxation, the least slack
-    fit_kind: int
-    bounds: tuple[np.floating, ...]  # lower and upper
-    geometry: tuple[np.floating, ...]  # the two reciprocal spacings, and the field's scale
-    normals: tuple[Array | None, Array | None]  # of two `TangentNorm`s, whose bends are the radii
+    x: Array
+    fit: tuple[Array, Array, int, tuple[np.floating, ...]]  # target, confidence, kind, bounds
 
 
 @inlined
@@ -73,10 +72,8 @@ def _turn(z: Array, normal: Array, row: int, along: Array) -> None:
     channels, parts = normal.shape[:2]
     along[:] = 0
     for k in range(channels * parts):
-        line, own = (
-            z[k // parts, 1 if k % parts == 2 else k % parts],
-            normal[k // parts, k % parts, row],
-        )
+        channel, part = divmod(k, parts)
+        line, own = z[channel, 1 if part == 2 else part], normal[channel, part, row]
         for j in range(len(along)):
             along[j] += line[j] * own[j]
     for k in range(channels * parts):
@@ -90,11 +87,9 @@ def _project(
     dual: Array, where: tuple, z: Array, lengths: Array, ball: tuple, normals: Array | None
 ) -> None:
     """Move one row of `dual` towards the projection of `z`, whose squared lengths are given."""
-    (image, row), (radius, slack, relaxation, sigma), (channels, parts) = (
-        where,
-        ball,
-        dual.shape[:2],
-    )
+    image, row = where
+    radius, slack, relaxation, sigma = ball
+    channels, parts = dual.shape[:2]
     if normals is None:
         for j in range(len(lengths)):
             inside = radius[j] + slack
@@ -114,21 +109,7 @@ def _project(
 @routine
 def _ascend(image: int, row: int, data: tuple, z: Array, lengths: Array) -> None:
     """The dual half of a step at one row."""
-    (
-        _,
-        extrapolated,
-        ps,
-        qs,
-        p_radius,
-        q_radius,
-        _,
-        _,
-        steps,
-        _,
-        _,
-        (down, across, scale),
-        normals,
-    ) = data
+    extrapolated, ps, qs, (p_radius, q_radius, (down, across, scale), normals), steps = data[:5]
     _, p_sigma, q_sigma, _, relaxation, slack = steps[image]
     x, p, q = extrapolated[image], ps[image], qs[image]
     channels, _, height, width = p.shape
@@ -175,9 +156,9 @@ def _gradient_adjoint(out: Array, field: Array, row: int, down: float, across: f
 @routine
 def _descend(image: int, row: int, data: tuple, force: Array) -> None:
     """The primal half of a step at one row."""
-    xs, extrapolated, ps, qs, _, _, target, confidence, steps, fit, bounds, geometry, _ = data
+    extrapolated, ps, qs, penalties, steps, xs, (target, confidence, fit, bounds) = data
     tau, _, _, theta, relaxation, _ = steps[image]
-    down, across, scale = geometry
+    down, across, scale = penalties[2]
     x, ahead, p, q = xs[image], extrapolated[image], ps[image], qs[image]
     channels, overshoot = len(p), relaxation - x.dtype.type(1)
     for c in range(channels):
@@ -200,7 +181,7 @@ def _wavefront(start: int, stop: int, count: int, images: Array, data: tuple) ->
 
     With `start == stop`, fill the gap that two bands left there.
     """
-    channels, parts, height, width = data[3].shape[1:]
+    channels, parts, height, width = data[2].shape[1:]
     z, line = np.empty((channels, parts, width), data[0].dtype), np.empty(width, data[0].dtype)
     for front in range(start - count, stop + 2 * count):
         for step in range(count):
@@ -232,7 +213,7 @@ def take_steps(arrays: Arrays, count: int, images: Array) -> None:
 @kernel
 def ascend(start: int, stop: int, data: tuple) -> None:
     """The dual half of a step alone, on a range of the batch's rows."""
-    channels, parts, height, width = data[3].shape[1:]
+    channels, parts, height, width = data[2].shape[1:]
     z, line = np.empty((channels, parts, width), data[0].dtype), np.empty(width, data[0].dtype)
     for index in range(start, stop):
         _ascend(index // height, index % height, data, z, line)

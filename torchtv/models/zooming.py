@@ -15,6 +15,7 @@ from torchtv.models.scene import Scene, checked_zoom
 from torchtv.models.starts import fill_holes
 from torchtv.operators import Crop, Operator
 from torchtv.operators.filters.decimation import WINDOWS, Decimation, SpectralWindow
+from torchtv.operators.padding import pad_with_ramps
 from torchtv.problem import Problem
 from torchtv.typing import ArrayLike, Psf
 
@@ -55,7 +56,7 @@ def zooming(
     confidence = checked_confidence(keywords.get("confidence"), image)
     trusted = image if confidence is None else fill_holes(image, confidence > 0)
     level = trusted[..., :1, :1]  # taken out so that a constant image gives a constant start
-    start = level + step**2 * decimation.adjoint(_continued(trusted - level, margins))
+    start = level + step**2 * decimation.adjoint(pad_with_ramps(trusted - level, margins))
     operator: Operator = decimation if scene.periodic else Crop(margins) @ decimation
     if one_of(window, WINDOWS, "window") != "ideal":
         operator @= SpectralWindow(scene.grid, step, window)
@@ -63,13 +64,3 @@ def zooming(
         operator @= scene.blur(psf, start)
     problem = assemble(image, operator, start, weight, scene.output, **keywords)
     return with_bending(problem, bending, scene.curvature(keywords.get("spacing")))
-
-
-def _continued(image: Tensor, margins: list[tuple[int, int]]) -> Tensor:
-    """The image with margins that lead from each edge to the opposite one, leaving no seam."""
-    for axis, (before, after) in zip((2, 3), margins, strict=True):
-        first, last = image.narrow(axis, 0, 1), image.narrow(axis, -1, 1)
-        ramp = torch.linspace(0, 1, before + after + 2, device=image.device)[1:-1].to(image.real)
-        bridge = last + (first - last) * (ramp[:, None] if axis == 2 else ramp)
-        image = torch.cat([image, bridge], axis).roll(before, axis)
-    return image

@@ -222,7 +222,29 @@ class Operator(nn.Module):
         return f"{type(self).__name__}({self.extra_repr()})"
 
 
-class Scale(Operator, batched=True):
+class Diagonal(Operator):
+    """Multiply by the one held tensor, which broadcasts onto the input."""
+
+    def apply_forward(self, x: Tensor, mask: Tensor) -> Tensor:
+        check_broadcast(f"{self._held[0]} of shape", mask.shape, x.shape)
+        return mask * x
+
+    def apply_adjoint(self, y: Tensor, mask: Tensor) -> Tensor:
+        return self.apply_forward(y, mask.conj())
+
+    def held_gradients(self, x: Tensor, y: Tensor, mask: Tensor) -> tuple[Tensor]:
+        product = (y * x.conj()).sum_to_size(mask.shape)
+        return (product if mask.is_complex() else product.real,)
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return abs2(self._tensors(x)[0]).amax()
+
+    def gram(self, x: Tensor) -> Tensor | None:
+        (mask,) = self._tensors(x)
+        return None if mask.is_complex() and not x.is_complex() else abs2(mask)
+
+
+class Scale(Diagonal, batched=True):
     """Multiply by one number, which may be a parameter."""
 
     factor: Tensor
@@ -233,22 +255,6 @@ class Scale(Operator, batched=True):
         if value.ndim:
             raise ValueError(f"a * A takes one number, not {tuple(value.shape)}; see Mask")
         self.hold("factor", value)
-
-    def apply_forward(self, x: Tensor, factor: Tensor) -> Tensor:
-        return factor * x
-
-    def apply_adjoint(self, y: Tensor, factor: Tensor) -> Tensor:
-        return factor.conj() * y
-
-    def held_gradients(self, x: Tensor, y: Tensor, factor: Tensor) -> tuple[Tensor]:
-        product = (y * x.conj()).sum()
-        return (product if factor.is_complex() else product.real,)
-
-    def squared_norm(self, x: Tensor) -> Tensor:
-        return abs2(self._tensors(x)[0])
-
-    def gram(self, x: Tensor) -> Tensor | None:
-        return None if self.factor.is_complex() and not x.is_complex() else self.squared_norm(x)
 
 
 class Adjoint(Operator, batched=True):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtv._base.devices import factorised
 from torchtv._base.tensors import probe, tiny
+from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 
 # After 40 steps from a random start, the chance of falling 5% short is below 1e-4 up to 10⁶
 # unknowns, whatever the spectrum (Kuczyński and Woźniakowski's bound).
@@ -32,3 +33,19 @@ def largest_eigenvalue(
         vector, previous = image / beside[-1].clamp_min(tiny(beside[-1])), vector
     tridiagonal = torch.stack(diagonal).diag() + torch.stack(beside)[1:-1].diag(-1)
     return factorised(torch.linalg.eigvalsh, tridiagonal)[-1] / (1 - shortfall)
+
+
+def scaled_to_bound(
+    normal: Callable[[Tensor], Tensor], multiplier: Tensor, x: Tensor, grid: tuple[int, ...]
+) -> Tensor:
+    """A positive Fourier `multiplier`, scaled until it bounds Aᴴ A for inputs like `x`."""
+    origin, size = [0] * len(grid), x.shape[-len(grid) :]
+
+    def whiten(z: Tensor) -> Tensor:
+        return grid_ifft(grid_fft(z, grid) * multiplier.rsqrt(), grid, x)
+
+    def whitened_normal(z: Tensor) -> Tensor:
+        image = normal(window(whiten(z), origin, size))
+        return whiten(image if x.is_complex() else image.real)
+
+    return multiplier * largest_eigenvalue(whitened_normal, embed(x, origin, grid))

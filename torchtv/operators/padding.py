@@ -41,3 +41,21 @@ def fold(y: Tensor, margins: Margins, mode: str) -> Tensor:
         shape[axis] = sizes[axis]
         y = y.new_zeros(shape).index_add(axis, _sources(sizes[axis], margin, mode, y.device), y)
     return y
+
+
+def pad_with_ramps(x: Tensor, margins: Margins) -> Tensor:
+    """Extend the last axes by ramps from each edge to the opposite one, so that no seam is left."""
+    for axis, (before, after) in enumerate(margins, start=-len(margins)):
+        first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
+        ramp = torch.linspace(0, 1, before + after + 2, device=x.device)[1:-1].to(x.real)
+        bridge = last + (first - last) * ramp.reshape(-1, *[1] * (-1 - axis))
+        x = torch.cat([x, bridge], axis).roll(before, axis)
+    return x
+
+
+def dilate(x: Tensor, radius: int = 1, ndim: int = 2) -> Tensor:
+    """The maximum within `radius` samples along the last axes, of marks or of values from 0 up."""
+    x = pad(x, [(radius, radius)] * ndim, "zero")
+    for axis in range(x.ndim - ndim, x.ndim):
+        x = x.unfold(axis, 2 * radius + 1, 1).amax(-1)
+    return x

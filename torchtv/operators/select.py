@@ -10,7 +10,9 @@ from torchtv.operators.grid import embed, window
 from torchtv.operators.padding import Margins
 
 
-class _Selection(Operator):
+class OrthonormalRows(Operator):
+    """A Aᴴ is the identity."""
+
     def squared_norm(self, x: Tensor) -> Tensor:
         return constant(1, x)
 
@@ -18,7 +20,7 @@ class _Selection(Operator):
         return constant(1, x)
 
 
-class Identity(_Selection, batched=True):
+class Identity(OrthonormalRows, batched=True):
     order = 0
 
     def _call(self, adjoint: bool, x: Tensor) -> Tensor:
@@ -28,7 +30,7 @@ class Identity(_Selection, batched=True):
         return other
 
 
-class Crop(_Selection, batched=True):
+class Crop(OrthonormalRows, batched=True):
     """Drop `margins`, a (before, after) pair for each of the last axes."""
 
     def __init__(self, margins: Margins) -> None:
@@ -50,7 +52,7 @@ class Crop(_Selection, batched=True):
         return embed(y, [before for before, _ in self.margins], self._sizes(y, 1))
 
 
-class Channels(_Selection, batched=True):
+class Channels(OrthonormalRows, batched=True):
     """Keep channels `start` to `stop` of a `(B, total, ...)` tensor.
 
     A problem with several unknowns stacks them as channels, and `A @ Channels(...)` reads one.
@@ -79,4 +81,4 @@ class Channels(_Selection, batched=True):
 
 def keeps_samples(operator: Operator) -> bool:
     """Whether the operator only picks samples of its input, and mixes none."""
-    return isinstance(operator, _Selection)
+    return isinstance(operator, Identity | Crop | Channels)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, one_of
+from torchtv._base.tensors import abs2, one_of, whole
 from torchtv.operators.base import Operator, constant
 from torchtv.operators.filters.blur import Blur
 from torchtv.operators.filters.transfer import transfer_kernel
@@ -49,10 +49,8 @@ class Decimation(Operator, batched=True):
 
     def __init__(self, shape: Sequence[int], factor: int) -> None:
         super().__init__()
-        if not isinstance(factor, int) or factor < 1:
-            raise ValueError(f"factor must be a whole number from 1 up, not {factor!r}")
-        self.shape, self.factor = as_shape(shape), factor
-        self.fine = as_shape([factor * side for side in self.shape])
+        self.shape, self.factor = as_shape(shape), whole(factor, "factor")
+        self.fine = as_shape([self.factor * side for side in self.shape])
 
     def apply_forward(self, x: Tensor) -> Tensor:
         self._check(x, self.fine)

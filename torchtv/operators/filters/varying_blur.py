@@ -10,8 +10,7 @@ from torch import Tensor
 from torchtv._base.tensors import abs2, as_finite, one_of, real_dtype
 from torchtv.operators.base import Operator, check_axes, check_broadcast
 from torchtv.operators.filters.blur import BOUNDARIES, Blur
-from torchtv.operators.grid import grid_fft, grid_ifft, window
-from torchtv.operators.lanczos import largest_eigenvalue
+from torchtv.operators.lanczos import scaled_to_bound
 from torchtv.operators.padding import fold, pad
 from torchtv.typing import ArrayLike
 
@@ -117,15 +116,7 @@ class VaryingBlur(Operator, batched=True):
             for psf in psfs.flatten(0, 1):
                 power = torch.maximum(power, abs2(Blur(psf).transfer(x, grid)))
             power = power + _SPECTRUM_FLOOR * power.amax().clamp_min(1e-30)
-
-            def whitened(z: Tensor) -> Tensor:
-                return grid_ifft(grid_fft(z, grid) * power.rsqrt(), grid, x)
-
-            def normal(z: Tensor) -> Tensor:
-                return whitened(self.normal(window(whitened(z), (0, 0), x.shape[-2:])))
-
-            with torch.no_grad():
-                return power * largest_eigenvalue(normal, x.new_zeros((*x.shape[:-2], *grid)))
+            return scaled_to_bound(self.normal, power, x, grid)
 
         return self._memo.get("spectrum", (x.shape, x.dtype, grid), [psfs], envelope)
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchtv._base.tensors import as_finite, one_of, tiny
 from torchtv.operators.base import Operator, check_broadcast
-from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
-from torchtv.operators.lanczos import largest_eigenvalue
+from torchtv.operators.grid import embed, grid_fft
+from torchtv.operators.lanczos import largest_eigenvalue, scaled_to_bound
 from torchtv.operators.padding import fold
 from torchtv.operators.samplers.gridding import Gridding, Toeplitz, centred_indices, fits_toeplitz
 from torchtv.operators.samplers.sampling import as_shape
@@ -131,15 +131,7 @@ class NUFFT(Operator, batched=True):
         kernel = fold(embed(kernel, origin, sizes), [(side, 0) for side in self.shape], "periodic")
         density = grid_fft(kernel if x.is_complex() else kernel.real, grid).real.clamp_min(0)
         density = density + _FLOOR * density.mean() + tiny(density)
-
-        def whiten(z: Tensor) -> Tensor:
-            return grid_ifft(grid_fft(z, grid) * density.rsqrt(), grid, x)
-
-        def whitened_normal(z: Tensor) -> Tensor:
-            image = self.normal(window(whiten(z), origin, self.shape))
-            return whiten(embed(image if x.is_complex() else image.real, origin, grid))
-
-        return density * largest_eigenvalue(whitened_normal, embed(x, origin, grid))
+        return scaled_to_bound(self.normal, density, x, grid)
 
     def _representative(self, x: Tensor) -> Tensor:
         """The smallest input that meets every trajectory and every set of coil maps."""

@@ -1,5 +1,6 @@
 """Sampling the cubic spline through an image's pixels."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -43,7 +44,7 @@ class SplineSampling(Sampler, batched=True):
             from torchtv.kernels import spline
 
             return spline.sample(images, points, wraps)
-        return taps.gather_flat(self._prefiltered(images), *self._taps(points))
+        return taps.gather(self._prefiltered(images).flatten(2), [self._taps(points)])
 
     def _spread(self, values: Tensor, points: Tensor) -> Tensor:
         wraps = self.boundary == "periodic"
@@ -51,7 +52,8 @@ class SplineSampling(Sampler, batched=True):
             from torchtv.kernels import spline
 
             return spline.spread(values, points, self.shape, wraps)
-        return self._prefiltered(taps.scatter_flat(values, *self._taps(points), self.shape))
+        flat = taps.scatter(values, [self._taps(points)], [math.prod(self.shape)])
+        return self._prefiltered(flat.unflatten(2, self.shape))
 
     def _taps(self, points: Tensor) -> taps.Taps:
         make = partial(bspline.flat_taps, points, self.shape, self.boundary == "periodic")

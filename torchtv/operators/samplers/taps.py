@@ -29,20 +29,6 @@ def scatter(values: Tensor, axes: Sequence[Taps], shape: Sequence[int]) -> Tenso
     return flat.unflatten(2, shape)
 
 
-def gather_flat(grid: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-    """`gather`, with all the neighbours at once: fewer operations, and more memory."""
-    values = grid.flatten(2).gather(2, index.flatten(1)[:, None].expand(-1, grid.shape[1], -1))
-    return (values.unflatten(2, index.shape[1:]) * weight[:, None]).sum(2)
-
-
-def scatter_flat(values: Tensor, index: Tensor, weight: Tensor, shape: Sequence[int]) -> Tensor:
-    parts = (weight[:, None] * values[:, :, None]).flatten(2)
-    flat = values.new_zeros((*values.shape[:2], math.prod(shape)))
-    return flat.scatter_add_(2, index.flatten(1)[:, None].expand_as(parts), parts).unflatten(
-        2, shape
-    )
-
-
 def _lines(axes: Sequence[Taps], shape: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
     """Each line of neighbours along the last axis: its flat indices, and the other axes' weight."""
     index, weight = axes[-1]

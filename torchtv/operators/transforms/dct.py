@@ -6,22 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import real_dtype
-from torchtv.operators.base import Operator, check_axes, constant
+from torchtv._base.tensors import real_dtype, whole
+from torchtv.operators.base import Operator, check_axes
 from torchtv.operators.grid import embed, window
+from torchtv.operators.select import OrthonormalRows
 
 JPEG_BLOCK = 8
 
 
-class _Orthonormal(Operator):
-    def squared_norm(self, x: Tensor) -> Tensor:
-        return constant(1, x)
-
-    def gram(self, x: Tensor) -> Tensor:
-        return constant(1, x)
-
-
-class BlockDCT(_Orthonormal, batched=True):
+class BlockDCT(OrthonormalRows, batched=True):
     """The orthonormal DCT-II of each `size` × `size` block; the adjoint is the inverse.
 
     Maps `(..., H, W)` to the same shape: a block's coefficients take its place, lowest frequency
@@ -30,9 +23,7 @@ class BlockDCT(_Orthonormal, batched=True):
 
     def __init__(self, size: int = JPEG_BLOCK) -> None:
         super().__init__()
-        if not isinstance(size, int) or size < 1:
-            raise ValueError(f"size must be a whole number from 1 up, not {size!r}")
-        self.size = size
+        self.size = whole(size, "size")
 
     @property
     def inverse(self) -> Operator:
@@ -59,7 +50,7 @@ class BlockDCT(_Orthonormal, batched=True):
         return x
 
 
-class JpegTransform(_Orthonormal, batched=True):
+class JpegTransform(OrthonormalRows, batched=True):
     """A JPEG encoder up to its quantisation: each channel's subsampling, then its block DCT.
 
     Maps `(..., C, *canvas)` to `(..., N)`: the channels' coefficients in turn, each laid out as by

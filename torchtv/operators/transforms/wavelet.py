@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtv._base.tensors import whole
 from torchtv.operators.base import Operator, check_axes
 from torchtv.operators.grid import window
 
@@ -27,11 +28,9 @@ class Wavelet(Operator, batched=True):
 
     def __init__(self, levels: int = 3, *, ndim: int = 2) -> None:
         super().__init__()
-        if not isinstance(levels, int) or levels < 1:
-            raise ValueError(f"levels must be a whole number from 1 up, not {levels!r}")
         if ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}")
-        self.levels, self.ndim = levels, ndim
+        self.levels, self.ndim = whole(levels, "levels"), ndim
 
     @property
     def inverse(self) -> Operator:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import per_image
-from torchtv.operators.padding import pad
+from torchtv.operators.padding import dilate
 from torchtv.problem import Problem
 
 _RATIO = 16.0
@@ -39,9 +39,6 @@ def stages_of(problem: Problem, scale: Tensor) -> Stages | None:
     count = round(math.log(float(ratios.max()), _RATIO)) if ratios.numel() else 0
     if count == 0:
         return None
-    excess = excess.amax(1, keepdim=True)
-    for axis in range(2, start.ndim):
-        margins = [(_REACH, _REACH)] + [(0, 0)] * (start.ndim - axis - 1)
-        excess = pad(excess, margins, "zero").unfold(axis, 2 * _REACH + 1, 1).amax(-1)
+    excess = dilate(excess.amax(1, keepdim=True), _REACH, start.ndim - 2)
     spans = [scale * ratios ** (stage / count) for stage in range(count, -1, -1)]
     return Stages(spans, _CAUTION / (1 + excess))

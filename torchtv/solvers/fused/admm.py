@@ -61,14 +61,15 @@ class _OnCpu(Deconvolution):
         over_range(deconvolution.ascend_fit, lines, self.dual.size, *inputs)
 
     def descend(self, force: Tensor) -> None:
-        kernel = deconvolution.descend_split if self.is_split else deconvolution.descend
-        self._on_spectra(kernel, force, self.relaxation - 1)
+        self._on_spectra(deconvolution.descend, force, self.relaxation - 1, self.is_split or None)
 
     def follow(self, change: Tensor) -> None:
         self._on_spectra(deconvolution.follow, change, self.relaxation)
 
-    def _on_spectra(self, kernel: Callable[..., None], spectrum: Tensor, number: float) -> None:
-        inputs = array(spectrum), array(self.data), self.dual.dtype.type(number)
+    def _on_spectra(
+        self, kernel: Callable[..., None], spectrum: Tensor, number: float, *flags: bool | None
+    ) -> None:
+        inputs = array(spectrum), array(self.data), self.dual.dtype.type(number), *flags
         lines = spectrum.numel() // spectrum.shape[-1]
         over_range(kernel, lines, self.dual.size, self.iterates, self.filters, *inputs)
 

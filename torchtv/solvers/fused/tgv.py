@@ -28,21 +28,12 @@ def tgv_stepper(
     problem: Problem, theta: float, relaxation: float, factors: tuple[float, float]
 ) -> Stepper[State] | None:
     """A stepper that works in place, or None if the kernel does not cover the problem."""
-    x, geometry = problem.start, _geometry(problem)
-    if geometry is None or problem.smooth:
+    x, penalties = problem.start, _penalties(problem)
+    fit = None if penalties is None or problem.smooth else _fit_of_image(problem)
+    if penalties is None or fit is None:
         return None
-    radii, fit = [_radius(term) for term in problem.penalties], _fit_of_image(problem)
-    if fit is None or any(radius is None for radius in radii):
-        return None
-    number = layout.numpy_dtype(x)
-    p_radius, q_radius = (layout.broadcast_rows(radius, x) for radius in radii)
-    inputs = p_radius, q_radius, array(fit.target), layout.broadcast_rows(fit.confidence, x)
-    constants = (
-        fit.kind,
-        tuple(map(number, fit.bounds)),
-        tuple(map(number, geometry)),
-        _normals(problem),
-    )
+    bounds = tuple(map(layout.numpy_dtype(x), fit.bounds))
+    data = array(fit.target), layout.broadcast_rows(fit.confidence, x), fit.kind, bounds
     owned: list[Tensor] = []
 
     def advance(state: State, count: int, active: np.ndarray) -> State:
@@ -51,9 +42,8 @@ def tgv_stepper(
             owned[:] = [state.x]
         tau, sigmas = state.tau * factors[0], [sigma * factors[1] for sigma in state.sigmas]
         steps = layout.table(x, tau, *sigmas, theta, relaxation, layout.least_slack(x))
-        p, q = state.duals
-        iterates = array(state.x), array(state.extrapolated), array(p), array(q)
-        take_steps(Arrays(*iterates, *inputs, steps, *constants), count, np.flatnonzero(active))
+        u, ahead, p, q = map(array, (state.x, state.extrapolated, *state.duals))
+        take_steps(Arrays(ahead, p, q, penalties, steps, u, data), count, np.flatnonzero(active))
         return state
 
     return advance
@@ -64,45 +54,34 @@ def ascend(
 ) -> Ascended:
     """ADMM's first two dual updates; none if they are not TGV's, or the kernels cannot do them."""
     (_, x, p_sigma), (_, _, q_sigma), *_ = ascents
-    geometry = _geometry(problem)
-    if geometry is None or x.is_complex():
+    if x.is_complex() or not is_fusable(x, *duals, p_sigma, q_sigma, *tensors(problem.penalties)):
         return []
-    radii = [_radius(term) for term in problem.penalties]
-    inputs = x, *duals, p_sigma, q_sigma, *tensors(problem.penalties)
-    if any(radius is None for radius in radii) or not is_fusable(*inputs):
+    if (penalties := _penalties(problem)) is None:
         return []
-    p, q, force, ahead = own_copy(duals[0]), own_copy(duals[1]), empty_like(x), array(x)
-    number = layout.numpy_dtype(x)
+    p, q, force = own_copy(duals[0]), own_copy(duals[1]), empty_like(x)
     steps = layout.table(x, None, p_sigma, q_sigma, None, relaxation, layout.least_slack(x))
-    maps = [layout.broadcast_rows(radius, x) for radius in radii]
-    constants = 0, (number(0), number(0)), tuple(map(number, geometry)), _normals(problem)
-    data = Arrays(
-        ahead, ahead, array(p), array(q), maps[0], maps[1], ahead, ahead, steps, *constants
-    )
     lines = len(x) * x.shape[2], 2 * x.numel()
-    over_range(tgv.ascend, *lines, tuple(data))
-    over_range(tgv.pull, *lines, force.numpy(), data.p, data.q, data.geometry)
+    over_range(tgv.ascend, *lines, (array(x), array(p), array(q), penalties, steps))
+    over_range(tgv.pull, *lines, force.numpy(), array(p), array(q), penalties[2])
     return [(p, force), (q, None)]
 
 
-def _geometry(problem: Problem) -> tuple[float, ...] | None:
-    """The reciprocal spacings and the field's scale, if the operators are TGV's on an image."""
-    if len(problem.penalties) != 2 or problem.start.ndim != 4:
+def _penalties(problem: Problem) -> tgv.Penalties | None:
+    """None unless they are those of TGV on an image."""
+    x, terms = problem.start, problem.penalties
+    if len(terms) != 2 or x.ndim != 4:
         return None
-    first, second = (term.operator for term in problem.penalties)
+    first, second = (term.operator for term in terms)
     if type(first) is not GradientMinusField or type(second) is not SymmetrisedGradient:
         return None
-    if (first.gradient.spacing, first.scale) != (second.gradient.spacing, second.scale):
+    is_alike = (first.gradient.spacing, first.scale) == (second.gradient.spacing, second.scale)
+    if not is_alike or any(_radius(term) is None for term in terms):
         return None
-    return (*(1 / step for step in first.gradient.spacing), first.scale)
-
-
-def _normals(problem: Problem) -> tuple[np.ndarray | None, np.ndarray | None]:
-    first, second = (
-        array(f.normal) if isinstance(f := term.functional, TangentNorm) else None
-        for term in problem.penalties
-    )
-    return first, second
+    p_radius, q_radius = (layout.broadcast_rows(_radius(term), x) for term in terms)
+    geometry = (*(1 / step for step in first.gradient.spacing), first.scale)
+    functionals = (term.functional for term in terms)
+    normals = tuple(array(f.normal) if isinstance(f, TangentNorm) else None for f in functionals)
+    return p_radius, q_radius, tuple(map(layout.numpy_dtype(x), geometry)), normals
 
 
 def _radius(term: Term) -> Tensor | None:

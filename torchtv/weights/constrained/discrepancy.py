@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.devices import moved
-from torchtv._base.tensors import as_finite, as_tensor
+from torchtv._base.tensors import as_finite, as_tensor, whole
 from torchtv._base.tree import tensors
 from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.job import Job, Outcome
@@ -72,12 +72,11 @@ class Local(WeightRule):
         return Outcome(solution, None, sigma, extras)
 
     def _found(self, picture: Tensor, ball: Ball) -> Tensor:
-        from torchtv.segmentation import check_min_size, segment
+        from torchtv.segmentation import segment
 
-        check_min_size(self.min_size)
         pixels, regions = picture[0, 0].numel(), []
         for image, samples in zip(picture, sample_counts(ball)[:, 0].tolist(), strict=True):
-            least = math.ceil(self.min_size * max(1, pixels / max(samples, 1)))
+            least = math.ceil(whole(self.min_size, "min_size") * max(1, pixels / max(samples, 1)))
             regions.append(segment(image[None], least))
         return torch.cat(regions)
 
