@@ -92,10 +92,8 @@ def _whole_shifts(images: Tensor) -> Tensor:
     # Only frequencies that stand above the mean magnitude's tenth are whitened: the rest is noise.
     floor = 0.1 * cross.abs().mean((1, 2), keepdim=True) + tiny(images)
     peaks = torch.fft.irfft2(cross / (cross.abs() + floor), sides).flatten(1).argmax(1)
-    shifts, period = (
-        torch.stack([peaks // sides[1], peaks % sides[1]], -1),
-        images.new_tensor(sides),
-    )
+    shifts = torch.stack([peaks // sides[1], peaks % sides[1]], -1)
+    period = images.new_tensor(sides)
     return (shifts + period // 2) % period - period // 2
 
 

@@ -61,9 +61,8 @@ class SquaredDistance(Distance):
         return image_dot(p, self.target) + image_sum(abs2(scaled)) / 2
 
     def gradient(self, z: Tensor) -> Tensor:
-        return (
-            z - self.target if self.confidence is None else self.confidence**2 * (z - self.target)
-        )
+        residual = z - self.target
+        return residual if self.confidence is None else self.confidence**2 * residual
 
     def curvature(self) -> Tensor | float | None:
         if self.confidence is None:

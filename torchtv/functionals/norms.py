@@ -70,9 +70,8 @@ class GroupNorm(Penalty):
     def conjugate(self, p: Tensor) -> Tensor:
         if self.delta is None:
             return p.real.new_zeros(len(p))
-        return (
-            image_sum(self.delta.unsqueeze(AXIS) * abs2(p) / self.radius().clamp_min(tiny(p))) / 2
-        )
+        energy = self.delta.unsqueeze(AXIS) * abs2(p) / self.radius().clamp_min(tiny(p))
+        return image_sum(energy) / 2
 
     def gradient(self, z: Tensor) -> Tensor:
         assert self.delta is not None, "only Huber's function is smooth"

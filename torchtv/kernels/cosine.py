@@ -13,10 +13,8 @@ def shuffle(start: int, stop: int, image: Array, sorted_: Array, forward: bool) 
     height, width = image.shape[1:]
     for index in range(start, stop):
         plane, row = divmod(index, height)
-        own, line = (
-            image[plane, row],
-            sorted_[plane, height - 1 - row // 2 if row % 2 else row // 2],
-        )
+        own = image[plane, row]
+        line = sorted_[plane, height - 1 - row // 2 if row % 2 else row // 2]
         if forward:
             for j in range(width // 2):
                 line[j], line[width - 1 - j] = own[2 * j], own[2 * j + 1]
@@ -44,7 +42,5 @@ def apply_gains(start: int, stop: int, spectrum: Array, gains: Array, twiddles: 
             total, difference = one * upper[j] + other * lower[j], one * upper[j] - other * lower[j]
             total = complex(total.real * near[j], total.imag * near[width - j])
             difference = complex(difference.real * far[width - j], difference.imag * far[j])
-            upper[j], lower[j] = (
-                one.conjugate() * (total + difference),
-                other.conjugate() * (total - difference),
-            )
+            upper[j] = one.conjugate() * (total + difference)
+            lower[j] = other.conjugate() * (total - difference)

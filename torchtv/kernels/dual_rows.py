@@ -206,11 +206,9 @@ def _clip_singular_values(q: Array, weight: Array, slack: float, spare: Array) -
     for k in range(0, len(q), 2):
         left, right = q[k], q[k + 1]
         for j in range(len(a)):
-            a[j], b[j], c[j] = (
-                a[j] + left[j] * left[j],
-                b[j] + left[j] * right[j],
-                c[j] + right[j] * right[j],
-            )
+            a[j] = a[j] + left[j] * left[j]
+            b[j] = b[j] + left[j] * right[j]
+            c[j] = c[j] + right[j] * right[j]
     for j in range(len(a)):
         trace, radius = a[j] + c[j] + slack * slack, weight[j] + slack
         half, cross, floor = (a[j] - c[j]) / (two * trace), b[j] / trace, radius * radius
@@ -263,10 +261,8 @@ def relax_row(dual: Array, new: Array, row: int, relaxation: float) -> None:
 
 def path_for(kind: int, channels: int, inverse_spacing: Array, normals: Array | None) -> Path:
     """Which of the loops of `dual_row` serves. Numba compiles none that is marked None."""
-    ndim, is_apart = (
-        len(inverse_spacing),
-        kind == CHANNELWISE or (kind == COUPLED and channels == 1),
-    )
+    ndim = len(inverse_spacing)
+    is_apart = kind == CHANNELWISE or (kind == COUPLED and channels == 1)
     path: list[bool | Array | None] = [None] * 6
     is_square = ndim == 2 and inverse_spacing[0] == inverse_spacing[1]
     if normals is not None:

@@ -30,10 +30,8 @@ def restrict(coarse: Array, fine: Array, overhang: int) -> None:
             first = 2 * row - overhang - 1
             for source in range(max(first, 0), min(first + 4, height)):
                 own, other = _parents(source, overhang, rows)
-                share, values = (
-                    fine.dtype.type(near * (own == row) + far * (other == row)),
-                    fine[image, source],
-                )
+                share = fine.dtype.type(near * (own == row) + far * (other == row))
+                values = fine[image, source]
                 for j in range(width):
                     inner[j] += share * values[j]
             line[0], line[-1] = line[1], line[-2]

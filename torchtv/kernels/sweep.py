@@ -109,17 +109,10 @@ def _regions(
 ) -> None:
     scratch = scratch_rows(data[2])
     for index in range(start, stop):
-        image, (first, last, top, bottom, lag) = (
-            images[index // len(regions)],
-            regions[index % len(regions)],
-        )
-        _wavefront(
-            image,
-            (first, last, top, bottom, lag),
-            schedule[image, steps[0] : steps[1]],
-            data,
-            scratch,
-        )
+        image = images[index // len(regions)]
+        first, last, top, bottom, lag = regions[index % len(regions)]
+        own = schedule[image, steps[0] : steps[1]]
+        _wavefront(image, (first, last, top, bottom, lag), own, data, scratch)
 
 
 @lru_cache(maxsize=64)

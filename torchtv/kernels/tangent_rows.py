@@ -41,24 +41,18 @@ def tangent_row(
     (dual, x, bends, scratch), (sigma, _, _, relaxation) = arrays, numbers
     (channels, ndim, rows, width), one = dual.shape, dual.dtype.type(1)
     if plane is not None:
-        step_down, step_right, keep = (
-            sigma * geometry[1][0],
-            sigma * geometry[1][1],
-            one - relaxation,
-        )
+        step_down = sigma * geometry[1][0]
+        step_right = sigma * geometry[1][1]
+        keep = one - relaxation
         for c in range(channels):
-            down, right, here, below = (
-                dual[c, 0, row],
-                dual[c, 1, row],
-                x[c, row],
-                x[c, min(row + 1, rows - 1)],
-            )
-            n0, n1, bend, across = (
-                plane[image, c, 0, row],
-                plane[image, c, 1, row],
-                bends[place(bends, c, row)],
-                scratch[0],
-            )
+            down = dual[c, 0, row]
+            right = dual[c, 1, row]
+            here = x[c, row]
+            below = x[c, min(row + 1, rows - 1)]
+            n0 = plane[image, c, 0, row]
+            n1 = plane[image, c, 1, row]
+            bend = bends[place(bends, c, row)]
+            across = scratch[0]
             differences(across, here)
             for j in range(width):
                 a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
@@ -67,12 +61,10 @@ def tangent_row(
                 right[j] = keep * right[j] + scale * (b - along * n1[j])
     if general is not None:
         size, group = channels * ndim, group_size(kind, channels, ndim)
-        q, normal, means, along = (
-            scratch[:size],
-            scratch[size : 2 * size],
-            scratch[2 * size :],
-            scratch[-1],
-        )
+        q = scratch[:size]
+        normal = scratch[size : 2 * size]
+        means = scratch[2 * size :]
+        along = scratch[-1]
         for j in range(width):
             along[j] = sigma
         add_gradient(q, dual, x, row, along, geometry)
@@ -88,12 +80,6 @@ def tangent_row(
             join_mean(q, means[:ndim])
         else:
             for k in range(0, size, group):
-                turn(
-                    q[k : k + group],
-                    normal[k : k + group],
-                    bends[place(bends, k // ndim, row)],
-                    sigma,
-                    one,
-                    along,
-                )
+                bend = bends[place(bends, k // ndim, row)]
+                turn(q[k : k + group], normal[k : k + group], bend, sigma, one, along)
         relax_row(dual, q, row, relaxation)

@@ -47,11 +47,9 @@ def source(
         image, row = divmod(index, rows)
         leap, ratio = numbers[image]
         for channel in range(channels):
-            line, old, plane = (
-                out[image, channel, row],
-                force[image, channel, row],
-                spread[image, channel],
-            )
+            line = out[image, channel, row]
+            old = force[image, channel, row]
+            plane = spread[image, channel]
             gradient_adjoint(line, p[image, channel], row, geometry)
             here, above, below = plane[row], plane[max(row - 1, 0)], plane[min(row + 1, rows - 1)]
             for j in range(width):
@@ -71,10 +69,8 @@ def descend(start: int, stop: int, g: Array, pull: Array, potential: Array, leng
         image, row = divmod(index, rows)
         length = lengths[image, 0]
         for channel in range(channels):
-            here, below = (
-                potential[image, channel, row],
-                potential[image, channel, min(row + 1, rows - 1)],
-            )
+            here = potential[image, channel, row]
+            below = potential[image, channel, min(row + 1, rows - 1)]
             down, right = g[image, channel, 0, row], g[image, channel, 1, row]
             on_down, on_right = pull[image, channel, 0, row], pull[image, channel, 1, row]
             for j in range(width):

@@ -40,9 +40,8 @@ def _along(axis: Value, NDIM: tl.constexpr, slices: Value, rows: Value, columns:
 def _place(plane: Value, pixel: Value, sides: Three, frame: Three) -> Value:
     """Where a pixel of this channel of this image lies in a padded array."""
     line = pixel // sides[2]
-    return ((plane * sides[0] + line // sides[1]) * frame[0] + line % sides[1]) * frame[
-        1
-    ] + pixel % sides[2]
+    row = (plane * sides[0] + line // sides[1]) * frame[0] + line % sides[1]
+    return row * frame[1] + pixel % sides[2]
 
 
 @triton.jit

@@ -49,26 +49,16 @@ class LaplacianFilter:
         from torchtv.kernels.runtime import array, over_range
 
         image, (height, width) = array(x.flatten(0, 1)), x.shape[2:]
-        gains = (
-            self.gains
-            if self.gains.shape[:2] == (1, 1)
-            else self.gains.expand(*x.shape[:2], -1, -1)
-        )
+        is_shared = self.gains.shape[:2] == (1, 1)
+        gains = (self.gains if is_shared else self.gains.expand(*x.shape[:2], -1, -1)).flatten(0, 1)
         sorted_, rows = np.empty_like(image), (len(image) * height, x.numel())
         over_range(cosine.shuffle, *rows, image, sorted_, True)
         spectrum = torch.fft.rfft2(torch.from_numpy(sorted_)).contiguous()
         twiddles = tuple(map(array, self.twiddles))
         pairs = len(image) * (height // 2 + 1), x.numel()
-        over_range(
-            cosine.apply_gains, *pairs, spectrum.numpy(), array(gains.flatten(0, 1)), twiddles
-        )
-        over_range(
-            cosine.shuffle,
-            *rows,
-            sorted_,
-            array(torch.fft.irfft2(spectrum, (height, width))),
-            False,
-        )
+        over_range(cosine.apply_gains, *pairs, spectrum.numpy(), array(gains), twiddles)
+        filtered = array(torch.fft.irfft2(spectrum, (height, width)))
+        over_range(cosine.shuffle, *rows, sorted_, filtered, False)
         return torch.from_numpy(sorted_).view(x.shape)
 
 
@@ -77,11 +67,8 @@ def laplacian_filter(x: Tensor, gain: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 def _angles(length: int, like: Tensor) -> Tensor:
-    return (
-        torch.arange(length + 1, dtype=real_dtype(like), device=like.device)
-        * math.pi
-        / (2 * length)
-    )
+    orders = torch.arange(length + 1, dtype=real_dtype(like), device=like.device)
+    return orders * math.pi / (2 * length)
 
 
 def _twiddles(length: int, like: Tensor) -> Tensor:

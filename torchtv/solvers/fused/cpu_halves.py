@@ -44,20 +44,16 @@ class Descent:
 
     def forward(self, *images: Tensor) -> Pair:
         """From x, its extrapolation, the force and the target."""
-        new, arrays = (
-            (empty_like(images[0]), empty_like(images[0])),
-            (*map(rows, images), self.confidence),
-        )
+        new = empty_like(images[0]), empty_like(images[0])
+        arrays = *map(rows, images), self.confidence
         _run(halves.descend, images[0], tuple(map(rows, new)), arrays, self.numbers)
         return new
 
     def backward(self, grads: Pair, *images: Tensor) -> tuple[Tensor, ...]:
         """By those four, and `(B, rows)` by τ and by θ."""
         x, arrays = images[0], (*map(rows, images), self.confidence)
-        results, by_steps = (
-            [empty_like(x) for _ in images],
-            x.new_zeros(len(x), arrays[0].shape[2], 2),
-        )
+        results = [empty_like(x) for _ in images]
+        by_steps = x.new_zeros(len(x), arrays[0].shape[2], 2)
         outputs, cotangents = tuple(map(rows, results)), tuple(map(rows, grads))
         _run(
             halves.descend_backward, x, outputs, by_steps.numpy(), cotangents, arrays, self.numbers

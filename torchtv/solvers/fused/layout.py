@@ -61,11 +61,8 @@ class Norm(NamedTuple):
 
     @property
     def has_backward(self) -> bool:
-        return (
-            self.delta is self.normal is None
-            and self.kind != dual_rows.NUCLEAR
-            and self.weight.shape[1] == 1
-        )
+        is_plain = self.delta is self.normal is None and self.kind != dual_rows.NUCLEAR
+        return is_plain and self.weight.shape[1] == 1
 
 
 class Fit(NamedTuple):

@@ -55,14 +55,8 @@ def sweeper(
             u, ahead, p = map(own_copy, (state.x, state.extrapolated, *state.duals))
             owned = State(u, ahead, (p,), tau, (sigma,))
             iterates = layout.rows(u), layout.rows(ahead), layout.rows(p, 3)
-            arrays = Arrays(
-                *iterates,
-                *inputs,
-                norm.kind,
-                norm.geometry,
-                norm.path(x),
-                fits_for(fit.kind, norm.geometry),
-            )
+            fits = fits_for(fit.kind, norm.geometry)
+            arrays = Arrays(*iterates, *inputs, norm.kind, norm.geometry, norm.path(x), fits)
         (images,), rule = active.nonzero(), (convexity, theta, relaxation != 1, factors)
         for done in range(0, count, _MOST_STEPS):
             length = min(_MOST_STEPS, count - done)

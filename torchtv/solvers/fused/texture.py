@@ -40,29 +40,20 @@ def texture_stepper(
             cut = second * scale * measure.radius.flatten()
         elif isinstance(measure, FieldLength):
             most = measure.factor / scale
+        geometry, lengths = norm.geometry, table(image, relaxation / second)
         penalty = norm.arguments(image, first, relaxation)
-        on_field, on_source = (
-            table(image, second, relaxation, cut, most),
-            table(image, 2 / relaxation, first / second),
-        )
+        on_field = table(image, second, relaxation, cut, most)
+        on_source = table(image, 2 / relaxation, first / second)
         u, force, source = rows(state.cartoon), rows(state.force), empty_like(image)
         g, p, q, pull = (rows(v, 3) for v in (state.field, *state.duals, empty_like(state.field)))
         for _ in range(count):
             over_range(halves.ascend, *lines, p, u, penalty)
             over_range(texture.ascend, *lines, pull, q, g, on_field)
-            over_range(halves.pull, *lines, u, pull, norm.geometry)
-            over_range(
-                texture.source, *lines, rows(source), (force, p, u), on_source, norm.geometry
-            )
-            over_range(
-                texture.descend,
-                *lines,
-                g,
-                pull,
-                rows(state.inverse(source)),
-                table(image, relaxation / second),
-            )
-            over_range(halves.pull, *lines, u, g, norm.geometry)
+            over_range(halves.pull, *lines, u, pull, geometry)
+            over_range(texture.source, *lines, rows(source), (force, p, u), on_source, geometry)
+            potential = rows(state.inverse(source))
+            over_range(texture.descend, *lines, g, pull, potential, lengths)
+            over_range(halves.pull, *lines, u, g, geometry)
             torch.sub(image, state.cartoon, out=state.cartoon)
         return state if active.all() else hold(state, before, active)
 

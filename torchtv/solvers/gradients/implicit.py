@@ -27,10 +27,7 @@ from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
 _SHARP = 1e-5  # the `tol` from which a minimiser needs no more steps
 _GOALS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
 _MORE, _LEAST_MORE = 4, 150  # further steps, for each that the solve took, and at least
-_SIGMA, _PACE = (
-    30.0,
-    0.7,
-)  # on the stiffness: to tell where a length is 0, and for the model's steps
+_SIGMA, _PACE = 30.0, 0.7  # on the stiffness: σ of the active-set test, and of the model's steps
 _WARN_ABOVE = 0.15
 
 
@@ -97,18 +94,15 @@ def _sharpened(
         state, history = run_to_tol(solver, problem, Settings(tol), advance, state)
         count = max(image[-1].iteration for image in history)
     more = max(_MORE * count, _LEAST_MORE) if tol > _SHARP else 0
-    state = (
-        solver.stepper(problem)(state, more, np.ones(len(problem.start), bool)) if more else state
-    )
+    if more:
+        state = solver.stepper(problem)(state, more, np.ones(len(problem.start), bool))
     return Point.of(solver, problem, state, pressed=problem.bounds is not None), count + more
 
 
 def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
     """The model's minimiser, to a relative error that suits that of the point it was taken at."""
-    solver, goal = (
-        registry.quickest_solver(model, linear=True),
-        float(np.clip(12 * tol, *_GOALS)),
-    )
+    solver = registry.quickest_solver(model, linear=True)
+    goal = float(np.clip(12 * tol, *_GOALS))
     state, advance = solver.init(model), solver.stepper(model)
     tail, everyone = Tail(solver.watched(model, state)), np.ones(len(model.start), bool)
     limit = taken if tol > _SHARP else max(3 * taken, 3000)

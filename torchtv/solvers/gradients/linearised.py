@@ -161,8 +161,6 @@ def _box(problem: Problem, at: Point, sigma: Tensor) -> Box | None:
         return None
     free = _pressed(at, sigma)
     held = problem.bounds.project(free) != free
-    return (
-        Box(torch.where(held, 0, -math.inf).to(free), torch.where(held, 0, math.inf).to(free))
-        if held.any()
-        else None
-    )
+    if not held.any():
+        return None
+    return Box(torch.where(held, 0, -math.inf).to(free), torch.where(held, 0, math.inf).to(free))

@@ -34,11 +34,9 @@ class TautString(Solver[State]):
     def objection(self, problem: Problem) -> str | None:
         if not problem.is_denoising:
             return "needs the fit ½‖u − y‖² of Gaussian denoising"
-        return (
-            None
-            if has_exact_prox(problem)
-            else "needs the total variation of real signals, each channel apart"
-        )
+        if not has_exact_prox(problem):
+            return "needs the total variation of real signals, each channel apart"
+        return None
 
     def cost(self, problem: Problem) -> float:
         suits = not self.objection(problem) and problem.start.is_cpu and readable(problem.start)

@@ -51,10 +51,8 @@ class Envelope(NamedTuple):
 
     def step(self, state: gradual.Progress) -> Tensor:
         """1 / the Lipschitz constant of `gradient`, for each image."""
-        bound, geometry = (
-            gradual.lipschitz(self.problem, state, self._smooth_terms()),
-            self.geometry,
-        )
+        bound = gradual.lipschitz(self.problem, state, self._smooth_terms())
+        geometry = self.geometry
         for term in self.problem.penalties:
             if not geometry.has_term(term):
                 bound = bound + self._curvature(term) * gradual.norm_of(self.problem, state, term)

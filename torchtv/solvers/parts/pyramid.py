@@ -70,11 +70,8 @@ class Pyramid:
             return torch.complex(self(residual.real), self(residual.imag))
         if residual.ndim == 4 and is_fusable(residual, *self.inverses[:1]):
             return self._fused(residual)
-        if (
-            residual.ndim == 4
-            and not residual.is_cpu
-            and max(residual.shape[2:]) <= MOST_MATRIX_SIDE
-        ):
+        is_small = max(residual.shape[2:]) <= MOST_MATRIX_SIDE
+        if residual.ndim == 4 and not residual.is_cpu and is_small:
             down, across, inverses = self._stacked
             coarse = down.T @ (inverses * (down @ residual @ across.T)) @ across
             return coarse.addcmul_(self.inverses[0], residual)

@@ -119,10 +119,8 @@ class RichardsonLucy(Solver[State]):
         uphill = slope(v + state.lower if state.lower else v, per_image(state.floor, v))
         ceiling = float(problem.bounds.upper) - state.lower
         step = ScaledStep(penalty, v, metric, uphill, sigma, state.floor, ceiling)
-        inputs, found = (
-            (state.dual, state.light, state.age / (state.age + _PATIENCE)),
-            None,
-        )
+        inputs = state.dual, state.light, state.age / (state.age + _PATIENCE)
+        found = None
         if fused:
             from torchtv.solvers.fused.photons import scaled_step
 

@@ -84,20 +84,15 @@ def _limit(problem: Problem, ball: Ball, level: Tensor) -> Tensor:
     Its inverse is the weight of a Bayesian model whose neighbouring pixels differ by more than the
     image's whole range. A constraint that needs more has a level too low for the data.
     """
-    return (_LIMIT * stiffness(problem) * problem.scale() ** 2 * ball.power / level**ball.power)[
-        :, None
-    ]
+    limit = _LIMIT * stiffness(problem) * problem.scale() ** 2 * ball.power / level**ball.power
+    return limit[:, None]
 
 
 def _expected_divergence(ball: Ball, gain: Tensor) -> Tensor:
     """The mean of each sample's Poisson term at the true image: gain / 2, but less in the dark."""
-    known = (torch.ones_like(gain) if ball.confidence is None else ball.confidence > 0).to(
-        gain.dtype
-    )
-    known = known.expand(gain.shape)
-    counts = _smoothed(known * ball.target) / (gain * _smoothed(known)).clamp_min(
-        torch.finfo(gain.dtype).tiny
-    )
+    known = torch.ones_like(gain) * (1 if ball.confidence is None else ball.confidence > 0)
+    samples = (gain * _smoothed(known)).clamp_min(torch.finfo(gain.dtype).tiny)
+    counts = _smoothed(known * ball.target) / samples
     means = torch.arange(0, _TABLE_END, _TABLE_STEP, dtype=torch.float64)[:, None]
     seen = torch.arange(1, 5 * _TABLE_END, dtype=torch.float64)
     chances = (seen * means.log() - means - torch.lgamma(seen + 1)).exp()

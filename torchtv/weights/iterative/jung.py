@@ -47,10 +47,8 @@ class Jung(DualNorm):
     def solve(self, job: Job) -> Outcome:
         with torch.no_grad():
             problem = super().problem(job, 1.0)
-            scale, norm = (
-                problem.scale(),
-                problem.penalties[0].holding(HalfSquaredVariation).typical,
-            )
+            scale = problem.scale()
+            norm = problem.penalties[0].holding(HalfSquaredVariation).typical
             sigma = torch.maximum(job.sigma(), _LEAST_NOISE * scale)
         texture = _TEXTURE_PER_NOISE * sigma / scale if self.texture is None else self.texture
         weight, strength = self.weight, job.options.strength
