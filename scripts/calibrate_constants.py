@@ -117,7 +117,7 @@ def jpeg(data: Path) -> Fit:
         picture.save(file := io.BytesIO(), "JPEG", quality=(10, 50, 95)[index % 3])
         decode = partial(torchtv.dejpeg, file.getvalue())
         cases.append((lambda decode=decode: decode(model.WEIGHT)[None], clean[None]))
-    names = ("WEIGHT", "_CHROMA_FREEDOM", "_GRAIN_STIFFNESS", "_DELTA")
+    names = ("WEIGHT", "_CHROMA_VARIANCE", "_HIGH_FREQUENCY_GAIN", "_DELTA")
     gain = Constant(model, "CHROMA_GAIN", importer=import_module("torchtv.tasks.dejpeg"))
     return [*(Constant(model, name) for name in names), gain], mean_psnr(*cases), 0.02
 

@@ -40,7 +40,7 @@ class Term:
         return self.functional.value(self.operator(x))
 
     def pull(self, p: Tensor, like: Tensor) -> Tensor:
-        """Kᴴ p, in the space of `like`: its real part if the unknown is real."""
+        """The adjoint Kᴴ p, real if `like` is. Solvers call a sum of these the `force`."""
         return _in_space_of(like, self.operator.adjoint(p))
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -88,8 +88,8 @@ class Problem:
         smooth: A term with a gradient.
         bounds: A box that holds x.
         output: The map from x to the result, such as a crop.
-        load: With it, the objective gains −⟨load, x⟩. Only solvers that `take_load` accept one.
-        span: Each image's `scale`, in place of the one measured on the start.
+        load: A linear term: the objective gains −⟨load, x⟩. It needs a solver with `takes_load`.
+        span: An override of each image's `scale`, which is otherwise measured on the start.
     """
 
     start: Tensor
@@ -148,10 +148,10 @@ class Problem:
         """The tensors of the problem that require a gradient, each once."""
         found = [tensor for tensor in tensors(self) if tensor.requires_grad]
         if self.is_opaque and readable(self.start):
-            found += closed_over(self.detach()._touch)
+            found += closed_over(self.detach()._evaluate_terms)
         return list({id(tensor): tensor for tensor in found}.values())
 
-    def _touch(self) -> None:
+    def _evaluate_terms(self) -> None:
         for term in self.terms:
             z = term.operator(self.start)
             if term.functional.is_opaque:

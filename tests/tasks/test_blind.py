@@ -79,8 +79,8 @@ def test_a_kernel_does_not_take_on_the_scenes_texture():
 def test_edges_tell_a_kernel_from_its_half_turn(portrait):
     view = View.of(blurred(portrait, hook())[None])
     right, turned = (phase_of(view, kernel) for kernel in (hook(), hook().flip(0, 1)))
-    assert right.lead == pytest.approx(-turned.lead, rel=1e-3)
-    assert (right.doubt, turned.doubt) == (0, 1)
+    assert right.margin == pytest.approx(-turned.margin, rel=1e-3)
+    assert (right.ambiguity, turned.ambiguity) == (0, 1)
     assert phase_of(view, psf.motion(9, 30)).asymmetry == pytest.approx(0, abs=1e-3)
 
 

@@ -9,7 +9,7 @@ _SAMPLES = 1024
 _TAIL = 0.02  # the share of the samples at each end that may be extreme
 _REACH = 1.0  # how far past the others they must lie, in the others' own range
 _NOISELESS = 1e-6  # below this share of the whole range, the others are an empty background
-_GOLDEN = 0.6180339887498949  # a stride that falls in step with no width and no mosaic
+_GOLDEN = 0.6180339887498949  # a stride that aliases with no width and no mosaic
 
 
 def robust_range(values: Tensor, leading: int = 1, *, tight: bool = False) -> tuple[Tensor, Tensor]:

@@ -68,7 +68,7 @@ def trusting() -> Iterator[None]:
 
 
 def is_fusable(*inputs: Tensor) -> bool:
-    """Whether a CPU kernel with no derivative may take these in place of torch's operations."""
+    """Whether a CPU kernel, which autograd cannot see, may replace torch's operations on these."""
     recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     return not recorded and all(tensor.is_cpu and readable(tensor) for tensor in inputs)
 

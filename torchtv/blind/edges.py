@@ -1,7 +1,7 @@
 """A kernel from the edges that it has blurred.
 
 An image with few non-zero gradients is fitted under the present kernel (Xu, Zheng and Jia 2013),
-and the kernel to that image's gradients. Counting gradients favours sharp edges; total variation
+and the kernel to that image's gradients. The L0 norm favours sharp edges; total variation
 costs the same for a ramp as for a step, and would let the kernel collapse to a point.
 """
 
@@ -24,24 +24,24 @@ _PENALTY_GROWTH, _LAST_PENALTY = 2.5, 30.0
 
 
 def fit_to_edges(
-    view: View, kernel: Tensor, weights: Sequence[float], softness: float = 0.0
+    view: View, kernel: Tensor, weights: Sequence[float], lens_sigma: float = 0.0
 ) -> Tensor:
-    """The kernel after a round for each of the `weights` on the count of gradients.
+    """The kernel after a round for each of the `weights` on the L0 norm of the gradient.
 
-    `softness` is the Gaussian width that the edges of a sharp picture still have.
+    `lens_sigma` is the Gaussian width that the edges of a sharp picture still have.
     """
     grid = [fast_size(sum(sides)) for sides in zip(view.grey.shape, kernel.shape, strict=True)]
     measured = data = periodic_extension(view.grey, grid)
     seen = embed(torch.ones_like(view.valid), (0, 0), grid)
     laplacian = Gradient().spectrum(data, tuple(grid))
-    usable = _away_from_flaws(view, grid, max(kernel.shape) // 2)
+    usable = _usable_edges(view, grid, max(kernel.shape) // 2)
     penalty = view.grey.numel() * (RIDGE + SMOOTHNESS * laplacian)
     for weight in weights:
         blur = taps.transfer(kernel, grid)
         sharp = _sparse_image(data, blur, laplacian, weight)
         predicted = grid_ifft(sharp * blur, grid, data)
         data = torch.where(seen, measured, predicted)  # what lies past the frame is unknown
-        sharp = sharp * (-(softness**2) / 2 * laplacian).exp()
+        sharp = sharp * (-(lens_sigma**2) / 2 * laplacian).exp()
         if usable is None:
             gram, target = abs2(sharp) * laplacian, sharp.conj() * grid_fft(data, grid) * laplacian
         else:
@@ -54,15 +54,15 @@ def fit_to_edges(
 
 
 def _sparse_image(data: Tensor, blur: Tensor, laplacian: Tensor, weight: float) -> Tensor:
-    """The spectrum of a u of small ‖blur ∗ u − data‖² + weight · #{∇u ≠ 0}, by splitting."""
+    """The spectrum of u for ‖blur ∗ u − data‖² + weight · ‖∇u‖₀, by half-quadratic splitting."""
     grid = data.shape
-    gain, pull = abs2(blur), blur.conj() * grid_fft(data, grid)
+    gain, rhs = abs2(blur), blur.conj() * grid_fft(data, grid)
     image, penalty = data, 2 * weight
     while True:
         edges = _differences(image)
         down, across = edges * (edges.square().sum(0) > weight / penalty)
-        spread = down.roll(1, 0).sub_(down).add_(across.roll(1, 1)).sub_(across)
-        spectrum = grid_fft(spread, grid).mul_(penalty).add_(pull)
+        divergence = down.roll(1, 0).sub_(down).add_(across.roll(1, 1)).sub_(across)
+        spectrum = grid_fft(divergence, grid).mul_(penalty).add_(rhs)
         spectrum *= gain.add(laplacian, alpha=penalty).reciprocal_()
         if (penalty := penalty * _PENALTY_GROWTH) >= _LAST_PENALTY:
             return spectrum
@@ -78,10 +78,10 @@ def periodic_extension(image: Tensor, grid: Sequence[int]) -> Tensor:
     return pad_with_ramps(image, [(0, n - own) for n, own in zip(grid, image.shape, strict=True)])
 
 
-def _away_from_flaws(view: View, grid: Sequence[int], reach: int) -> Tensor | None:
+def _usable_edges(view: View, grid: Sequence[int], reach: int) -> Tensor | None:
     """Where edges reach no invalid sample, if there are such samples and that leaves enough."""
     if view.valid.all():
         return None
-    flawed = embed(~view.valid, (0, 0), grid)
-    near = dilate(flawed, reach)
-    return ~(near if near.float().mean() < 0.5 else dilate(flawed))
+    invalid = embed(~view.valid, (0, 0), grid)
+    near = dilate(invalid, reach)
+    return ~(near if near.float().mean() < 0.5 else dilate(invalid))

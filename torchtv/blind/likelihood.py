@@ -1,7 +1,7 @@
-"""How well a kernel explains a photograph's power spectrum, where the noise is unknown too.
+"""Whittle's likelihood of a kernel, given a photograph's periodogram and unknown noise.
 
 The spectrum of the gradient is modelled as scene · |kernel|² + noise. A scene's power varies slowly
-with frequency and direction, so what tells kernels apart is the pattern of their dips.
+with frequency and direction, so what tells kernels apart is the pattern of their zeros.
 """
 
 import math
@@ -23,13 +23,13 @@ _SECTORS, _OCTAVES = 12, 7
 _ROUNDS, _ROUGH_ROUNDS = 5, 2
 _RESOLUTION = 14  # a cell is this many times, or up to twice that, as far from zero as it is wide
 _MODEL_ERROR = 0.12  # the variance of a cell's log power that no number of samples removes
-_OUTLIER, _FLOOR, _HIDDEN = 4.0, 1e-9, 0.03
+_OUTLIER, _FLOOR, _STOPBAND = 4.0, 1e-9, 0.03
 
 # The parameters are logarithms: of the scene, then of the noise.
 _LEVEL, _SLOPE, _LENS, _FIRST_SECTOR = range(4)
 _FIRST_OCTAVE = _FIRST_SECTOR + _SECTORS
 _NOISE = _FIRST_OCTAVE + _OCTAVES
-_USUAL_SLOPE, _USUAL_LENS = -0.4, 0.2
+_MEAN_SLOPE, _MEAN_LENS = -0.4, 0.2
 
 
 class Fit(NamedTuple):
@@ -55,7 +55,7 @@ class Periodogram:
         cells, count = _cells(tuple(self.grid))
         self._cells, self._count = cells.to(grey.device), count.to(grey)
         self._power, self._laplacian = self._pooled(self.power), self._pooled(self.laplacian)
-        self._terms = _terms(self._pooled(rows), self._pooled(columns)).T.contiguous().T
+        self._design = _design(self._pooled(rows), self._pooled(columns)).T.contiguous().T
         weights = 1 / (1 / count + _MODEL_ERROR)
         weights[0] = 0  # the lowest frequencies, which the taper spoils
         self._samples = float(weights.sum())
@@ -67,43 +67,43 @@ class Periodogram:
         The scene is a power law behind a good lens, unless it is `flexible` in each octave.
         """
         gains = torch.stack([self._gain(kernel) for kernel in kernels])
-        usual, stiffness = _prior(self.power, flexible)
-        parameters = usual.repeat(len(gains), 1)
+        mean, precision = _prior(self.power, flexible)
+        parameters = mean.repeat(len(gains), 1)
         low, high = (part.to(self.power) for part in self._ends())
-        scenes = gains * (_USUAL_SLOPE * self._terms[:, _SLOPE]).exp()
+        scenes = gains * (_MEAN_SLOPE * self._design[:, _SLOPE]).exp()
         parameters[:, _LEVEL] = ((self._power @ low) / (scenes @ low)).log()
         parameters[:, _NOISE] = ((self._power @ high) / (self._laplacian @ high)).log()
-        scene_terms, noise_terms = self._terms[:, :_NOISE], self._terms[:, _NOISE:]
-        roots, damping = self._weights.sqrt(), (stiffness + 1e-4).diag()
+        scene_terms, noise_terms = self._design[:, :_NOISE], self._design[:, _NOISE:]
+        roots, damping = self._weights.sqrt(), (precision + 1e-4).diag()
         for index in range(_ROUNDS):
-            scene, noise = _parts(parameters, self._terms, self._laplacian)
+            scene, noise = _parts(parameters, self._design, self._laplacian)
             expected = gains * scene + noise
             rest = noise / expected
             share = 1 - rest
             blocks = ((share, scene_terms), (rest + 1e-6, noise_terms))
-            rates = torch.cat([(part * roots)[:, None] * terms.T for part, terms in blocks], 1)
-            curvature, ratio = rates @ rates.mT + damping, self._power / expected
+            jacobian = torch.cat([(part * roots)[:, None] * terms.T for part, terms in blocks], 1)
+            curvature, ratio = jacobian @ jacobian.mT + damping, self._power / expected
             # Far from the fit, a step on the logarithms does not overshoot.
             excess = ratio.log() if index < _ROUGH_ROUNDS else ratio.clamp_max(_OUTLIER) - 1
             excess = self._weights * excess
-            slope = torch.cat([(excess * share) @ scene_terms, (excess * rest) @ noise_terms], 1)
-            step = torch.linalg.solve_ex(curvature, slope - stiffness * (parameters - usual))[0]
+            gradient = torch.cat([(excess * share) @ scene_terms, (excess * rest) @ noise_terms], 1)
+            step = torch.linalg.solve_ex(curvature, gradient - precision * (parameters - mean))[0]
             parameters = parameters + step / (step.abs().amax(1, keepdim=True) / 3).clamp_min(1)
-        scene, noise = _parts(parameters, self._terms, self._laplacian)
+        scene, noise = _parts(parameters, self._design, self._laplacian)
         expected = gains * scene + noise
         ratio = self._power / expected
-        tamed = ratio.clamp_max(_OUTLIER) + _OUTLIER * (ratio / _OUTLIER).log().relu()
-        prior = (parameters - usual).square() @ stiffness / 2
-        return Fit((expected.log() + tamed) @ self._weights + prior, parameters)
+        robust = ratio.clamp_max(_OUTLIER) + _OUTLIER * (ratio / _OUTLIER).log().relu()
+        prior = (parameters - mean).square() @ precision / 2
+        return Fit((expected.log() + robust) @ self._weights + prior, parameters)
 
-    def chance(self, kernel: Tensor) -> float:
+    def overfit(self, kernel: Tensor) -> float:
         """How far a free kernel with this many taps lowers the misfit of any spectrum."""
         return int((kernel > 0).sum()) / self._samples
 
     def model(self, kernel: Tensor, *, flexible: bool = False) -> tuple[Tensor, Tensor]:
         """The scene's and the noise's power at each frequency, under this kernel."""
         parameters = self.fit([kernel], flexible=flexible).parameters
-        scene, noise = _parts(parameters, self._all_terms, self.laplacian.flatten())
+        scene, noise = _parts(parameters, self._full_design, self.laplacian.flatten())
         return scene.view_as(self.power), noise.view_as(self.power)
 
     def noise_level(self, kernel: Tensor) -> Tensor:
@@ -113,20 +113,20 @@ class Periodogram:
         finest scale, where other estimates look. It is 0 if the kernel hides too little to tell.
         """
         scene, noise = (
-            part[0] for part in _parts(self.fit([kernel]).parameters, self._terms, self._laplacian)
+            part[0] for part in _parts(self.fit([kernel]).parameters, self._design, self._laplacian)
         )
         gain = self._gain(kernel)
         weights = self._weights * gain * scene * noise / (gain * scene + noise).square()
         variance = (noise / self._laplacian.clamp_min(1e-6)) @ weights / weights.sum()
-        hides_enough = 2 * (self._count * (gain < _HIDDEN)).sum() > self._count.sum()
-        return (variance.sqrt() / CONTRAST * hides_enough).nan_to_num(0)
+        has_stopband = 2 * (self._count * (gain < _STOPBAND)).sum() > self._count.sum()
+        return (variance.sqrt() / CONTRAST * has_stopband).nan_to_num(0)
 
     def _gain(self, kernel: Tensor) -> Tensor:
         return self._pooled(abs2(taps.transfer(kernel.to(self.power), self.grid)))
 
     @cached_property
-    def _all_terms(self) -> Tensor:
-        return _terms(*self._frequencies)
+    def _full_design(self) -> Tensor:
+        return _design(*self._frequencies)
 
     def _pooled(self, values: Tensor) -> Tensor:
         sums = torch.zeros_like(self._count).index_add_(0, self._cells, values.flatten())
@@ -134,12 +134,12 @@ class Periodogram:
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         """The cells where the scene surely prevails, and those where the noise may."""
-        octaves = self._terms[:, _SLOPE]
+        octaves = self._design[:, _SLOPE]
         return octaves <= octaves.sort().values[min(60, len(octaves) - 1)], octaves > math.log(4)
 
 
-def _terms(rows: Tensor, columns: Tensor) -> Tensor:
-    """`(frequencies, parameters)`: what each parameter adds to a logarithm."""
+def _design(rows: Tensor, columns: Tensor) -> Tensor:
+    """The design matrix of the log powers, `(frequencies, parameters)`."""
     radius = torch.hypot(rows, columns).clamp_min(1e-3)
     steps = torch.arange(max(_SECTORS, _OCTAVES), device=rows.device)
     turns = torch.atan2(rows, columns)[:, None] * (_SECTORS / math.pi) - steps[:_SECTORS]
@@ -152,11 +152,11 @@ def _terms(rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _prior(like: Tensor, flexible: bool) -> tuple[Tensor, Tensor]:
-    """Each parameter's usual value, and how firmly it is held there."""
-    usual = [0, _USUAL_SLOPE, _USUAL_LENS, *[0] * (_SECTORS + _OCTAVES), 0, 0]
+    """The mean and the precision of each parameter's Gaussian prior."""
+    mean = [0, _MEAN_SLOPE, _MEAN_LENS, *[0] * (_SECTORS + _OCTAVES), 0, 0]
     octaves = [1e-4 if flexible else 1e3] * _OCTAVES
-    stiffness = [0, 0.03, 1.0, *[1e-3] * _SECTORS, *octaves, 0, 1e-3]
-    return like.new_tensor(usual), like.new_tensor(stiffness)
+    precision = [0, 0.03, 1.0, *[1e-3] * _SECTORS, *octaves, 0, 1e-3]
+    return like.new_tensor(mean), like.new_tensor(precision)
 
 
 def _parts(parameters: Tensor, terms: Tensor, laplacian: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """Whether a kernel is the right way round, which a power spectrum cannot tell.
 
-A kernel and its half turn have the same dips. Undoing the right one gives back sparse edges, while
-the other leaves each edge with echoes.
+A kernel and its flip (a rotation by 180°) have the same power spectrum. Deconvolving by the right
+one gives sparse gradients, while the other leaves ringing at each edge.
 """
 
 from typing import NamedTuple
@@ -16,24 +16,24 @@ from torchtv.blind.regions import View
 from torchtv.operators import Gradient
 from torchtv.operators.grid import fast_size, grid_fft, grid_ifft
 
-CLEAR_LEAD = 0.08
-"""The lead that leaves no doubt. From `scripts/calibrate_blind.py`."""
+DECISIVE_MARGIN = 0.08
+"""The sparsity margin that rules out the flipped kernel. From `scripts/calibrate_blind.py`."""
 
 _SYMMETRIC, _ASYMMETRIC = 0.1, 0.25
 _DAMPING, _FLAT, _RIM = 0.02, 0.02, 12  # of the inverse filter; of the mean squared gradient
 
 
 class Phase(NamedTuple):
-    """How much sparser a kernel leaves the edges than its half turn, and how unlike the two are."""
+    """How much sparser a kernel leaves the gradient than its flip does, and how the two differ."""
 
-    lead: float
+    margin: float
     asymmetry: float
 
     @property
-    def doubt(self) -> float:
-        """From 0 to 1. A symmetric kernel is its own half turn, and needs no lead."""
+    def ambiguity(self) -> float:
+        """From 0 to 1. A symmetric kernel is its own flip, and needs no margin."""
         need = (self.asymmetry - _SYMMETRIC) / (_ASYMMETRIC - _SYMMETRIC)
-        return min(max(need, 0), 1) * min(max(1 - self.lead / CLEAR_LEAD, 0), 1)
+        return min(max(need, 0), 1) * min(max(1 - self.margin / DECISIVE_MARGIN, 0), 1)
 
 
 def phase_of(view: View, kernel: Tensor) -> Phase:
@@ -45,8 +45,8 @@ def phase_of(view: View, kernel: Tensor) -> Phase:
     both = grid_ifft(damped * torch.stack([blur.conj(), blur]), grid, data)
     energy = Gradient()(both[:, _RIM : grey.shape[0] - _RIM, _RIM : grey.shape[1] - _RIM])
     energy = energy.square().sum(1).flatten(1)
-    own, turned = (energy / energy.mean(1, keepdim=True).add(tiny(grey)) + _FLAT).log().mean(1)
+    own, flipped = (energy / energy.mean(1, keepdim=True).add(tiny(grey)) + _FLAT).log().mean(1)
     power = abs2(damped) * laplacian
     # The two results' gradients are correlated at each shift.
     alike, whole = grid_ifft(power * torch.stack([blur.square(), abs2(blur)]), grid, data)
-    return Phase(float(turned - own), 1 - float(alike.amax() / whole[0, 0].add(tiny(grey))))
+    return Phase(float(flipped - own), 1 - float(alike.amax() / whole[0, 0].add(tiny(grey))))

@@ -17,7 +17,7 @@ from torchtv.operators.padding import dilate
 
 CONTRAST = 0.2  # the standard deviation for which the weights on edges are stated
 _OVERVIEW, _CELL = 768, 8
-_CLIFF = 0.02  # of the contrast: what stands for the noise in finding saturated lights
+_ASSUMED_NOISE = 0.02  # of the contrast: the noise level assumed in detecting saturation
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class View:
             image = fill_holes(image.nan_to_num(0, 0, 0), known)
         grey = image.mean(1, keepdim=True)
         grey = clipped(grey, *robust_range(grey))
-        lights = saturated(image, _CLIFF * grey.std().reshape(1, 1, 1, 1)).all(1)[0]
+        lights = saturated(image, _ASSUMED_NOISE * grey.std().reshape(1, 1, 1, 1)).all(1)[0]
         if lights.any():  # at a coarse scale, a thin trail's sharp edges outlast its mask
             grey = fill_holes(grey, ~lights[None, None])
         return cls(grey[0, 0], known[0, 0] & ~lights)
@@ -72,7 +72,7 @@ class View:
             yield quarter.around(quarter.best_place(side), side)
 
     def best_place(self, side: int) -> tuple[float, float]:
-        """The centre of the window whose edges are strongest in their weakest direction."""
+        """The centre of the window whose structure tensor has the largest least eigenvalue."""
         if max(self.grey.shape) <= side:
             return 0.5, 0.5
         scale = min(1, max(_OVERVIEW / max(self.grey.shape), 2 * _CELL / min(self.grey.shape)))
@@ -82,6 +82,6 @@ class View:
         cells = products.shape[1:]
         span = [min(length, max(round(side * scale / _CELL), 1)) for length in cells]
         first, second, mixed = avg_pool2d(products, span, 1)
-        weakest = first + second - torch.hypot(first - second, 2 * mixed)
-        row, column = divmod(int(weakest.argmax()), weakest.shape[1])
+        least_eigenvalue = first + second - torch.hypot(first - second, 2 * mixed)
+        row, column = divmod(int(least_eigenvalue.argmax()), least_eigenvalue.shape[1])
         return (row + span[0] / 2) / cells[0], (column + span[1] / 2) / cells[1]

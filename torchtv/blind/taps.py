@@ -14,7 +14,7 @@ from torchtv.operators.grid import fast_size, grid_fft, grid_ifft, window
 from torchtv.operators.padding import dilate
 from torchtv.psf import gaussian
 
-FAINT = 0.04
+TAP_THRESHOLD = 0.04
 """The share of the peak under which a tap is noise. From `scripts/calibrate_blind.py`."""
 
 _BRIGHT, _GROWTH, _TAIL, _STEPS = 0.2, 14, 0.004, 40
@@ -27,7 +27,7 @@ def transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
 
 
 def least_squares(gram: Tensor, target: Tensor, grid: Sequence[int], start: Tensor) -> Tensor:
-    """The non-negative kernel K of least Σ gram |K|² − 2 Re(target K̄), by projected descent.
+    """The non-negative kernel K of least Σ gram |K|² − 2 Re(target K̄), by projected Nesterov steps.
 
     Both are half spectra on `grid`. Taps at which `start` is negative stay zero.
     """
@@ -42,8 +42,8 @@ def least_squares(gram: Tensor, target: Tensor, grid: Sequence[int], start: Tens
     small = [fast_size(side) for side in correlation.shape]
     curvature = transfer(correlation, small).real
     step = 1 / curvature.amax().clamp_min(tiny(start))
-    pull = (step * lags(target, [side // 2 for side in shape])).masked_fill(start < 0, -math.inf)
-    descend = _descent(step * correlation, 1 - step * curvature, small, pull.flatten())
+    rhs = (step * lags(target, [side // 2 for side in shape])).masked_fill(start < 0, -math.inf)
+    descend = _descent(step * correlation, 1 - step * curvature, small, rhs.flatten())
     taps = ahead = start.relu().flatten()
     for index in range(_STEPS):
         moved = descend(ahead).relu_()
@@ -52,30 +52,30 @@ def least_squares(gram: Tensor, target: Tensor, grid: Sequence[int], start: Tens
 
 
 def _descent(
-    correlation: Tensor, kept: Tensor, grid: list[int], pull: Tensor
+    correlation: Tensor, kept: Tensor, grid: list[int], rhs: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    """taps − correlation ∗ taps + pull, on flat taps; `kept` is the transform of that filter."""
+    """taps − correlation ∗ taps + rhs, on flat taps; `kept` is the transform of that filter."""
     rows, columns = ((side + 1) // 2 for side in correlation.shape)
-    if len(pull) <= _MOST_DIRECT_TAPS:
+    if len(rhs) <= _MOST_DIRECT_TAPS:
         matrix = correlation.unfold(0, rows, 1).unfold(1, columns, 1).flip(2, 3)
-        matrix = matrix.reshape(len(pull), -1).neg_()
+        matrix = matrix.reshape(len(rhs), -1).neg_()
         matrix.diagonal().add_(1)
-        return partial(torch.addmv, pull, matrix)
+        return partial(torch.addmv, rhs, matrix)
 
     def by_transform(taps: Tensor) -> Tensor:
         moved = grid_ifft(grid_fft(taps.view(rows, columns), grid) * kept, grid, taps)
-        return moved[:rows, :columns].flatten() + pull
+        return moved[:rows, :columns].flatten() + rhs
 
     return by_transform
 
 
 def pruned(kernel: Tensor, share: float = 1.0) -> Tensor:
-    """Without the taps that are faint, or that no faint path joins to a bright one."""
+    """Hysteresis thresholding: the taps over the threshold that connect to a bright one."""
     level = conv2d(kernel[None], gaussian(0.7, 3).to(kernel)[None, None], padding=1)[0]
     level = level / level.amax()
-    kept, faint = level > _BRIGHT, level > share * FAINT
+    kept, above = level > _BRIGHT, level > share * TAP_THRESHOLD
     for _ in range(_GROWTH):
-        kept = dilate(kept) & faint
+        kept = dilate(kept) & above
     return normalised(kernel * kept)
 
 

@@ -16,7 +16,7 @@ from torchtv.functionals.distances import (
     SquaredDistance,
 )
 from torchtv.functionals.norms import squared_lengths
-from torchtv.functionals.roots import falling_root, quotient
+from torchtv.functionals.roots import monotone_root, quotient
 
 _SMALL = 1e-3  # of the data's range
 
@@ -77,7 +77,7 @@ class Ball(Distance, Indicator):
         return self.penalised().prox(z, self.reach(z, step))
 
     def misfit(self, z: Tensor, p: Tensor, step: Tensor) -> Tensor:
-        """How far the size of z is from the one that its dual p calls for, in the worst region.
+        """The worst region's violation of complementary slackness, for z and its dual p.
 
         It is a share of the radius, or of the size of a very small residual if that is larger.
         """
@@ -139,7 +139,7 @@ class L2Ball(Ball):
             excess = self._excess(safe_sqrt(total))
             return excess, excess * quotient(total, self.total(kept * (keep * precision)))
 
-        return falling_root(newton, torch.zeros_like(self.radius))
+        return monotone_root(newton, torch.zeros_like(self.radius))
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class L1Ball(_GroupedBall):
             slope = self.total(precision * left.sign() if weighted else left.sign())
             return self._excess(size), quotient(size - self.radius, slope)
 
-        return falling_root(newton, torch.zeros_like(self.radius))
+        return monotone_root(newton, torch.zeros_like(self.radius))
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
         if not self.over:
@@ -193,8 +193,8 @@ def _l1_threshold(lengths: Tensor, slopes: Tensor, radius: Tensor) -> Tensor:
     """The least t ≥ 0 with Σ max(lengths − t · slopes, 0) ≤ radius, by sorting."""
     lengths, slopes = (part.flatten(1) for part in torch.broadcast_tensors(lengths, slopes))
     order = (lengths / slopes.clamp_min(tiny(slopes))).argsort(dim=1, descending=True)
-    above, falling = (part.gather(1, order).cumsum(1) for part in (lengths, slopes))
-    return ((above - radius) / falling.clamp_min(tiny(slopes))).amax(1, keepdim=True).relu()
+    above, slope = (part.gather(1, order).cumsum(1) for part in (lengths, slopes))
+    return ((above - radius) / slope.clamp_min(tiny(slopes))).amax(1, keepdim=True).relu()
 
 
 @dataclass(frozen=True)
@@ -239,8 +239,8 @@ class KullbackLeiblerBall(Ball):
             t = self.spread(t)
             u = distance.prox(z, t)
             size, floor = self.size(u), tiny(z)
-            bend = (u.square() + t * confidence * self.target).clamp_min(floor**2)
-            slope = self.total((confidence * (u - self.target)).square() / bend)
+            denominator = (u.square() + t * confidence * self.target).clamp_min(floor**2)
+            slope = self.total((confidence * (u - self.target)).square() / denominator)
             excess = safe_sqrt(quotient(size, self.radius)) - 1
             return excess, torch.where(slope > 0, excess * quotient(2 * size, slope), -self.radius)
 
@@ -248,4 +248,4 @@ class KullbackLeiblerBall(Ball):
             ones = torch.ones_like(z)
             typical = quotient(self.total(self.target + z.abs()), self.total(confidence * ones))
             first = torch.where(self.size(z) > self.radius, typical / 4, 0)
-        return falling_root(newton, first)
+        return monotone_root(newton, first)

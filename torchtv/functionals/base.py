@@ -52,7 +52,7 @@ class Functional:
         return None
 
     def stiffness(self, size: Tensor) -> Tensor | None:
-        """A typical |∂f| / |z| where |z| is about `size`, from which solvers choose their steps."""
+        """The secant curvature |∂f| / |z| at |z| ≈ `size`, from which solvers choose steps."""
         return None
 
 

@@ -10,7 +10,7 @@ from torchtv._base.tensors import image_dot, image_sum, per_image, safe_sqrt, ti
 from torchtv.functionals.base import Transparent
 from torchtv.functionals.distances import Distance
 from torchtv.functionals.norms import AXIS, CHANNEL, Penalty, squared_lengths
-from torchtv.functionals.roots import falling_root, quotient
+from torchtv.functionals.roots import monotone_root, quotient
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class HalfSquaredVariation(Penalty):
 
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
         """Clip each length at factor · w, where the norm of the cuts is w · step · N / weight."""
-        parts, weight, price = self._parts(p), self.weight.flatten(), step.flatten() * _pixels(p)
+        parts, weight, scale = self._parts(p), self.weight.flatten(), step.flatten() * _pixels(p)
 
         def newton(w: Tensor) -> tuple[Tensor, Tensor]:
             total, slope = torch.zeros_like(w), torch.zeros_like(w)
@@ -76,10 +76,10 @@ class HalfSquaredVariation(Penalty):
                 cut = (lengths - factor * per_image(w, p)).relu()
                 total = total + weight * _weighted_sum(cut, factor)
                 slope = slope + weight * _weighted_sum(cut.sign(), factor**2)
-            surplus = total - price * w
-            return quotient(surplus, total + price * w), surplus / (slope + price)
+            surplus = total - scale * w
+            return quotient(surplus, total + scale * w), surplus / (slope + scale)
 
-        w = per_image(falling_root(newton, (weight * self.typical).expand(len(p))), p)
+        w = per_image(monotone_root(newton, (weight * self.typical).expand(len(p))), p)
         value, *gradient = (
             field * (factor * w / torch.maximum(lengths, factor * w + tiny(p)))
             for field, lengths, factor in parts

@@ -113,8 +113,8 @@ class KullbackLeibler(Distance):
         return self.finite_confidence() * (z - self.target + self.target * ratio)
 
     def prox(self, z: Tensor, step: Tensor) -> Tensor:
-        reach = step * self.finite_confidence()
-        shifted, product = z - reach, reach * self.target
+        length = step * self.finite_confidence()
+        shifted, product = z - length, length * self.target
         # Two forms of one root, each free of cancellation on its side.
         larger = (shifted.abs() + safe_sqrt(shifted.square() + 4 * product)) / 2
         return self.keep_exact(torch.where(shifted > 0, larger, product / larger))
@@ -122,6 +122,6 @@ class KullbackLeibler(Distance):
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
         if self.has_exact:
             return super().conjugate_prox(p, step)
-        trust, push = self.finite_confidence(), step * self.target
-        root = safe_sqrt((p - trust).square().addcmul(push, torch.as_tensor(4 * trust)))
-        return (p - push) * (2 * trust) / (root + p + trust).clamp_min(tiny(p))
+        confidence, scaled = self.finite_confidence(), step * self.target
+        root = safe_sqrt((p - confidence).square().addcmul(scaled, torch.as_tensor(4 * confidence)))
+        return (p - scaled) * (2 * confidence) / (root + p + confidence).clamp_min(tiny(p))

@@ -11,11 +11,11 @@ from torchtv._base.tensors import readable
 STEPS = 32
 
 Newton = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Takes t; returns by what share a falling function exceeds its goal there, and the Newton step."""
+"""Takes t; returns a decreasing function's relative excess over its level, and the Newton step."""
 
 
-def falling_root(newton: Newton, first: Tensor) -> Tensor:
-    """The least t ≥ 0 at which a falling function is within its goal, for each entry of `first`.
+def monotone_root(newton: Newton, first: Tensor) -> Tensor:
+    """The least t ≥ 0 at which a decreasing function is within its level, from the guesses `first`.
 
     The search is not recorded. Two more Newton steps are, which gives the root its exact first and
     second derivatives. No value leaves the device: only on the CPU does the search end early.

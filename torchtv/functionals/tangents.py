@@ -16,12 +16,12 @@ from torchtv.functionals.norms import AXIS, CHANNEL, GroupNorm, LumaChromaNorm, 
 
 @dataclass(frozen=True)
 class Tangent(Transparent):
-    """The model of any functional, by autograd. `pace` is the `stiffness` that it reports."""
+    """The model of any functional, by autograd. `step_scale` is the `stiffness` that it reports."""
 
     functional: Functional
     point: Tensor
     dual: Tensor
-    pace: Tensor
+    step_scale: Tensor
     memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
@@ -35,63 +35,66 @@ class Tangent(Transparent):
         return torch.autograd.grad(new, ahead, p, retain_graph=True)[0]
 
     def stiffness(self, size: Tensor) -> Tensor:
-        return self.pace
+        return self.step_scale
 
 
 @dataclass(frozen=True)
 class TangentNorm(Transparent):
-    """The model of a sum of lengths: where one is 0 it must stay so, and any other resists turning.
+    """The model of a group norm: a zero group stays 0, and any other is quadratic across z.
 
     Attributes:
         normal: z / |z| in each group, or 0 where that has no direction.
-        bend: |z| / weight, shaped as a weight; with `splits_mean`, of the mean and of the rest.
+        inverse_curvature: |z| / weight, shaped as a weight. With `splits_mean`, that of the mean
+            and that of the rest.
     """
 
     normal: Tensor
-    bend: Tensor
+    inverse_curvature: Tensor
     over: tuple[int, ...]
     splits_mean: bool
-    pace: Tensor
+    step_scale: Tensor
 
     @classmethod
-    def of(cls, f: Functional, ahead: Tensor, step: Tensor, pace: Tensor) -> "TangentNorm | None":
+    def of(
+        cls, f: Functional, ahead: Tensor, step: Tensor, step_scale: Tensor
+    ) -> "TangentNorm | None":
         """At `ahead` = p + step · z; None unless f sums lengths over the axes of real images."""
         if ahead.is_complex():
             return None
         if type(f) is GroupNorm and AXIS in f.over:
             least = 0 if f.delta is None else f.delta.unsqueeze(AXIS)
-            return cls(*_turned(ahead, f.over, f.radius(), step, least), f.over, False, pace)
+            normal, inverse = _linearised(ahead, f.over, f.radius(), step, least)
+            return cls(normal, inverse, f.over, False, step_scale)
         if type(f) is not LumaChromaNorm:
             return None
         mean, over = ahead.mean(CHANNEL, keepdim=True), (CHANNEL, AXIS)
         radii = f.radius() / ahead.shape[CHANNEL] ** 0.5, f.radius() * f.mu.unsqueeze(AXIS)
-        parts = zip((mean.expand_as(ahead), ahead - mean), radii, strict=True)
-        normals, bends = zip(
-            *(_turned(z, over, radius, step, 0) for z, radius in parts), strict=True
-        )
-        return cls(normals[0] + normals[1], torch.cat(bends, CHANNEL), over, True, pace)
+        luma = _linearised(mean.expand_as(ahead), over, radii[0], step, 0)
+        chroma = _linearised(ahead - mean, over, radii[1], step, 0)
+        inverse = torch.cat([luma[1], chroma[1]], CHANNEL)
+        return cls(luma[0] + chroma[0], inverse, over, True, step_scale)
 
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
-        def across(p: Tensor, normal: Tensor, bend: Tensor) -> Tensor:
+        def tangential(p: Tensor, normal: Tensor, inverse: Tensor) -> Tensor:
             along = (normal * p).sum(self.over, keepdim=True)
-            return (p - along * normal) / (1 + step * bend.unsqueeze(AXIS))
+            return (p - along * normal) / (1 + step * inverse.unsqueeze(AXIS))
 
         if not self.splits_mean:
-            return across(p, self.normal, self.bend)
+            return tangential(p, self.normal, self.inverse_curvature)
         mean, own = (z.mean(CHANNEL, keepdim=True).expand_as(z) for z in (p, self.normal))
-        luma, chroma = self.bend.split(1, CHANNEL)
-        return across(mean, own, luma) + across(p - mean, self.normal - own, chroma)
+        luma, chroma = self.inverse_curvature.split(1, CHANNEL)
+        return tangential(mean, own, luma) + tangential(p - mean, self.normal - own, chroma)
 
     def stiffness(self, size: Tensor) -> Tensor:
-        return self.pace
+        return self.step_scale
 
 
-def _turned(
+def _linearised(
     ahead: Tensor, over: tuple[int, ...], radius: Tensor, step: Tensor, least: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    """The normal and the bend, for lengths that Huber's function rounds off below `least`."""
+    """The normal and the inverse curvature, under Huber's function with δ = `least`."""
     length = squared_lengths(ahead, over).sqrt_()
     size = (length - radius).div_(step)
     normal = ahead * ((size > least) / length.clamp_min_(tiny(length)))
-    bend = size.clamp_min_(least).div_(radius.clamp_min(tiny(radius)))
-    return normal, torch.where(radius > 0, bend, 1 / tiny(bend)).squeeze(AXIS)
+    inverse = size.clamp_min_(least).div_(radius.clamp_min(tiny(radius)))
+    return normal, torch.where(radius > 0, inverse, 1 / tiny(inverse)).squeeze(AXIS)

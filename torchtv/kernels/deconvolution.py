@@ -22,9 +22,9 @@ def ascend_fit(
         sigma, relaxation = numbers[image, 0], numbers[image, 1]
         for channel in range(channels):
             p, z = dual[image, channel, top + row, left:], blurred[image, channel, top + row, left:]
-            y, trust = target[image, channel, row], confidence[at(confidence, image, channel, row)]
+            y, conf = target[image, channel, row], confidence[at(confidence, image, channel, row)]
             for j in range(width):
-                precision = trust[j] * trust[j]
+                precision = conf[j] * conf[j]
                 new = (p[j] + sigma * (z[j] - y[j])) * (precision / (precision + sigma))
                 p[j] += relaxation * (new - p[j])
 

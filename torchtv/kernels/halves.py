@@ -138,8 +138,8 @@ def descend(start: int, stop: int, results: tuple, inputs: tuple, numbers: Array
             new, new_extrapolated = results[0][here], results[1][here]
             _copy(new, x[here])
             _copy(new_extrapolated, extrapolated[here])
-            trust, steps = confidence[at(confidence, *here)], (tau, theta, overshoot, lower, upper)
-            primal_row(new, new_extrapolated, force[here], target[here], trust, SQUARED, steps)
+            conf, steps = confidence[at(confidence, *here)], (tau, theta, overshoot, lower, upper)
+            primal_row(new, new_extrapolated, force[here], target[here], conf, SQUARED, steps)
 
 
 @inner_kernel
@@ -159,9 +159,9 @@ def descend_backward(
         tau, theta, overshoot, lower, upper = numbers[image]
         for channel in range(x.shape[1]):
             here = (image, channel, row)
-            trust = confidence[at(confidence, *here)]
+            conf = confidence[at(confidence, *here)]
             by_tau, by_theta = primal_row_backward(
-                (x[here], extrapolated[here], force[here], target[here], trust),
+                (x[here], extrapolated[here], force[here], target[here], conf),
                 (grads[0][here], grads[1][here]),
                 (results[0][here], results[1][here], results[2][here], results[3][here]),
                 (tau, theta, overshoot, lower, upper),

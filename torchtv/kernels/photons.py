@@ -19,38 +19,38 @@ from torchtv.kernels.sweep import scratch_rows
 def descend(
     start: int, stop: int, new: Array, inputs: tuple, numbers: Array, geometry: Geometry
 ) -> None:
-    """new = v − metric · (slope + ∇ᵀ dual), within limits, less β · old. `numbers` is (B, 4)."""
-    v, metric, slope, dual, old = inputs
+    """new = v − metric · (gradient + ∇ᵀ dual), within limits, less β · old. `numbers` is (B, 4)."""
+    v, metric, gradient, dual, old = inputs
     for index in range(start, stop):
         image, row = divmod(index, v.shape[2])
         fall, floor, ceiling, beta = numbers[image]
         for channel in range(v.shape[1]):
             here = (image, channel, row)
-            out, own, length, uphill = new[here], v[here], metric[here], slope[here]
+            out, own, length, ascent = new[here], v[here], metric[here], gradient[here]
             then = old[here]
             gradient_adjoint(out, dual[image, channel], row, geometry)
             for j in range(len(out)):
-                free = own[j] - length[j] * (uphill[j] + out[j])
+                free = own[j] - length[j] * (ascent[j] + out[j])
                 out[j] = min(max(free, max(fall * own[j], floor)), ceiling) - beta * then[j]
 
 
 @kernel
-def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: tuple) -> None:
-    """The dual step, of length σ over the sum of `widest` here and at its largest neighbour."""
+def ascend(start: int, stop: int, dual: Array, new: Array, metric: Array, norm: tuple) -> None:
+    """The dual step, of length σ over the sum of `metric` here and at its largest neighbour."""
     weight, kind, numbers, geometry, _ = norm
     channels, ndim, rows, width = dual.shape[1:]
     scratch, steps = scratch_rows(dual), np.empty(width, dual.dtype)
     for index in range(start, stop):
         image, row = divmod(index, rows)
         sigma, slack, mu, relaxation = numbers[image]
-        own = widest[image, 0, row]
+        own = metric[image, 0, row]
         for j in range(width - 1):
             steps[j] = max(own[j], own[j + 1])
         steps[width - 1] = own[width - 1]
         for axis in range(ndim - 1):
             ahead = row + row_stride(axis, ndim, geometry[0])
             at_end = ahead >= rows or (axis == ndim - 2 and ahead % geometry[0] == 0)
-            beside = widest[image, 0, row if at_end else ahead]
+            beside = metric[image, 0, row if at_end else ahead]
             for j in range(width):
                 steps[j] = max(steps[j], beside[j])
         for j in range(width):
@@ -62,7 +62,9 @@ def ascend(start: int, stop: int, dual: Array, new: Array, widest: Array, norm: 
 
 
 @kernel
-def leap(start: int, stop: int, ahead: Array, turns: Array, inputs: tuple, numbers: Array) -> None:
+def extrapolate(
+    start: int, stop: int, ahead: Array, products: Array, inputs: tuple, numbers: Array
+) -> None:
     """The next v, and each row's product of the step and the move. `numbers` is β and a limit."""
     new, old, v, metric = inputs
     one = new.dtype.type(1)
@@ -77,4 +79,4 @@ def leap(start: int, stop: int, ahead: Array, turns: Array, inputs: tuple, numbe
                 total += (now[j] - own[j]) / length[j] * move
                 factor = min(one + beta * abs(move) / min(now[j], then[j]), most)
                 out[j] = now[j] * factor if move > 0 else now[j] / factor
-        turns[image, row] = total
+        products[image, row] = total

@@ -69,15 +69,15 @@ def _descend(
     rows: tuple, row: int, moves: tuple, plain: tuple | None, general: tuple | None
 ) -> None:
     """The primal half at one row of a channel. Numba compiles only the one that is not None."""
-    line, next_line, field, target, trust, scratch = rows
+    line, next_line, field, target, conf, scratch = rows
     if plain is not None:
         above = field[0, row - 1] if row else scratch[-2]
         plane_primal_row(
-            line, next_line, (field[0, row], above, field[1, row]), (target, trust, plain[0]), moves
+            line, next_line, (field[0, row], above, field[1, row]), (target, conf, plain[0]), moves
         )
     if general is not None:
         gradient_adjoint(scratch[0], field, row, general[1])
-        primal_row(line, next_line, scratch[0], target, trust, general[0], moves)
+        primal_row(line, next_line, scratch[0], target, conf, general[0], moves)
 
 
 @routine
@@ -98,8 +98,8 @@ def _wavefront(image: int, region: tuple, schedule: Array, data: tuple, scratch:
                 tangent_row(arrays, image, row, norm, numbers, geometry, path[4], path[5])
             moves = (tau, theta, relaxation - x.dtype.type(1), lower, upper)
             for c in range(len(u) if low + top <= row < high + bottom else 0):
-                trust = confidence[at(confidence, image, c, row)]
-                rows = u[c, row], ahead[c, row], p[c], target[image, c, row], trust, scratch
+                conf = confidence[at(confidence, image, c, row)]
+                rows = u[c, row], ahead[c, row], p[c], target[image, c, row], conf, scratch
                 _descend(rows, row, moves, fits[0], fits[1])
 
 

@@ -17,13 +17,15 @@ from torchtv.kernels.runtime import inlined, routine
 
 
 @routine
-def turn(q: Array, normal: Array, bend: Array, sigma: float, count: float, along: Array) -> None:
-    """q = (q − count ⟨n, q⟩ n) / (1 + σ bend) in each column, which stands for `count` like it."""
+def _prox(
+    q: Array, normal: Array, inverse: Array, sigma: float, count: float, along: Array
+) -> None:
+    """q = (q − count ⟨n, q⟩ n) / (1 + σ inverse) in each column, which occurs `count` times."""
     column_dots(along, q, normal)
     for k in range(len(q)):
         line, own = q[k], normal[k]
         for j in range(len(line)):
-            line[j] = (line[j] - count * along[j] * own[j]) / (q.dtype.type(1) + sigma * bend[j])
+            line[j] = (line[j] - count * along[j] * own[j]) / (q.dtype.type(1) + sigma * inverse[j])
 
 
 @inlined
@@ -37,8 +39,8 @@ def tangent_row(
     plane: Array | None,
     general: Array | None,
 ) -> None:
-    """As `dual_row`, with bends for weights. The normals come as the one that is not None."""
-    (dual, x, bends, scratch), (sigma, _, _, relaxation) = arrays, numbers
+    """As `dual_row`, with inverse curvatures for weights, and normals in `plane` or `general`."""
+    (dual, x, inverses, scratch), (sigma, _, _, relaxation) = arrays, numbers
     (channels, ndim, rows, width), one = dual.shape, dual.dtype.type(1)
     if plane is not None:
         step_down = sigma * geometry[1][0]
@@ -51,12 +53,12 @@ def tangent_row(
             below = x[c, min(row + 1, rows - 1)]
             n0 = plane[image, c, 0, row]
             n1 = plane[image, c, 1, row]
-            bend = bends[place(bends, c, row)]
+            inverse = inverses[place(inverses, c, row)]
             across = scratch[0]
             differences(across, here)
             for j in range(width):
                 a, b = down[j] + step_down * (below[j] - here[j]), right[j] + step_right * across[j]
-                along, scale = a * n0[j] + b * n1[j], relaxation / (one + sigma * bend[j])
+                along, scale = a * n0[j] + b * n1[j], relaxation / (one + sigma * inverse[j])
                 down[j] = keep * down[j] + scale * (a - along * n0[j])
                 right[j] = keep * right[j] + scale * (b - along * n1[j])
     if general is not None:
@@ -75,11 +77,12 @@ def tangent_row(
         if kind == LUMA_CHROMA:
             split_mean(q, means[:ndim])
             split_mean(normal, means[ndim : 2 * ndim])
-            turn(means[:ndim], means[ndim : 2 * ndim], bends[0, row], sigma, one + one + one, along)
-            turn(q, normal, bends[1, row], sigma, one, along)
+            mean, mean_normal = means[:ndim], means[ndim : 2 * ndim]
+            _prox(mean, mean_normal, inverses[0, row], sigma, one + one + one, along)
+            _prox(q, normal, inverses[1, row], sigma, one, along)
             join_mean(q, means[:ndim])
         else:
             for k in range(0, size, group):
-                bend = bends[place(bends, k // ndim, row)]
-                turn(q[k : k + group], normal[k : k + group], bend, sigma, one, along)
+                inverse = inverses[place(inverses, k // ndim, row)]
+                _prox(q[k : k + group], normal[k : k + group], inverse, sigma, one, along)
         relax_row(dual, q, row, relaxation)

@@ -45,7 +45,7 @@ def source(
     _, channels, rows, width = out.shape
     for index in range(start, stop):
         image, row = divmod(index, rows)
-        leap, ratio = numbers[image]
+        extrapolation, ratio = numbers[image]
         for channel in range(channels):
             line = out[image, channel, row]
             old = force[image, channel, row]
@@ -53,8 +53,9 @@ def source(
             gradient_adjoint(line, p[image, channel], row, geometry)
             here, above, below = plane[row], plane[max(row - 1, 0)], plane[min(row + 1, rows - 1)]
             for j in range(width):
-                bend = (here[j] - above[j]) + (here[j] - below[j])
-                line[j], old[j] = old[j] + leap * (line[j] - old[j]) + ratio * bend, line[j]
+                laplacian = (here[j] - above[j]) + (here[j] - below[j])
+                new = old[j] + extrapolation * (line[j] - old[j]) + ratio * laplacian
+                line[j], old[j] = new, line[j]
             for j in range(width - 1):
                 line[j] += ratio * (here[j] - here[j + 1])
             for j in range(width - 1):

@@ -67,7 +67,7 @@ def _second_order(j: int, right: int, rows: tuple, factors: tuple) -> None:
 
 
 @routine
-def _turn(z: Array, normal: Array, row: int, along: Array) -> None:
+def _remove_normal(z: Array, normal: Array, row: int, along: Array) -> None:
     """Take from z its part along the normal."""
     channels, parts = normal.shape[:2]
     along[:] = 0
@@ -95,7 +95,7 @@ def _project(
             inside = radius[j] + slack
             lengths[j] = radius[j] / np.sqrt(max(lengths[j], inside * inside))
     else:
-        _turn(z, normals[image], row, lengths)
+        _remove_normal(z, normals[image], row, lengths)
         for j in range(len(lengths)):
             lengths[j] = z.dtype.type(1) / (z.dtype.type(1) + sigma * radius[j])
     for channel in range(channels):
@@ -163,8 +163,8 @@ def _descend(image: int, row: int, data: tuple, force: Array) -> None:
     channels, overshoot = len(p), relaxation - x.dtype.type(1)
     for c in range(channels):
         _gradient_adjoint(force, p[c], row, down, across)
-        trust, numbers = confidence[at(confidence, image, c, row)], (tau, theta, overshoot, *bounds)
-        primal_row(x[c, row], ahead[c, row], force, target[image, c, row], trust, fit, numbers)
+        conf, numbers = confidence[at(confidence, image, c, row)], (tau, theta, overshoot, *bounds)
+        primal_row(x[c, row], ahead[c, row], force, target[image, c, row], conf, fit, numbers)
         for axis in range(2):
             _gradient_adjoint(force, q[c, 2 * axis : 2 * axis + 2], row, down, across)
             plane, pull = channels + 2 * c + axis, p[c, axis, row]

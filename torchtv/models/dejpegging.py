@@ -27,8 +27,8 @@ _LEVEL_SHIFT = 128
 # From `scripts/calibrate_constants.py`.
 WEIGHT = 0.11
 CHROMA_GAIN = 2.6
-_CHROMA_FREEDOM = 4.0
-_GRAIN_STIFFNESS = 2.0
+_CHROMA_VARIANCE = 4.0
+_HIGH_FREQUENCY_GAIN = 2.0
 _DELTA = 7 / LEVELS
 
 
@@ -79,22 +79,22 @@ def _intervals(channel: Channel) -> tuple[Tensor, Tensor, Tensor]:
     unit = (CHROMA_GAIN if channel.is_chroma else 1) * (rows * columns) ** 0.5 / LEVELS
     step = unit * channel.table.clamp_min(1).expand_as(channel.integers)
     target = unit * channel.table * channel.integers
-    precision = (1 + _busyness(channel.integers)) / step
+    precision = (1 + _local_activity(channel.integers)) / step
     if channel.is_chroma:
-        precision = precision / _CHROMA_FREEDOM
+        precision = precision / _CHROMA_VARIANCE
     else:
         target[..., 0, 0] += unit * JPEG_BLOCK * _LEVEL_SHIFT
     return _tiled(target), _tiled(step), _tiled(precision)
 
 
-def _busyness(integers: Tensor) -> Tensor:
-    """A frequency's typical size in the 3 × 3 nearest blocks, plus the block's share of grain."""
+def _local_activity(integers: Tensor) -> Tensor:
+    """A frequency's typical size in the 3 × 3 nearest blocks, plus its share of fine detail."""
     logs = integers.abs().log1p().flatten(-2).movedim(-1, 1)
     nearby = torch.nn.functional.avg_pool2d(logs, 3, 1, 1, count_include_pad=False).expm1()
     nearby[:, 0] = 0  # a block's mean says nothing of its texture
     finest = integers[..., JPEG_BLOCK // 2 :, JPEG_BLOCK // 2 :]
-    grain = finest.sign().abs().mean((-2, -1), keepdim=True)
-    return nearby.movedim(1, -1).reshape(integers.shape) + _GRAIN_STIFFNESS * grain
+    detail = finest.sign().abs().mean((-2, -1), keepdim=True)
+    return nearby.movedim(1, -1).reshape(integers.shape) + _HIGH_FREQUENCY_GAIN * detail
 
 
 def _decoded(target: Tensor, channel: Channel, canvas: Sequence[int]) -> Tensor:

@@ -40,7 +40,7 @@ class Denoiser(Regularizer):
         if weight[0].numel() > 1:
             raise ValueError("a Denoiser's weight is a number or one for each image, not a map")
         level = (_LEVEL * problem.scale()).detach()
-        if problem.is_denoising:  # at the noise's own level, the fit and the network pull alike
+        if problem.is_denoising:  # at the noise's own level, the fit and the prior weigh the same
             level = level.maximum(weight.detach().flatten().sqrt())
         prior = Term(NetworkProx(weight, self.net, level))
         return dataclasses.replace(problem, penalties=(*problem.penalties, prior))

@@ -62,7 +62,7 @@ def resampling(
     confidence = checked_confidence(keywords.get("confidence"), values, known)
     points = scene.locate(positions)
     if known is not None:
-        points = torch.where(known[:, 0, ..., None], points, _parked(points, scene))
+        points = torch.where(known[:, 0, ..., None], points, _scattered_evenly(points, scene))
         points = points.reshape(positions.shape)
     if voronoi:
         areas = _areas(positions, shape, scene.periodic, per_image, known)
@@ -127,10 +127,10 @@ def _near(positions: Tensor, shape: Sequence[int], per_image: bool) -> Tensor | 
     return distance <= REACH if distance.amax() > REACH else None
 
 
-def _parked(points: Tensor, scene: Scene) -> Tensor:
+def _scattered_evenly(points: Tensor, scene: Scene) -> Tensor:
     """Places all over the grid, where ignored samples add least to the operator's norm."""
     count = torch.arange(points.numel() // 2, device=points.device)
-    # Steps of irrational shares of each side, from the plastic number, never bunch.
+    # The R2 low-discrepancy sequence, in 24-bit integers.
     shares = torch.stack([count * step % 2**24 for step in (12_664_745, 9_560_333)], -1) / 2**24
     return (shares.to(points) * points.new_tensor(scene.grid)).reshape(points.shape)
 

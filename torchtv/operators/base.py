@@ -168,7 +168,7 @@ class Operator(nn.Module):
 
     @property
     def is_positive(self) -> bool:
-        """Whether it is known to have no negative entry, so that it takes light to light."""
+        """Whether it is known to have no negative entry, so that it keeps an image non-negative."""
         return False
 
     @property

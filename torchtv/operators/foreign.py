@@ -26,7 +26,7 @@ def as_operator(operator: Operator | Physics) -> Operator:
             "operator must be a torchtv operator or a linear deepinv physics, not "
             f"{type(operator).__name__}; `torchtv.operators.Linear(forward, adjoint)` makes one"
         )
-    # One of ours in deepinv's clothing still knows its structure.
+    # A torchtv operator that was wrapped for deepinv is unwrapped, to keep its structure.
     own = getattr(operator, "torchtv_operator", None)
     return own if isinstance(own, Operator) else Linear(operator.A, operator.A_adjoint)
 

@@ -245,9 +245,9 @@ def ascend_backward(
 
 
 @triton.jit
-def _prox(base: Value, force: Value, target: Value, trust: Value, tau: Value) -> tl.tuple:
+def _prox(base: Value, force: Value, target: Value, conf: Value, tau: Value) -> tl.tuple:
     """The squared distance's prox after a step down `force`, and the share that it keeps."""
-    kept = 1 / (1 + tau * trust * trust)
+    kept = 1 / (1 + tau * conf * conf)
     return target + kept * (base - tau * force - target), kept
 
 
@@ -275,9 +275,9 @@ def descend(
     place = (image * C + channel) * (sides[0] * sides[1] * sides[2]) + pixel
     old = tl.load(x + place, live, 0.0)
     base = old + overshoot * (tl.load(ahead + place, live, 0.0) - old)
-    trust = _mapped(confidence, strides, image, channel, pixel, live)
+    conf = _mapped(confidence, strides, image, channel, pixel, live)
     pushed, data = tl.load(force + place, live, 0.0), tl.load(target + place, live, 0.0)
-    free = _prox(base, pushed, data, trust, tl.load(tau + image))[0]
+    free = _prox(base, pushed, data, conf, tl.load(tau + image))[0]
     moved = tl.minimum(
         tl.maximum(free, bounds[0], tl.PropagateNan.ALL), bounds[1], tl.PropagateNan.ALL
     )
@@ -312,9 +312,9 @@ def descend_backward(
     place = (image * C + channel) * (sides[0] * sides[1] * sides[2]) + pixel
     step, reach, old = tl.load(tau + image), tl.load(theta + image), tl.load(x + place, live, 0.0)
     base = old + overshoot * (tl.load(ahead + place, live, 0.0) - old)
-    trust = _mapped(confidence, strides, image, channel, pixel, live)
+    conf = _mapped(confidence, strides, image, channel, pixel, live)
     pushed, data = tl.load(force + place, live, 0.0), tl.load(target + place, live, 0.0)
-    free, kept = _prox(base, pushed, data, trust, step)
+    free, kept = _prox(base, pushed, data, conf, step)
     moved = tl.minimum(tl.maximum(free, bounds[0]), bounds[1])
     by_ahead = tl.load(by_new_ahead + place, live, 0.0)
     by_free = tl.where(
@@ -362,9 +362,9 @@ def pull_and_descend(
     place = plane * (sides[0] * sides[1] * sides[2]) + pixel
     old = tl.load(x + place, live, 0.0)
     base = old + overshoot * (tl.load(ahead + place, live, 0.0) - old)
-    trust = _mapped(confidence, strides, image, channel, pixel, live)
+    conf = _mapped(confidence, strides, image, channel, pixel, live)
     pushed = _pulled(dual, plane, axis, pixel, live, sides, steps, NDIM)
-    free = _prox(base, pushed, tl.load(target + place, live, 0.0), trust, factor * tau)[0]
+    free = _prox(base, pushed, tl.load(target + place, live, 0.0), conf, factor * tau)[0]
     moved = tl.minimum(
         tl.maximum(free, bounds[0], tl.PropagateNan.ALL), bounds[1], tl.PropagateNan.ALL
     )

@@ -134,10 +134,10 @@ def ascend_fit(
     image, channel, pixel, own, live = _span(size[0] * size[1], channels, BLOCK)
     row = (image * channels + channel) * frame[0] + corner[0] + pixel // size[1]
     place = row * frame[1] + corner[1] + pixel % size[1]
-    trust = tl.load(
+    conf = tl.load(
         confidence + image * strides[0] + channel * strides[1] + pixel * strides[2], live, 0.0
     )
     step, old = tl.load(sigma + image), tl.load(dual + place, live, 0.0)
     misfit = tl.load(blurred + place, live, 0.0) - tl.load(target + own, live, 0.0)
-    new = (old + step * misfit) * (trust * trust / (trust * trust + step))
+    new = (old + step * misfit) * (conf * conf / (conf * conf + step))
     tl.store(dual + place, old + relaxation * (new - old), live)

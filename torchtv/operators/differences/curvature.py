@@ -37,7 +37,7 @@ class Laplacian(Operator, batched=True):
     def spectrum(self, x: Tensor, grid: tuple[int, ...]) -> Tensor:
         if self.periodic and grid == x.shape[-self.gradient.ndim :]:
             return self.gradient.spectrum(x, grid).square()
-        # A mirrored edge bends a ramp, which no periodic multiplier of fourth order would bound.
+        # A mirrored ramp has a kink, which no periodic multiplier of fourth order would bound.
         return self.gradient.spectrum(x, grid) * self.gradient.squared_norm(x)
 
     @property
@@ -96,7 +96,7 @@ class ThinPlate(Laplacian, batched=True):
         return [(a, b, (1 if a == b else 2**0.5) / (h * k)) for (a, h), (b, k) in pairs]
 
     def _squared(self, x: Tensor) -> Tensor:
-        """That of the mirrored Laplacian, less what it charges for the slope at each edge."""
+        """That of the mirrored Laplacian, less its boundary term for the slope at each edge."""
         total = super()._squared(x)
         for axis, step in self._steps():
             for at in (0, x.shape[axis] - 2) if x.shape[axis] > 1 else ():

@@ -81,6 +81,6 @@ class FourierSampling(Sampler, batched=True):
         return images if like.is_complex() else images.real
 
     def _shares(self, like: Tensor) -> Tensor:
-        """How much of its coefficient each frequency of the band takes: the real part's halves."""
+        """Each frequency's share of its coefficient: ½ at the two ends of an even side."""
         own = pad(like.real.new_ones(self.shape), self._margins, "zero")
         return (own + own.flip(0, 1)) / 2

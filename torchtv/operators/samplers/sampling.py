@@ -95,7 +95,7 @@ class Sampler(Operator):
             bound = self._memo.get(
                 "norm", None, [positions], lambda: largest_eigenvalue(self.normal, one, quick=quick)
             )
-        # Rounded up, so that steps stay put as positions move and unrolled gradients are exact.
+        # Rounded up, so that step sizes are locally constant and unrolled gradients are exact.
         return torch.exp2(torch.ceil(16 * torch.log2(bound)) / 16)
 
     @property

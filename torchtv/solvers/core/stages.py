@@ -18,7 +18,7 @@ from torchtv.problem import Problem
 
 _RATIO = 16.0
 _REACH = 3
-_CAUTION = 2.0  # a stage starts near its end, so its first moves say little
+_SAFETY_FACTOR = 2.0  # on the error: a stage starts near its solution, so its first moves are short
 
 
 class Stages(NamedTuple):
@@ -41,4 +41,4 @@ def stages_of(problem: Problem, scale: Tensor) -> Stages | None:
         return None
     excess = dilate(excess.amax(1, keepdim=True), _REACH, start.ndim - 2)
     spans = [scale * ratios ** (stage / count) for stage in range(count, -1, -1)]
-    return Stages(spans, _CAUTION / (1 + excess))
+    return Stages(spans, _SAFETY_FACTOR / (1 + excess))

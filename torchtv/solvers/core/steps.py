@@ -75,7 +75,7 @@ def zero_duals(problem: Problem, terms: list[Term]) -> tuple[Tensor, ...]:
 
 
 def stiffness(problem: Problem) -> Tensor:
-    """For each image, the regulariser's force over the contrast: the scale of the dual steps."""
+    """Each image's weight over its contrast, |p| / |K x|: the natural size of a dual step σ."""
     x = problem.start
     unregularised = x.new_full((len(x),), _UNREGULARISED_STIFFNESS, dtype=real_dtype(x))
     # A photograph's deviation is a fifth of its range. Where the two disagree, as in a field of

@@ -19,11 +19,11 @@ from torchtv.operators.select import Identity
 from torchtv.problem import Problem
 
 _GROWTH = 1.3
-# The ratio of successive distances is believed only within this range. The floor allows for a slow
+# The ratio of successive distances is clipped to this range. The floor allows for a slow
 # mode hidden under a fast one; the ceiling lets an iterate that only jitters stop.
 # From `scripts/calibrate_constants.py`.
 _RATIOS = (0.6, 0.95)
-_FIRST_RATIO = 0.75  # a higher floor, while the start's quick modes still flatter the ratio
+_FIRST_RATIO = 0.75  # a higher floor, while the start's fast modes still lower the ratio
 _UNEVEN = 2.5  # a weight map's greatest value over its mean
 _BLOCK, _CELL = 64, 6  # a cell spans the period of any usual mosaic
 _ROW_STEP, _LEAST_SAMPLED = 5, 24  # the step is prime to those periods
@@ -48,7 +48,7 @@ def tail_of(problem: Problem, first: Tensor) -> "Tail":
 
 
 def _has_slow_regions(problem: Problem) -> bool:
-    """False if the weight is fairly even and a squared distance ties each cell to its data."""
+    """False if the weight is fairly even and a squared distance has data in each cell."""
     penalties = [t.functional for t in problem.penalties if isinstance(t.functional, Penalty)]
     if any(map(_varies_widely, penalties)):
         return True
@@ -81,7 +81,7 @@ class Tail:
         self._last = first.detach()[self._part].clone(memory_format=torch.contiguous_format)
         self._distance, self._seen = np.zeros(1), 0
         self._pending: list[tuple[Tensor, float]] = []
-        self._wary, self._ratio = by_block, np.zeros(1)
+        self._by_block, self._ratio = by_block, np.zeros(1)
         self._blocks = [max(1, size // _BLOCK) if by_block else 1 for size in first.shape[2:]]
 
     def note(self, current: Tensor, share: float = 1.0) -> None:
@@ -102,7 +102,7 @@ class Tail:
                 ratio = np.minimum(
                     np.maximum(distance / (self._distance + 1e-300), floor), _RATIOS[1]
                 )
-                if self._wary:  # one short move may be a turn, between a quick mode and a slow one
+                if self._by_block:  # one short move may lie between a fast mode and a slow one
                     ratio, self._ratio = np.maximum(ratio, (ratio + self._ratio) / 2), ratio
             self._distance, self._seen = distance, self._seen + 1
         return np.sqrt(np.square(distance * ratio / (1 - ratio)).sum(1) / distance.shape[1])

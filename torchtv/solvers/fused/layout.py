@@ -47,7 +47,7 @@ class Norm(NamedTuple):
     mu: Tensor | None
     delta: Tensor | None
     geometry: dual_rows.Geometry
-    normal: Tensor | None = None  # of a `TangentNorm`, whose bend stands as the weight
+    normal: Tensor | None = None  # of a `TangentNorm`, whose inverse curvature stands as the weight
 
     def path(self, x: Tensor) -> dual_rows.Path:
         normals = None if self.normal is None else rows(self.normal, 3)
@@ -82,7 +82,7 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
     geometry, mu, delta = (x.shape[-2] if gradient.ndim > 1 else 1, inverse_spacing), None, None
     if type(f) is TangentNorm and (x.shape[1] == 3 or not f.splits_mean):
         kind = dual_rows.LUMA_CHROMA if f.splits_mean else _GROUPS[f.over]
-        return Norm(kind, f.bend, None, None, geometry, f.normal)
+        return Norm(kind, f.inverse_curvature, None, None, geometry, f.normal)
     if type(f) is GroupNorm and f.over in _GROUPS and f.factor is None:
         kind, delta = _GROUPS[f.over], f.delta
     elif type(f) is LumaChromaNorm and x.shape[1] == 3:

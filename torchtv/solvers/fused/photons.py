@@ -7,7 +7,7 @@ from torchtv.kernels import photons
 from torchtv.kernels.runtime import empty_like, over_range, own_copy
 from torchtv.solvers.fused import layout
 from torchtv.solvers.fused.layout import rows
-from torchtv.solvers.parts.scaled_step import MOST_FALL, MOST_LEAP, SWEEPS, ScaledStep
+from torchtv.solvers.parts.scaled_step import LEAST_SHARE, MOST_MOMENTUM, SWEEPS, ScaledStep
 
 
 def scaled_step(
@@ -18,17 +18,16 @@ def scaled_step(
     if norm is None or norm.delta is not None:
         return None
     new, ahead, dual = empty_like(v), empty_like(v), own_copy(dual)
-    inputs = rows(v), rows(step.metric), rows(step.slope), rows(dual, 3), rows(old)
-    limits = layout.table(v, MOST_FALL, step.floor, step.ceiling, beta)
+    inputs = rows(v), rows(step.metric), rows(step.gradient), rows(dual, 3), rows(old)
+    limits = layout.table(v, LEAST_SHARE, step.floor, step.ceiling, beta)
     penalty = norm.arguments(v, step.sigma, 1.0)
     lines, out = (len(v) * inputs[0].shape[2], 4 * v.numel()), rows(new)
     for _ in range(SWEEPS):
         over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
-        over_range(photons.ascend, *lines, inputs[3], out, rows(step.widest), penalty)
+        over_range(photons.ascend, *lines, inputs[3], out, rows(step.largest_metric), penalty)
     limits[:, 3] = 0
     over_range(photons.descend, *lines, out, inputs, limits, norm.geometry)
-    turns, moves = torch.empty(len(v), out.shape[2], dtype=v.dtype), (out, inputs[4], *inputs[:2])
-    over_range(
-        photons.leap, *lines, rows(ahead), turns.numpy(), moves, layout.table(v, beta, MOST_LEAP)
-    )
-    return new, ahead, dual, turns.sum(1)
+    products = torch.empty(len(v), out.shape[2], dtype=v.dtype)
+    moves, momentum = (out, inputs[4], *inputs[:2]), layout.table(v, beta, MOST_MOMENTUM)
+    over_range(photons.extrapolate, *lines, rows(ahead), products.numpy(), moves, momentum)
+    return new, ahead, dual, products.sum(1)

@@ -76,12 +76,13 @@ def _as_channels(problem: Problem) -> Problem | None:
         f = dataclasses.replace(f, over=(CHANNEL, AXIS))
     elif type(f) is not HalfSquare or f.weight.shape[1] > 1:
         return None
-    trust = fit.confidence
-    trust = trust if trust is None or trust.shape[1] == 1 else torch.cat([trust, trust], 1)
+    confidence = fit.confidence
+    if confidence is not None and confidence.shape[1] > 1:
+        confidence = torch.cat([confidence, confidence], 1)
     return dataclasses.replace(
         problem,
         start=_parts(problem.start),
-        fit=Term(SquaredDistance(_parts(fit.target), trust), problem.fit.operator),
+        fit=Term(SquaredDistance(_parts(fit.target), confidence), problem.fit.operator),
         penalties=(Term(f, terms[0].operator),),
     )
 

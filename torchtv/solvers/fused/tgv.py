@@ -85,10 +85,10 @@ def _penalties(problem: Problem) -> tgv.Penalties | None:
 
 
 def _radius(term: Term) -> Tensor | None:
-    """The radius of the dual's ball, if the functional is a length shared by the channels."""
+    """The radius of the dual's ball, if the functional is a norm that couples the channels."""
     f = term.functional
     if type(f) is TangentNorm and f.over == (CHANNEL, AXIS) and not f.splits_mean:
-        return f.bend
+        return f.inverse_curvature
     if type(f) is not GroupNorm or f.over != (CHANNEL, AXIS) or f.delta is not None:
         return None
     radius = f.radius().squeeze(AXIS)

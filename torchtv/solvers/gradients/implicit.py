@@ -1,7 +1,7 @@
 """The gradient of the exact minimiser, in memory that does not depend on the number of steps.
 
-It takes two more solves: one brings the minimiser nearer, since the gradient depends on just where
-it is flat, and one solves the problem's `linearised` model.
+It takes two more solves. One polishes the minimiser, since the gradient depends on its active set,
+and one solves the adjoint system: the problem's `linearised` model.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,10 +24,10 @@ from torchtv.solvers.core.loop import Settings, run_to_tol
 from torchtv.solvers.core.stopping import Tail, checks
 from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
 
-_SHARP = 1e-5  # the `tol` from which a minimiser needs no more steps
-_GOALS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
+_POLISHED = 1e-5  # the `tol` from which a minimiser needs no more steps
+_ADJOINT_TOLS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
 _MORE, _LEAST_MORE = 4, 150  # further steps, for each that the solve took, and at least
-_SIGMA, _PACE = 30.0, 0.7  # on the stiffness: σ of the active-set test, and of the model's steps
+_SIGMA, _STEP_SCALE = 30.0, 0.7  # on the stiffness: for the active set, and for the model's steps
 _WARN_ABOVE = 0.15
 
 
@@ -40,12 +40,12 @@ def attach(
     def pull_back(grad: Tensor) -> Sequence[Tensor]:
         leaves = {id(tensor): tensor.detach().requires_grad_() for tensor in learned}
         constant = problem.detach()
-        at, taken = _sharpened(solver, constant, state, tol, count)
+        at, taken = _polished(solver, constant, state, tol, count)
         stiffness = steps.stiffness(constant)
-        sigma, pace = _SIGMA * stiffness, _PACE * stiffness
+        sigma, step_scale = _SIGMA * stiffness, _STEP_SCALE * stiffness
         size = grad.abs().flatten(1).amax(1).reshape(-1, *[1] * (grad.ndim - 1))
-        model = linearised(constant, at, sigma, pace, grad / torch.where(size > 0, size, 1))
-        change = _settled(model, tol, taken, pressed=problem.bounds is not None)
+        model = linearised(constant, at, sigma, step_scale, grad / torch.where(size > 0, size, 1))
+        change = _solve_adjoint(model, tol, taken, has_bounds=problem.bounds is not None)
         change = map_tensors(lambda v: v * size.reshape(-1, *[1] * (v.ndim - 1)), change)
         with torch.enable_grad(), substituted(leaves, problem.is_opaque):
             twin = map_tensors(partial(_leaf_for, leaves), problem)
@@ -84,7 +84,7 @@ class _Minimiser(torch.autograd.Function):
             return None, None, *vars(ctx)["pull_back"](grad.contiguous())
 
 
-def _sharpened(
+def _polished(
     solver: Iteration, problem: Problem, state: HasUnknown, tol: float, count: int
 ) -> tuple[Point, int]:
     """The minimiser and its duals after more steps, and the steps that it has taken in all."""
@@ -93,20 +93,20 @@ def _sharpened(
         state, advance = solver.resume(problem, state), solver.stepper(problem)
         state, history = run_to_tol(solver, problem, Settings(tol), advance, state)
         count = max(image[-1].iteration for image in history)
-    more = max(_MORE * count, _LEAST_MORE) if tol > _SHARP else 0
+    more = max(_MORE * count, _LEAST_MORE) if tol > _POLISHED else 0
     if more:
         state = solver.stepper(problem)(state, more, np.ones(len(problem.start), bool))
-    return Point.of(solver, problem, state, pressed=problem.bounds is not None), count + more
+    return Point.of(solver, problem, state, has_bounds=problem.bounds is not None), count + more
 
 
-def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
-    """The model's minimiser, to a relative error that suits that of the point it was taken at."""
+def _solve_adjoint(model: Problem, tol: float, taken: int, *, has_bounds: bool) -> Point:
+    """The model's minimiser, to a relative error in line with the accuracy of the forward solve."""
     solver = registry.quickest_solver(model, linear=True)
-    goal = float(np.clip(12 * tol, *_GOALS))
+    goal = float(np.clip(12 * tol, *_ADJOINT_TOLS))
     state, advance = solver.init(model), solver.stepper(model)
     tail, everyone = Tail(solver.watched(model, state)), np.ones(len(model.start), bool)
-    limit = taken if tol > _SHARP else max(3 * taken, 3000)
-    for count, share in checks(max(limit // 6 if tol > _SHARP else 16, 4), limit):
+    limit = taken if tol > _POLISHED else max(3 * taken, 3000)
+    for count, share in checks(max(limit // 6 if tol > _POLISHED else 16, 4), limit):
         state = advance(state, count, everyone)
         watched = solver.watched(model, state).flatten(1)
         sizes = on_host(torch.linalg.vector_norm(watched, dim=1)) / watched.shape[1] ** 0.5
@@ -120,4 +120,4 @@ def _settled(model: Problem, tol: float, taken: int, *, pressed: bool) -> Point:
             'may not be unique. Lower tol, or use gradient="checkpoint"',
             ConvergenceWarning,
         )
-    return Point.of(solver, model, state, pressed=pressed)
+    return Point.of(solver, model, state, has_bounds=has_bounds)

@@ -31,16 +31,16 @@ _FLAT = 1e-4  # a separable prox whose derivative is this near to 1 holds its sa
 class Point:
     """A minimiser x, with a dual for the fit and each penalty; None for one with a gradient.
 
-    `pressure` is the force that is left for the bounds to bear.
+    `bound_dual` is the multiplier of the bounds.
     """
 
     x: Tensor
     duals: tuple[Tensor | None, ...]
-    pressure: Tensor | None
+    bound_dual: Tensor | None
 
     @classmethod
-    def of(cls, solver: Iteration[S], problem: Problem, state: S, *, pressed: bool) -> "Point":
-        """From a solver's state. Unless the point is `pressed`, the pressure is not needed."""
+    def of(cls, solver: Iteration[S], problem: Problem, state: S, *, has_bounds: bool) -> "Point":
+        """From a solver's state. Only with `has_bounds` is their multiplier found."""
         x, fit, found = problem.within_bounds(state.x), problem.fit, solver.duals(problem, state)
         assert found is not None
         duals = [
@@ -48,27 +48,29 @@ class Point:
         ]
         own = None if _is_smooth(fit) else solver.fit_dual(problem, state)
         is_wanted = own is None and not _is_smooth(fit)
-        if not (is_wanted or pressed):
+        if not (is_wanted or has_bounds):
             return cls(x, (own, *duals), None)
         others = zip(problem.terms[1:], [*duals, None], strict=False)
         left = -quadratic.total((_force(term, p, x) for term, p in others), x)
         left = left if problem.load is None else left + problem.load
-        own = _balancing(fit, x, left, steps.stiffness(problem)) if is_wanted else own
-        return cls(x, (own, *duals), left - _force(fit, own, x) if pressed else None)
+        own = _fit_subgradient(fit, x, left, steps.stiffness(problem)) if is_wanted else own
+        return cls(x, (own, *duals), left - _force(fit, own, x) if has_bounds else None)
 
 
-def linearised(problem: Problem, at: Point, sigma: Tensor, pace: Tensor, load: Tensor) -> Problem:
-    """The model at a point, less ⟨load, ·⟩. With `sigma`, each dual tells which lengths are 0."""
+def linearised(
+    problem: Problem, at: Point, sigma: Tensor, step_scale: Tensor, load: Tensor
+) -> Problem:
+    """The model at a point, less ⟨load, ·⟩. With `sigma`, the duals give the active set."""
     x, terms = at.x, problem.terms
     models = [
-        Term(_model(term, p, x, sigma, pace, is_fit=term is problem.fit), term.operator)
+        Term(_model(term, p, x, sigma, step_scale, is_fit=term is problem.fit), term.operator)
         for term, p in zip(terms, at.duals, strict=False)
     ]
     model = Problem(
         torch.zeros_like(x), models[0], tuple(models[1:]), bounds=_box(problem, at, sigma)
     )
     if problem.smooth:
-        smooth = Term(_model(problem.smooth, None, x, sigma, pace), problem.smooth.operator)
+        smooth = Term(_model(problem.smooth, None, x, sigma, step_scale), problem.smooth.operator)
         model = dataclasses.replace(model, smooth=smooth)
     fit, picked = model.fit.functional, model.fit.operator
     # A plain fit can carry the load as its target, which the fused kernels then need not know of.
@@ -94,9 +96,9 @@ def surrogate(problem: Problem, at: Point, change: Point, sigma: Tensor) -> Tens
         new = term.functional.conjugate_prox(p.addcmul(step, z.detach()), step)
         pairs = [(p, moved), (w, z), (moved.detach().addcdiv(w, step), new)]
         total = total - sum(image_dot(a, b) for a, b in pairs if b.requires_grad)
-    if problem.bounds and change.pressure is not None:
-        held = problem.bounds.project(_pressed(at, sigma))
-        total = total + image_dot(change.pressure, held)
+    if problem.bounds and change.bound_dual is not None:
+        active = problem.bounds.project(_unprojected(at, sigma))
+        total = total + image_dot(change.bound_dual, active)
     return total.sum()
 
 
@@ -111,8 +113,8 @@ def _force(term: Term, p: Tensor | None, x: Tensor) -> Tensor:
     return term.gradient(x) if p is None else term.pull(p, x)
 
 
-def _balancing(fit: Term, x: Tensor, force: Tensor, sigma: Tensor) -> Tensor:
-    """The subgradient of a fit with a prox that comes nearest to exerting this force."""
+def _fit_subgradient(fit: Term, x: Tensor, force: Tensor, sigma: Tensor) -> Tensor:
+    """The subgradient p of a fit with a prox for which Aᴴ p is nearest to `force`."""
     f, gram, z = fit.functional, fit.operator.gram(x), fit.operator(x)
     assert gram is not None, "a fit with no dual variable has a prox"
     wanted = fit.operator(force) / torch.where(gram > 0, gram, 1)
@@ -124,7 +126,7 @@ def _balancing(fit: Term, x: Tensor, force: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _model(
-    term: Term, p: Tensor | None, x: Tensor, sigma: Tensor, pace: Tensor, *, is_fit: bool = False
+    term: Term, p: Tensor | None, x: Tensor, sigma: Tensor, step_scale: Tensor, is_fit: bool = False
 ) -> Functional:
     f = term.functional
     if type(f) is HalfSquare:
@@ -136,10 +138,10 @@ def _model(
         return SquaredDistance(torch.zeros_like(z), f.root_curvature(z))
     p, step = f.gradient(z) if p is None else p, per_image(sigma, z)
     ahead = p.addcmul(step, z)
-    if norm := TangentNorm.of(f, ahead, step, pace):
+    if norm := TangentNorm.of(f, ahead, step, step_scale):
         return norm
     p = f.conjugate_prox(ahead, step)  # so that the pair is exactly complementary
-    tangent = Tangent(f, (ahead - p) / step, p, pace)
+    tangent = Tangent(f, (ahead - p) / step, p, step_scale)
     if not (is_fit and f.separable) or z.is_complex():
         return tangent
     slope = tangent.conjugate_prox(torch.ones_like(z), step)
@@ -149,18 +151,19 @@ def _model(
     )
 
 
-def _pressed(at: Point, sigma: Tensor) -> Tensor:
-    """Where x would lie without its bounds."""
-    assert at.pressure is not None
-    return at.x + at.pressure / per_image(sigma, at.x)
+def _unprojected(at: Point, sigma: Tensor) -> Tensor:
+    """x + `bound_dual` / σ, whose projection is x."""
+    assert at.bound_dual is not None
+    return at.x + at.bound_dual / per_image(sigma, at.x)
 
 
 def _box(problem: Problem, at: Point, sigma: Tensor) -> Box | None:
-    """No change where a bound holds x."""
+    """The change is 0 where a bound is active."""
     if problem.bounds is None:
         return None
-    free = _pressed(at, sigma)
-    held = problem.bounds.project(free) != free
-    if not held.any():
+    free = _unprojected(at, sigma)
+    active = problem.bounds.project(free) != free
+    if not active.any():
         return None
-    return Box(torch.where(held, 0, -math.inf).to(free), torch.where(held, 0, math.inf).to(free))
+    radius = torch.where(active, 0, math.inf).to(free)
+    return Box(-radius, radius)

@@ -18,7 +18,7 @@ from torchtv.solvers.core.quadratic import total
 from torchtv.solvers.parts.gradual import (
     Gradual,
     Progress,
-    beginning,
+    first_fields,
     norm_of,
     positive,
     reciprocal,
@@ -41,7 +41,7 @@ class WithDuals(Gradual[S]):
         return self.init_at(problem, steps.zero_duals(problem, [*problem.penalties]))
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> S:
-        return cast(S, State(*beginning(problem, problem.start), duals))
+        return cast(S, State(*first_fields(problem, problem.start), duals))
 
     def restart(self, problem: Problem, state: HasUnknown) -> S:
         duals = steps.zero_duals(problem, [*problem.penalties])
@@ -78,7 +78,7 @@ class DualAscent(WithDuals[S]):
         return None
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> S:
-        return cast(S, State(*beginning(problem, primal(problem, duals)), duals))
+        return cast(S, State(*first_fields(problem, primal(problem, duals)), duals))
 
     def step_length(self, problem: Problem, state: Progress, share: float) -> Tensor:
         """`tau`, or else `share` / the Lipschitz constant of the dual's gradient."""

@@ -28,7 +28,7 @@ class DualNesterov(dual.DualAscent[State]):
     """
 
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
-        progress = gradual.beginning(problem, dual.primal(problem, duals))
+        progress = gradual.first_fields(problem, dual.primal(problem, duals))
         return State(*progress, duals, tuple(map(Scheme.begin, duals)))
 
     def step(self, problem: Problem, state: State) -> State:

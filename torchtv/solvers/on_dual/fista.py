@@ -16,12 +16,12 @@ from torchtv.solvers.registry import named
 
 @dataclass(frozen=True)
 class State(dual.State):
-    """`swing` is the length of the step at the last restart, and `ceiling` the most t may be."""
+    """`restart_move` is the length of the step at the last restart, and `most_t` a cap on t."""
 
     ahead: Tensor
     t: Tensor
-    swing: Tensor
-    ceiling: Tensor
+    restart_move: Tensor
+    most_t: Tensor
 
 
 @named("fista")
@@ -33,7 +33,7 @@ class FISTA(ForwardBackward[State]):
         v  ← u⁺ + (t − 1) / t⁺ · (u⁺ − u)
 
     t returns to 1 when a step opposes the momentum (O'Donoghue and Candès, 2015). Momentum can
-    amplify the lag of the inner prox, so whenever a swing is wider than the last, t is held lower.
+    amplify the lag of the inner prox, so t is capped whenever the step at a restart has grown.
 
     Args:
         inner_steps: The number of dual steps in each prox.
@@ -47,16 +47,17 @@ class FISTA(ForwardBackward[State]):
     def init_at(self, problem: Problem, duals: tuple[Tensor, ...]) -> State:
         state = super().init_at(problem, duals)
         one, unlimited = (torch.full_like(state.count, value) for value in (1, torch.inf))
-        return State(**vars(state), ahead=state.x, t=one, swing=unlimited, ceiling=unlimited)
+        return State(**vars(state), ahead=state.x, t=one, restart_move=unlimited, most_t=unlimited)
 
     def _step(self, problem: Problem, state: State, fused: bool) -> State:
         x, duals = self._descend(problem, state, state.ahead, fused)
         change = x - state.x
-        length, opposed = gradual.rms(change.detach()), image_dot(state.ahead - x, change) > 0
-        wider = opposed & (length > state.swing)
-        ceiling = torch.where(wider, (state.t / 2).clamp_min(1), state.ceiling)
-        swing, t = torch.where(opposed, length, state.swing), torch.where(opposed, 1, state.t)
-        following = torch.minimum((1 + torch.sqrt(1 + 4 * t.square())) / 2, ceiling)
-        ahead = torch.addcmul(x, per_image((t - 1) / following, x), change)
-        momentum = {"ahead": ahead, "t": following, "swing": swing, "ceiling": ceiling}
+        length, restarts = gradual.rms(change.detach()), image_dot(state.ahead - x, change) > 0
+        has_grown = restarts & (length > state.restart_move)
+        most_t = torch.where(has_grown, (state.t / 2).clamp_min(1), state.most_t)
+        restart_move = torch.where(restarts, length, state.restart_move)
+        t = torch.where(restarts, 1, state.t)
+        next_t = torch.minimum((1 + torch.sqrt(1 + 4 * t.square())) / 2, most_t)
+        ahead = torch.addcmul(x, per_image((t - 1) / next_t, x), change)
+        momentum = {"ahead": ahead, "t": next_t, "restart_move": restart_move, "most_t": most_t}
         return gradual.advanced(problem, state, x, duals=duals, **momentum)

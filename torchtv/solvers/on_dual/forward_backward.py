@@ -40,7 +40,7 @@ class ForwardBackward(Fusable[dual.S], dual.WithDuals[dual.S]):
     def objection(self, problem: Problem) -> str | None:
         if problem.fit.functional.curvature() is None:
             return "needs a smooth fit: a weight, Gaussian noise and a finite confidence"
-        # The inner steps damp only what the fit sees; any other unknown would swing for long.
+        # The inner steps damp only what the fit sees; any other unknown would oscillate for long.
         if problem.output(problem.start).shape[1] != problem.start.shape[1]:
             return "needs the image to be the only unknown"
         return None
@@ -72,9 +72,9 @@ class ForwardBackward(Fusable[dual.S], dual.WithDuals[dual.S]):
             u, pairs = image(force_ahead), zip(problem.penalties, ahead, strict=True)
             moves = [ascend(term, p, u, sigma, 1.0, fused) for term, p in pairs]
             new, new_force = tuple(p for p, _ in moves), quadratic.total((f for _, f in moves), x)
-            reach = 1 + done / (done + 3)
-            ahead = tuple(torch.lerp(p, q, reach) for p, q in zip(duals, new, strict=True))
-            duals, force, force_ahead = new, new_force, torch.lerp(force, new_force, reach)
+            momentum = 1 + done / (done + 3)
+            ahead = tuple(torch.lerp(p, q, momentum) for p, q in zip(duals, new, strict=True))
+            duals, force, force_ahead = new, new_force, torch.lerp(force, new_force, momentum)
         return image(force), duals
 
 

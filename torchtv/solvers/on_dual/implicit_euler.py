@@ -61,7 +61,7 @@ class ImplicitEuler(dual.WithDuals[State]):
         x, stiffness = problem.start, steps.stiffness(problem)
         tau = _TIME_STEP / stiffness if self.tau is None else self.tau * torch.ones_like(stiffness)
         multiplier = linear_solve.spectral_multiplier(self.preconditioner, x)
-        return State(*gradual.beginning(problem, x), duals, tau, multiplier)
+        return State(*gradual.first_fields(problem, x), duals, tau, multiplier)
 
     def step(self, problem: Problem, state: State) -> State:
         x, duals, terms = state.x, state.duals, quadratic.quadratic_terms(problem)

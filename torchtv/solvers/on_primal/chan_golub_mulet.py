@@ -47,13 +47,13 @@ class ChanGolubMulet(Newton[State]):
         objective = SmoothedTV(problem, state)
         pairs = list(zip(objective.pieces, state.normals, strict=True))
         direction = objective.direction([partial(_symmetrised, *pair) for pair in pairs])
-        normals = tuple(self._turned(piece, p, direction) for piece, p in pairs)
-        return self._searched(objective, state, direction, normals=normals)
+        normals = tuple(self._dual_update(piece, p, direction) for piece, p in pairs)
+        return self._after_line_search(objective, state, direction, normals=normals)
 
     def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
         return SmoothedTV(problem, state).duals(state.normals)
 
-    def _turned(self, piece: Piece, p: Tensor, direction: Tensor) -> Tensor:
+    def _dual_update(self, piece: Piece, p: Tensor, direction: Tensor) -> Tensor:
         group, change = piece.group, piece.differences(direction) / piece.length
         full = piece.normal + change - p * group.dot(piece.normal, change)
         new = p + self.dual_factor * (full - p)

@@ -59,14 +59,14 @@ class ConjugateGradient(Solver[State]):
             quadratic.is_quadratic(t) or quadratic.has_no_weight(t) for t in problem.penalties
         ):
             return 'needs regularizer="h1" or a weight of 0'
-        return quadratic.quadratic_objection(_released(problem)[0])
+        return quadratic.quadratic_objection(_without_exact(problem)[0])
 
     def init(self, problem: Problem) -> State:
-        x, (released, held) = problem.start, _released(problem)
+        x, (free, held) = problem.start, _without_exact(problem)
         if held is not None:
             x = problem.distance.keep_exact(x)
         multiplier = spectral_multiplier(self.preconditioner, x)
-        terms, precondition = quadratic.quadratic_terms(released), _restricted(multiplier, held)
+        terms, precondition = quadratic.quadratic_terms(free), _restricted(multiplier, held)
         krylov = Krylov.begin(x, -quadratic.gradient(terms, x), precondition, 0)
         with torch.no_grad():
             rounding = _ROUNDINGS * torch.finfo(x.dtype).eps
@@ -75,8 +75,8 @@ class ConjugateGradient(Solver[State]):
         return State(krylov._replace(floor=floor), multiplier)
 
     def step(self, problem: Problem, state: State) -> State:
-        released, held = _released(problem)
-        terms = quadratic.quadratic_terms(released)
+        free, held = _without_exact(problem)
+        terms = quadratic.quadratic_terms(free)
         krylov = state.krylov.advance(
             lambda direction: quadratic.hessian(terms, direction),
             _restricted(state.multiplier, held),
@@ -85,7 +85,7 @@ class ConjugateGradient(Solver[State]):
         return State(krylov, state.multiplier)
 
 
-def _released(problem: Problem) -> tuple[Problem, Tensor | None]:
+def _without_exact(problem: Problem) -> tuple[Problem, Tensor | None]:
     """The problem without the pixels that its fit holds exactly, and where those are."""
     f = problem.fit.functional
     if not (type(f) is SquaredDistance and isinstance(problem.fit.operator, Identity)):

@@ -37,8 +37,8 @@ class Envelope(NamedTuple):
             if geometry.has_term(term):
                 duals.append(torch.zeros_like(z))
             elif f.curvature() is None:
-                bend = per_image(self._curvature(term), z)
-                duals.append(f.conjugate_prox(bend * z, bend))
+                curvature = per_image(self._curvature(term), z)
+                duals.append(f.conjugate_prox(curvature * z, curvature))
             else:
                 duals.append(f.gradient(z))
         return tuple(duals)

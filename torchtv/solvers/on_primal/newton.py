@@ -32,10 +32,10 @@ class Newton(OnSmoothedTV[S]):
 
     def step(self, problem: Problem, state: S) -> S:
         objective = SmoothedTV(problem, state)
-        direction = objective.direction([partial(_across, piece) for piece in objective.pieces])
-        return self._searched(objective, state, direction)
+        direction = objective.direction([partial(_tangential, piece) for piece in objective.pieces])
+        return self._after_line_search(objective, state, direction)
 
-    def _searched(
+    def _after_line_search(
         self, objective: SmoothedTV, state: S, direction: Tensor, **fields: tuple[Tensor, ...]
     ) -> S:
         alpha = self.primal_factor * objective.backtrack(direction, torch.ones_like(state.move))
@@ -44,5 +44,5 @@ class Newton(OnSmoothedTV[S]):
         return self._advanced(objective.problem, state, x, wanted, **fields)
 
 
-def _across(piece: Piece, v: Tensor) -> Tensor:
+def _tangential(piece: Piece, v: Tensor) -> Tensor:
     return v - piece.normal * piece.group.dot(piece.normal, v)

@@ -40,7 +40,7 @@ class SmoothedTV:
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state, x = problem, state, state.x
         self.quadratics, self.pieces = quadratic.quadratic_terms(problem), []
-        for term in _rough_terms(problem):
+        for term in _norms(problem):
             field = term.operator(x)
             self.beta = per_image(state.smoothing, field)
             for group in groups(term, field.shape[CHANNEL]):
@@ -75,13 +75,13 @@ class SmoothedTV:
         lost in rounding long before the minimiser.
         """
         slope = image_dot(self._quadratic_gradient, direction)
-        bend = image_dot(direction, quadratic.hessian(self.quadratics, direction))
+        curvature = image_dot(direction, quadratic.hessian(self.quadratics, direction))
         wanted = _SUFFICIENT_DECREASE * image_dot(self.gradient, direction)
         changes = [piece.differences(direction) for piece in self.pieces]
         share = torch.ones_like(first)
         for _ in range(_HALVINGS):
             step = share * first
-            rate = slope + step * bend / 2
+            rate = slope + step * curvature / 2
             for piece, change in zip(self.pieces, changes, strict=True):
                 z = torch.addcmul(piece.z, per_image(step, change), change)
                 lengths = piece.length + piece.group.length(z, self.beta)
@@ -118,11 +118,11 @@ class OnSmoothedTV(Smoothed[S]):
     """A solver that descends on `SmoothedTV`."""
 
     def objection(self, problem: Problem) -> str | None:
-        return quadratic.quadratic_objection(problem) or lengths_objection(_rough_terms(problem))
+        return quadratic.quadratic_objection(problem) or lengths_objection(_norms(problem))
 
     def duals(self, problem: Problem, state: S) -> tuple[Tensor, ...]:
         return SmoothedTV(problem, state).duals()
 
 
-def _rough_terms(problem: Problem) -> list[Term]:
+def _norms(problem: Problem) -> list[Term]:
     return [term for term in problem.penalties if not quadratic.is_quadratic(term)]

@@ -1,4 +1,4 @@
-"""Solvers that round off the corner of TV, and sharpen it again as they converge."""
+"""Solvers that smooth TV, with continuation: the smoothing falls as they converge."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from torchtv.solvers.core.iteration import Factors
 from torchtv.solvers.parts import gradual
 
 _FIRST = 0.03  # of the range
-_HEAD_START = 3  # steps
-_DOUBT = 10  # an iterate that hardly moves as the smoothing falls is not biased by it
+_COUNT_OFFSET = 3  # steps
+_MOST_BIAS_RATIO = 10  # an iterate that hardly moves as the smoothing falls is not biased by it
 _ROUNDINGS = 8  # differences of fewer roundings than this are noise
 
 
@@ -29,17 +29,19 @@ S = TypeVar("S", bound=State)
 
 
 class Smoothed(gradual.Gradual[S]):
-    """A solver of a smooth stand-in for the regulariser, which rounds differences below a size.
+    """A solver of a smoothed regulariser, which rounds differences below a size.
 
     That size starts at a share of the image's range. It falls as 1 / k^`haste` while the iterate
     keeps up, and waits while it does not, so the limit is the minimiser of the problem itself.
 
     Args:
-        smoothing: A size to keep instead, in the image's values. The limit is then the stand-in's
-            minimiser, and `tol` refers to that.
+        smoothing: A size to keep instead, in the image's values. The limit is then the smoothed
+            problem's minimiser, and `tol` refers to that.
     """
 
     haste: ClassVar[float]
+    """The exponent of the continuation."""
+
     bias: ClassVar[float] = 1.0
     """The RMS error that smoothing typically leaves, over its size."""
 
@@ -53,14 +55,15 @@ class Smoothed(gradual.Gradual[S]):
             first, finest = _FIRST * scale, _ROUNDINGS * torch.finfo(x.dtype).eps * scale
         else:
             first = finest = self.smoothing * torch.ones_like(scale)
-        return cast(S, State(*gradual.beginning(problem, x), first, finest))
+        return cast(S, State(*gradual.first_fields(problem, x), first, finest))
 
     def residual(self, problem: Problem, state: S) -> Tensor | None:
         travel = super().residual(problem, state)
         assert travel is not None
         if self.smoothing is not None:
             return travel
-        return torch.clamp(self.bias * (state.smoothing - state.finest), travel, _DOUBT * travel)
+        bias = self.bias * (state.smoothing - state.finest)
+        return torch.clamp(bias, travel, _MOST_BIAS_RATIO * travel)
 
     def _advanced(
         self,
@@ -72,9 +75,9 @@ class Smoothed(gradual.Gradual[S]):
     ) -> S:
         """`state` one step later. `wanted` is the step's RMS length, had it not been cut short."""
         new = gradual.advanced(problem, state, x, **fields)
-        pace = self.haste / (state.count + _HEAD_START)
+        rate = self.haste / (state.count + _COUNT_OFFSET)
         # About the move of an iterate that only follows the smoothing down.
-        following = pace * state.smoothing
+        following = rate * state.smoothing
         settled = following / (following + (new.move if wanted is None else wanted))
-        smoothing = torch.maximum(state.smoothing / (1 + pace * settled), state.finest)
+        smoothing = torch.maximum(state.smoothing / (1 + rate * settled), state.finest)
         return dataclasses.replace(new, smoothing=smoothing)

@@ -1,4 +1,4 @@
-"""Penalties that follow the iterates, after the primal weight of Applegate et al. (2021).
+"""Adaptive penalties, after the primal weight of Applegate et al. (2021).
 
 A splitting is quickest when its primal and its dual variable have equally far to go, measured in
 the penalty's own norm. How far each moved since the last check stands for that.

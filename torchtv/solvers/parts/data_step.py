@@ -51,8 +51,8 @@ def data_step(problem: Problem, *, thorough: bool = False) -> DataStep:
         inverse = None if spectrum is None else 1 / (spectrum + spread_out(stiffness))
 
         def matrix(x: Tensor) -> Tensor:
-            bend = hessian([fit], x.reshape(like.shape))
-            return torch.addcmul(bend.reshape(z.shape), stiffness, x)
+            product = hessian([fit], x.reshape(like.shape))
+            return torch.addcmul(product.reshape(z.shape), stiffness, x)
 
         def precondition(x: Tensor) -> Tensor:
             if inverse is None:

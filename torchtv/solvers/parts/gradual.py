@@ -1,4 +1,4 @@
-"""What the solvers share whose error falls only as a power of the step count."""
+"""What the solvers share that converge sublinearly."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -15,27 +15,27 @@ from torchtv.solvers.base import Solver
 from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, hold
 
-_SURPRISE = 2  # a step this much longer than the last means that the problem has changed
+_RESTART_RATIO = 2  # a step this much longer than the last means that the problem has changed
 _ORDER = 2  # count · speed is the distance to go, times the power at which that falls
-_LANDMARK_SPACING = 1.2
+_REFERENCE_SPACING = 1.2
 
 
 @dataclass(frozen=True)
 class Progress:
-    """The unknown `x`, and how it came there.
+    """The unknown `x`, with what the estimate of its error needs.
 
     Attributes:
         count: The number of steps taken.
         move: The RMS length of the last one.
         norms: ‖K‖² for each of `problem.terms`.
-        landmark: An earlier `x` and its `count`.
+        reference: An earlier `x` and its `count`, from which the speed is measured.
     """
 
     x: Tensor
     count: Tensor
     move: Tensor
     norms: tuple[Tensor, ...]
-    landmark: tuple[Tensor, Tensor]
+    reference: tuple[Tensor, Tensor]
 
 
 State = TypeVar("State", bound=Progress)
@@ -49,15 +49,15 @@ class Gradual(Solver[State]):
     """
 
     def residual(self, problem: Problem, state: State) -> Tensor | None:
-        x, count = state.landmark
+        x, count = state.reference
         speed = rms(problem.output(state.x - x)) / (state.count - count).clamp_min(1)
         return state.count * speed / _ORDER
 
     def adapt(self, problem: Problem, state: State, tol: Tensor) -> State:
-        x, count = state.landmark
-        old = state.count >= _LANDMARK_SPACING * count
+        x, count = state.reference
+        old = state.count >= _REFERENCE_SPACING * count
         x = torch.where(per_image(old, x), state.x.detach(), x)
-        return dataclasses.replace(state, landmark=(x, torch.where(old, state.count, count)))
+        return dataclasses.replace(state, reference=(x, torch.where(old, state.count, count)))
 
     def resume(self, problem: Problem, state: HasUnknown) -> State:
         """Carry on from `state` for each image whose problem is as it was; restart the others."""
@@ -66,7 +66,7 @@ class Gradual(Solver[State]):
             return fresh
         kept = dataclasses.replace(cast(State, state), norms=fresh.norms)
         with torch.no_grad():
-            unchanged = self.step(problem, kept).move <= _SURPRISE * kept.move
+            unchanged = self.step(problem, kept).move <= _RESTART_RATIO * kept.move
         return hold(kept, fresh, on_host(unchanged))
 
     def restart(self, problem: Problem, state: HasUnknown) -> State:
@@ -74,7 +74,7 @@ class Gradual(Solver[State]):
         return super().resume(problem, state)
 
 
-def beginning(
+def first_fields(
     problem: Problem, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...], tuple[Tensor, Tensor]]:
     """The fields of a first `Progress` at `x`."""

@@ -53,6 +53,6 @@ def semi_implicit_step(term: Term, dual: Tensor, z: Tensor, sigma: Tensor) -> Te
     """Chambolle's (2004) update of a dual field: (p + σ z) / (1 + σ |z| / weight)."""
     ahead, parts = dual + sigma * z, []
     for group in groups(term, z.shape[CHANNEL]):
-        brake = (group.radius + sigma * group.length(group.part(z))).clamp_min(tiny(z))
-        parts.append(group.part(ahead) * (group.radius / brake))
+        denominator = (group.radius + sigma * group.length(group.part(z))).clamp_min(tiny(z))
+        parts.append(group.part(ahead) * (group.radius / denominator))
     return sum(parts[1:], parts[0])

@@ -36,17 +36,17 @@ class Krylov(NamedTuple):
     ) -> "Krylov":
         """One step, of `factor` times the best length."""
         image = matrix(self.direction)
-        bend = image_dot(self.direction, image)
-        moving = (self.energy > self.floor) & (bend > 0)
+        curvature = image_dot(self.direction, image)
+        moving = (self.energy > self.floor) & (curvature > 0)
 
         def ratio(above: Tensor, below: Tensor) -> Tensor:
             return per_image(torch.where(moving, above, 0) / torch.where(moving, below, 1), image)
 
-        length = factor * ratio(image_dot(self.residual, self.direction), bend)
+        length = factor * ratio(image_dot(self.residual, self.direction), curvature)
         residual = torch.addcmul(self.residual, length, image, value=-1)
         guess = precondition(residual)
         # Hestenes and Stiefel's form keeps directions conjugate whatever the length.
-        direction = torch.addcmul(guess, ratio(-image_dot(guess, image), bend), self.direction)
+        direction = torch.addcmul(guess, ratio(-image_dot(guess, image), curvature), self.direction)
         x = torch.addcmul(self.x, length, self.direction)
         return Krylov(x, residual, direction, image_dot(residual, guess), self.floor)
 

@@ -19,12 +19,12 @@ class Scheme(NamedTuple):
     Attributes:
         ahead: xᵏ, where the next gradient is taken.
         summed: The argument of z's prox.
-        reach: The sum of the steps in it.
+        total_step: The sum of the steps in it.
     """
 
     ahead: Tensor
     summed: Tensor
-    reach: Tensor
+    total_step: Tensor
 
     @classmethod
     def begin(cls, x: Tensor) -> "Scheme":
@@ -38,5 +38,6 @@ class Scheme(NamedTuple):
         y = prox(torch.addcmul(self.ahead, step, slope, value=-1), step)
         long_step = step * (count + 1) / 2
         summed = torch.addcmul(self.summed, long_step, slope, value=-1)
-        reach = self.reach + long_step
-        return y, Scheme(torch.addcmul(y, 2 / (count + 3), prox(summed, reach) - y), summed, reach)
+        total_step = self.total_step + long_step
+        ahead = torch.addcmul(y, 2 / (count + 3), prox(summed, total_step) - y)
+        return y, Scheme(ahead, summed, total_step)

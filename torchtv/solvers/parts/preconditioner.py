@@ -22,7 +22,7 @@ _PROBES = 3
 
 @dataclass(frozen=True)
 class Multilevel:
-    """For a fit that holds each pixel where it is. `free` is 0 at those that it holds exactly."""
+    """BPX, for a fit with a nearly diagonal Hessian. `free` is 0 at samples kept exactly."""
 
     pyramid: Pyramid
     free: Tensor | None
@@ -66,7 +66,7 @@ def is_local(problem: Problem) -> bool:
 
 
 def inverse_metric(metric: Tensor) -> Tensor:
-    """A mode that no term sees, such as the mean under a high-pass operator, must stay put."""
+    """A mode that no term sees, such as the mean under a high-pass operator, must not change."""
     return 1 / torch.maximum(metric, 1e-7 * per_image(metric.flatten(1).amax(1), metric))
 
 

@@ -2,7 +2,7 @@
 
 It is that of Bramble, Pasciak and Xu (1990): the sum, over grids of 1, 2, 4, ... pixels, of a
 Jacobi step on each grid's basis functions. These are quadratic B-splines, smooth enough to bend.
-A function that overlaps data is held by it, and one that lies in a gap moves freely.
+A function that overlaps data has a large diagonal, and one in a gap takes a long step.
 """
 
 import functools
@@ -23,7 +23,7 @@ from torchtv.operators.grid import embed, window
 
 _PROBED = 3  # levels on which a stencil's energy is measured; above them it follows its order
 
-_HANDOVER = 4.0
+_BOOST = 4.0  # a coarse level counts in full once the penalty is a quarter of its diagonal
 _SQUARE_OVER_SUM = 0.55  # of a quadratic B-spline
 
 
@@ -53,13 +53,13 @@ class Pyramid:
             level = len(inverses)
             probed, width = min(level, _PROBED - 1), _SQUARE_OVER_SUM * 2**level
             inside = math.prod(min(1, side / width) for side in size)
-            held, stiff = mass.abs() * (_SQUARE_OVER_SUM**ndim if level else 1), torch.zeros(())
+            data, penalty = mass.abs() * (_SQUARE_OVER_SUM**ndim if level else 1), torch.zeros(())
             for gain, energy, order in stencils:
                 growth = inside * 2.0 ** ((level - probed) * (ndim - 2 * order))
-                stiff = stiff + per_image(gain * energy[probed] * growth, mass)
-            diagonal = (held + stiff).clamp_min(tiny(mass))
-            # Where data holds the finer grid already, this one would only count its step again.
-            share = (_HANDOVER * stiff / diagonal).clamp_max(1) if level else (held + stiff > 0)
+                penalty = penalty + per_image(gain * energy[probed] * growth, mass)
+            diagonal = (data + penalty).clamp_min(tiny(mass))
+            # Where the data term dominates a finer grid, this level would only repeat its step.
+            share = (_BOOST * penalty / diagonal).clamp_max(1) if level else data + penalty > 0
             inverses.append((share / diagonal).contiguous())
             if max(mass.shape[2:]) <= 2 * overhang + 1:
                 return cls(tuple(inverses), overhang)

@@ -19,32 +19,32 @@ from torchtv.solvers.parts.circular import grid_of
 from torchtv.solvers.parts.scaled_step import ScaledStep
 from torchtv.solvers.registry import named
 
-Slope = Callable[[Tensor, Tensor], Tensor]
+FitGradient = Callable[[Tensor, Tensor], Tensor]
 
-_DARKEST = 1e-6  # of the mean: a pixel at 0 could never grow again
-_PATIENCE = 6.0  # β is age / (age + this): twice Nesterov's 3 damps the ripples sooner
-_LEAST_SEEN = 0.01
+_FLOOR = 1e-6  # of the mean: a pixel at 0 could never grow again
+_MOMENTUM_OFFSET = 6.0  # β is age / (age + this): twice Nesterov's 3 damps the ripples sooner
+_LEAST_SENSITIVITY = 0.01
 _UNEVEN = 2.5  # the mean square over the squared mean, from which one step length suits too few
 
 
 @dataclass(frozen=True)
 class State:
-    """`light` is x less its `lower` bound, and `ahead` is v less that.
+    """`u` is x less its `lower` bound, and `ahead` is v less that.
 
-    `age` counts the steps of momentum, and `reach` is 1 / Aᴴ c.
+    `age` counts the steps since a restart, and `normaliser` is 1 / Aᴴ c.
     """
 
-    light: Tensor
+    u: Tensor
     ahead: Tensor
     dual: Tensor
     age: Tensor
-    reach: Tensor
+    normaliser: Tensor
     floor: Tensor
     lower: float
 
     @property
     def x(self) -> Tensor:
-        return self.light + self.lower if self.lower else self.light
+        return self.u + self.lower if self.lower else self.u
 
 
 @named("richardson-lucy")
@@ -85,78 +85,77 @@ class RichardsonLucy(Solver[State]):
         assert problem.bounds is not None
         x, lower = problem.start, float(problem.bounds.lower)
         counted = problem.distance.finite_confidence() * torch.ones_like(problem.target)
-        seen = problem.fit.pull(counted, x)
-        # The regulariser's pull counts too, or it would throw pixels that few samples see.
+        sensitivity = problem.fit.pull(counted, x)
+        # The regulariser's bound is added, or steps would overshoot where the sensitivity is low.
         pull = problem.penalty.weight * problem.penalties[0].operator.squared_norm(x).sqrt()
-        seen = seen.maximum(_LEAST_SEEN * per_image(seen.flatten(1).amax(1), x)) + pull
+        least = _LEAST_SENSITIVITY * per_image(sensitivity.flatten(1).amax(1), x)
+        sensitivity = sensitivity.maximum(least) + pull
         mean = (x - lower).flatten(1).mean(1)
-        floor = (_DARKEST * mean).clamp_min(tiny(x))
-        light = (x - lower).maximum(per_image(floor + 0.01 * mean, x))
+        floor = (_FLOOR * mean).clamp_min(tiny(x))
+        u = (x - lower).maximum(per_image(floor + 0.01 * mean, x))
         dual = torch.zeros_like(problem.penalties[0].operator.like_output(x))
-        return State(light, light, dual, torch.zeros_like(mean), 1 / seen, floor, lower)
+        return State(u, u, dual, torch.zeros_like(mean), 1 / sensitivity, floor, lower)
 
     def resume(self, problem: Problem, state: HasUnknown) -> State:
-        if not isinstance(state, State) or state.light.shape != problem.start.shape:
+        if not isinstance(state, State) or state.u.shape != problem.start.shape:
             return super().resume(problem, state)
         fresh = self.init(problem)
-        light = (state.x - fresh.lower).maximum(per_image(fresh.floor, state.x))
-        return dataclasses.replace(fresh, light=light, ahead=light, dual=state.dual, age=state.age)
+        u = (state.x - fresh.lower).maximum(per_image(fresh.floor, state.x))
+        return dataclasses.replace(fresh, u=u, ahead=u, dual=state.dual, age=state.age)
 
     def step(self, problem: Problem, state: State) -> State:
-        return self._step(problem, state, _slope_of(problem), fused=False)
+        return self._step(problem, state, _gradient_of(problem), fused=False)
 
     def stepper(self, problem: Problem) -> Stepper[State]:
-        slope, fused = _slope_of(problem), is_fusable(problem.start)
-        return repeat(lambda state: self._step(problem, state, slope, fused))
+        gradient, fused = _gradient_of(problem), is_fusable(problem.start)
+        return repeat(lambda state: self._step(problem, state, gradient, fused))
 
-    def _step(self, problem: Problem, state: State, slope: Slope, fused: bool) -> State:
+    def _step(self, problem: Problem, state: State, gradient: FitGradient, fused: bool) -> State:
         assert problem.bounds is not None
         v, penalty = state.ahead, problem.penalties[0]
-        metric = (
-            v * state.reach if self.primal_factor == 1 else self.primal_factor * v * state.reach
-        )
+        metric = (v if self.primal_factor == 1 else self.primal_factor * v) * state.normaliser
         sigma = 2 * self.dual_factor / penalty.operator.squared_norm(v).expand(len(v))
-        uphill = slope(v + state.lower if state.lower else v, per_image(state.floor, v))
+        ascent = gradient(v + state.lower if state.lower else v, per_image(state.floor, v))
         ceiling = float(problem.bounds.upper) - state.lower
-        step = ScaledStep(penalty, v, metric, uphill, sigma, state.floor, ceiling)
-        inputs = state.dual, state.light, state.age / (state.age + _PATIENCE)
+        step = ScaledStep(penalty, v, metric, ascent, sigma, state.floor, ceiling)
+        inputs = state.dual, state.u, state.age / (state.age + _MOMENTUM_OFFSET)
         found = None
         if fused:
             from torchtv.solvers.fused.photons import scaled_step
 
             found = scaled_step(step, *inputs)
-        light, ahead, dual, turn = found or step(*inputs)
-        age = torch.where(turn < 0, state.age / 2, state.age + 1)
-        return dataclasses.replace(state, light=light, ahead=ahead, dual=dual, age=age)
+        u, ahead, dual, restart_test = found or step(*inputs)
+        age = torch.where(restart_test < 0, state.age / 2, state.age + 1)
+        return dataclasses.replace(state, u=u, ahead=ahead, dual=dual, age=age)
 
     def duals(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
         return (state.dual,)
 
 
 def is_uneven(counts: Tensor) -> Tensor:
-    """For each image, whether its light is gathered in a small part, as that of stars or beads."""
+    """For each image, whether its counts are sparse, as those of stars or beads."""
     values = counts.detach().flatten(1)
     return values.square().mean(1) > _UNEVEN * values.mean(1).square()
 
 
-def _slope_of(problem: Problem) -> Slope:
+def _gradient_of(problem: Problem) -> FitGradient:
     """The fit's gradient at x, with A x held above a floor. A blur's transform is taken once."""
-    like, fit, trust = problem.start, problem.fit, problem.distance.confidence
+    like, fit, confidence = problem.start, problem.fit, problem.distance.confidence
     blur, grid = fit.operator.as_convolution(like), grid_of(problem)
 
     def residual(blurred: Tensor, floor: Tensor) -> Tensor:
         ratio = 1 - problem.target / blurred.maximum(floor)
-        return ratio if trust is None else trust * ratio
+        return ratio if confidence is None else confidence * ratio
 
     if blur is None:
         return lambda x, floor: fit.pull(residual(fit.operator(x), floor), x)
     transfer = blur.transfer(like, grid)
     conjugate = transfer.conj().resolve_conj()
 
-    def slope(x: Tensor, floor: Tensor) -> Tensor:
+    def gradient(x: Tensor, floor: Tensor) -> Tensor:
         blurred = grid_ifft(grid_fft(x, grid).mul_(transfer), grid, x)
         own = residual(window(blurred, blur.corner, problem.target.shape[2:]), floor)
         pulled = grid_ifft(grid_fft(embed(own, blur.corner, grid), grid).mul_(conjugate), grid, x)
         return window(pulled, [0] * len(grid), x.shape[2:])
 
-    return slope
+    return gradient

@@ -115,7 +115,7 @@ def _ball(problem: Problem) -> Ball:
 
 
 def _first_multipliers(problem: Problem) -> Tensor:
-    """Multipliers at which a residual on the ball's surface about balances the regulariser."""
+    """Multipliers at which the fit's gradient on the ball's surface is about the regulariser's."""
     ball, scale = _ball(problem), problem.scale()
     gain = problem.fit.operator.squared_norm(problem.start).sqrt()
     shift = gain * scale / 10

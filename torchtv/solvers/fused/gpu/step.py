@@ -36,10 +36,10 @@ class Ascent:
 class Descent:
     def __init__(self, fit: Fit, x: Tensor, tau: Tensor, theta: Tensor, relaxation: float) -> None:
         self.tiling, self.key = Tiling(x, has_axes=False), ("descend", x.device, x.shape[1])
-        trust, strides = as_map(fit.confidence, x)
+        confidence, strides = as_map(fit.confidence, x)
         numbers = relaxation - 1.0, tuple(map(float, fit.bounds))
         steps = each_image(tau, x), each_image(theta, x)
-        self.rest = trust, *steps, self.tiling.sides, strides, *numbers
+        self.rest = confidence, *steps, self.tiling.sides, strides, *numbers
 
     def forward(self, *images: Tensor) -> Pair:
         """From x, its extrapolation, the force and the target."""

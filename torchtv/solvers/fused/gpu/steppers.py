@@ -103,8 +103,8 @@ class _Sweep(Workspace[steps.State]):
         self.tables = [first, first.clone()]
         self.states = [steps.State(x, ahead, (dual,), t[0], (t[1],)) for t in self.tables]
         self.state = self.states[0]
-        trust, strides = as_map(fit.confidence, x)
-        self.data = dense(fit.target), trust
+        confidence, strides = as_map(fit.confidence, x)
+        self.data = dense(fit.target), confidence
         geometry = len(x), self.penalty.tiling.sides, self.penalty.steps, strides
         bounds = tuple(map(float, fit.bounds))
         self.numbers = *geometry, factors[0], penalty.relaxation - 1, bounds, rule
@@ -134,8 +134,8 @@ class _OnGpu(Deconvolution):
         self.programs = images * channels * -(-count // BLOCK)
         if self.is_split:
             size = tuple(fit.target.shape[2:])
-            trust, along = as_map(fit.confidence, fit.target)
-            data = dense(fit.target), trust, each_image(state.sigmas[1], x)
+            confidence, along = as_map(fit.confidence, fit.target)
+            data = dense(fit.target), confidence, each_image(state.sigmas[1], x)
             self.fit = *data, size, channels, state.grid, tuple(blur.corner), along, self.relaxation
             self.fit_programs = images * channels * -(-size[0] * size[1] // BLOCK)
 
