@@ -43,7 +43,7 @@ def test_against_psfmodels(na, index, step, pixel):
     indices = {"NA": na, "ni": index, "ni0": index, "ns": index}
     theirs = psfmodels.scalar_psf_centered(31, dz=step, nx=63, dxy=pixel, wvl=0.52, params=indices)
     ours = psf.widefield((31, 63, 63), (step, pixel, pixel), na, 0.52, index)
-    assert np.abs(ours.numpy() - theirs / theirs.sum()).sum() < 0.05
+    assert np.abs(ours.numpy() - theirs / theirs.sum()).sum() < 0.01
 
 
 def test_a_pinhole_runs_from_the_product_of_two_spots_to_the_lasers_own():

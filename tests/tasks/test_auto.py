@@ -13,6 +13,7 @@ from skimage import data
 
 import torchtv
 from scripts.benchmarks import scans
+from scripts.benchmarks.scoring import aligned_psnr
 from torchtv import models
 from torchtv.calls.job import Job
 from torchtv.calls.options import Options
@@ -33,24 +34,34 @@ def noisy(clean, sigma):
 def loss(task, *inputs, clean, ratio=1.5, **keywords):
     """How many dB the best weight gains over the automatic one.
 
-    The search starts from a tenth and from ten times that weight too, and climbs by `ratio`.
+    The rivals are every single number, and every multiple of the automatic map if there is one.
+    Each search starts from a tenth and from ten times that weight too, and climbs by `ratio`.
     """
     result, info = task(*inputs, return_info=True, **keywords)
-    chosen = float(info.weight)
-    assert 0 < chosen < math.inf
+    assert 0 < float(info.weight) < math.inf
+    families = [(float(info.weight), keywords)]
+    settings = keywords | info.settings
+    if torch.as_tensor(weight := settings.pop("weight")).numel() > 1:
+        families.append((weight, settings))
+    scores = [best_psnr(partial(task, *inputs, **own), w, clean, ratio) for w, own in families]
+    return max(scores) - float(psnr(result, clean))
+
+
+def best_psnr(solve, weight, clean, ratio):
+    """The search takes 300 steps at each weight. The best is also solved to the end."""
 
     @cache
-    def score(power):
+    def attempt(power, max_iter=300):
         with warnings.catch_warnings(action="ignore", category=torchtv.ConvergenceWarning):
-            return float(
-                psnr(task(*inputs, chosen * ratio**power, max_iter=300, **keywords), clean)
-            )
+            result, info = solve(weight * ratio**power, max_iter=max_iter, return_info=True)
+        return float(psnr(result, clean)), bool(info.converged.all())
 
     far = round(math.log(10, ratio))
-    best = max((-far, -1, 1, far), key=score)
-    while (better := max((best, best - 1, best + 1), key=score)) != best and abs(best) < 3 * far:
+    best = max((-far, -1, 1, far), key=attempt)
+    while (better := max((best, best - 1, best + 1), key=attempt)) != best and abs(best) < 3 * far:
         best = better
-    return score(best) - float(psnr(result, clean))
+    score, is_converged = attempt(best)
+    return score if is_converged else max(score, attempt(best, None)[0])
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.3])
@@ -173,7 +184,7 @@ def test_a_sinogram_and_k_space(sigma):
     ):
         y = operator(x)
         y = y + level * torch.randn_like(y) * ((y != 0) | (not y.is_complex()))
-        assert loss(torchtv.restore, y, operator, clean=x, ratio=2, tol=3e-3) < 0.7
+        assert loss(torchtv.restore, y, operator, clean=x, ratio=2, tol=3e-3) < 0.42
         info = torchtv.restore(y, operator, tol=0, max_iter=0, return_info=True)[1]
         assert float(info.sigma) == pytest.approx(level, rel=0.25)
 
@@ -238,12 +249,21 @@ def test_the_search_finds_a_lopsided_minimum(best, steepness):
 
 @pytest.mark.parametrize("kernel", [1, 4])
 @pytest.mark.parametrize("scene", [1, 2])
-def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(shared_data, scene, kernel):
+def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(
+    shared_data, scene, kernel, request
+):
     name = f"im{scene}_kernel{kernel}_img.png"
     image = torchtv.io.read(shared_data / "camera-shake" / name).data
     psf = np.load(shared_data / "kernels" / f"levin{kernel}.npy")
-    info = torchtv.deblur(image, psf, tol=0, max_iter=0, return_info=True)[1]
+    sharp = torchtv.io.read(shared_data / "camera-shake" / f"im{scene}.png").data
+    result, info = torchtv.deblur(image, psf, return_info=True)
     assert 1e-4 < float(info.weight) < 1e-3
+    rivals = [torchtv.deblur(image, psf, factor * float(info.weight)) for factor in (0.5, 2)]
+    ours, *others = (aligned_psnr(x[0].numpy(), sharp[0].numpy()) for x in (result, *rivals))
+    if kernel == 4:
+        reason = "half the automatic weight is better by 0.5 to 0.8 dB"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    assert ours > max(others) - 0.46  # the manual's worst loss under a camera's shake
 
 
 def test_poisson_denoising_smooths_by_brightness():

@@ -28,7 +28,9 @@ def test_a_real_star_field_gets_no_pits(shared_data):
     image = fits.getdata(shared_data / "astronomy" / "image.fits").astype("f4")
     star = (image[26:41, 141:156] - np.median(image)).clip(0)
     result = torchtv.deblur(image, star)
-    assert result.min() >= 0 and result.max() > image.max()
+    sky = np.median(image)
+    noise = 1.4826 * np.median(np.abs(image - sky))
+    assert result.min() > sky - 3 * noise and result.max() > 2 * image.max()
 
 
 def test_voids_in_real_terrain(shared_data):
