@@ -25,13 +25,23 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
 os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(torch.get_num_threads())
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+NO_DATA = "needs the public data: set TORCHTV_DATA to its folder (docs/benchmarks.md#data)"
+if os.environ.get("TORCHTV_DATA"):  # many tests change their directory
+    os.environ["TORCHTV_DATA"] = os.path.abspath(os.environ["TORCHTV_DATA"])
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(NO_DATA in str(report.longrepr) for report in skipped):
+        terminalreporter.write_line(f"{count} tests were not run. Each {NO_DATA}", yellow=True)
 
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(os.environ.get("TORCHTV_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        pytest.skip("the public test images are absent; set TORCHTV_DATA to their folder")
+    if not os.environ.get("TORCHTV_DATA"):
+        pytest.skip(NO_DATA)
+    folder = Path(os.environ["TORCHTV_DATA"])
+    assert folder.is_dir(), f"TORCHTV_DATA is {folder}, which is no folder"
     return folder
 
 

@@ -1,4 +1,6 @@
-name: tests
+# The public data is not supplied here, so the tests on real files and those of most scripts are
+# skipped; the log lists them. `.ci/run` runs them too, where TORCHTV_DATA names that data.
+name: tests without the public data
 
 on:
   push:
@@ -28,4 +30,4 @@ jobs:
         env:
           BIN: ${{ runner.os == 'Windows' && '.venv/Scripts' || '.venv/bin' }}
           PYTHONUTF8: "1"
-        run: python -m venv .venv && "$BIN/pip" install --no-cache-dir -e ".[test]" && "$BIN/pytest" -n 2
+        run: python -m venv .venv && "$BIN/pip" install --no-cache-dir -e ".[test]" && "$BIN/pytest" -n 2 -rs
