@@ -97,10 +97,11 @@ def test_extensions_are_kept_and_the_variance_is_the_confidence(cli):
     table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1, 2])], name="CAT")
     units = [fits.ImageHDU(variance, name="VAR"), fits.ImageHDU(values, name="SCI"), table]
     fits.HDUList([fits.PrimaryHDU(), *units]).writeto("a.fits", checksum=True)
-    assert cli("denoise a.fits -o b.fits -w 30").status == 0
+    status, _, (line,) = cli("denoise a.fits -o b.fits -w 30")
+    assert status == 0 and line.endswith("extension VAR")
     with fits.open("b.fits", checksum=True) as file:
-        assert [hdu.name for hdu in file] == ["PRIMARY", "VAR", "SCI", "CAT"]
-        assert file["CAT"].data["flux"].tolist() == [1, 2] and (file["VAR"].data == variance).all()
+        assert [hdu.name for hdu in file] == ["PRIMARY", "ORIG_VAR", "SCI", "CAT"]
+        assert file["CAT"].data["flux"].tolist() == [1, 2] and (file[1].data == variance).all()
         assert np.isnan(file["SCI"].data[5, 5]) and abs(file["SCI"].data[9, 9] - 1000) < 30
     fits.writeto("plain.fits", values), fits.writeto("weights.fits", 1 / variance)
     assert cli("denoise plain.fits -o c.fits -w 30 --weight-map weights.fits").status == 0

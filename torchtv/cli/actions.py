@@ -89,9 +89,7 @@ class Actions:
 
     @_at_each_strength
     def inpaint(self, files: Files, mask: str | None, ndim: int | None) -> Report:
-        is_read = mask is not None and not self._is_streamed(files)
-        marked = io.read_mask(str(mask), limits=self.run.limits) if is_read else mask
-        return self._restore(files, "inpaint", mask=marked, ndim=ndim)
+        return self._restore(files, "inpaint", mask=mask, ndim=ndim)
 
     @_at_each_strength
     def demosaic(
@@ -172,6 +170,8 @@ class Actions:
             report = pictures.report(info, metadata.full_scale)
         else:
             image = pictures.load(files, self.run, self.fits)
+            if own.get("mask") is not None:
+                own["mask"] = io.read_mask(own["mask"], like=image, limits=self.run.limits)
             result, info = self._call(name, image, **own)
             report = self._saved(files, image, result, info)
         if save_psf is not None:

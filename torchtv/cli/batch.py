@@ -55,7 +55,11 @@ def find_inputs(inputs: Sequence[str], wanted: Callable[[Path], bool] | None = N
         for path in map(Path, matches or [name]):
             if path.is_dir() and not (is_zarr(path) or (wanted is None and _is_series(path))):
                 visible = (entry for entry in sorted(path.iterdir()) if entry.name[0] != ".")
-                found += list(filter(wanted or _is_image, visible)) or ([] if matches else [path])
+                own = list(filter(wanted or _is_image, visible))
+                found += own or ([] if matches else [path])
+                if sum(_format_of(entry) == "dicom" for entry in own) > 2:
+                    cause = "holds more than one DICOM series"
+                    say("warning", f"{path} {cause}, so its files are not restored as volumes")
             else:
                 found.append(path)
     return list(dict.fromkeys(found))
@@ -63,14 +67,11 @@ def find_inputs(inputs: Sequence[str], wanted: Callable[[Path], bool] | None = N
 
 def _is_series(path: Path) -> bool:
     """Whether a folder's images are the slices of one DICOM series, which make one volume."""
-    entries = [entry for entry in path.iterdir() if entry.name[0] != "."] if path.is_dir() else []
-    kinds = (_format_of(e) for e in entries if e.name.upper() != "DICOMDIR" and _is_image(e))
-    if len(entries) < 2 or next(kinds, None) != "dicom" or any(kind != "dicom" for kind in kinds):
+    if not path.is_dir() or all(_format_of(entry) != "dicom" for entry in path.iterdir()):
         return False
     from torchtv.io.codecs.dicom import reader
 
-    members = reader.members(path)
-    return len(members) > 1 and reader.count_series(members) == 1
+    return reader.is_series(path)
 
 
 def _is_image(path: Path) -> bool:

@@ -55,6 +55,8 @@ class Call:
         """The task's result on the stack's batch, under what the file says and the caller not."""
         if stack.image.metadata.sensor is not None:
             raise ValueError("this is a raw file: use torchtv demosaic, with --sigma or --psf")
+        if stack.image.metadata.pattern is not None:
+            raise ValueError("this is a colour camera's Bayer mosaic: use torchtv demosaic first")
         keywords = file_keywords(stack.image.metadata, stack.ndim, self.keywords)
         for name in keywords.keys() & _MAPS:
             value = keywords[name].data if isinstance(keywords[name], Image) else keywords[name]
@@ -210,6 +212,7 @@ def demosaicking(call: Call) -> tuple[Image, Info]:
         if pattern is not None:
             warn("a raw file has its own pattern; the pattern given is not used", DataWarning)
         return _developed(call)
+    pattern = image.metadata.pattern if pattern is None else pattern
     if pattern is None:
         raise ValueError("this is no camera raw file, so give its pattern, as in --pattern RGGB")
     if len(image.data) > 1 and not (image.data == image.data[:1]).all():
@@ -217,8 +220,10 @@ def demosaicking(call: Call) -> tuple[Image, Info]:
     if call.keywords.get("exposure") is not None:
         warn("this is no camera raw file; the exposure is not used", DataWarning)
     missing = None if image.missing is None else image.missing[:1]
-    grey = replace(image, data=image.data[:1], missing=missing)
-    return _restored(replace(call, image=grey).with_keywords(linear=False, exposure=None), 2)
+    plain = replace(image.metadata, pattern=None)
+    grey = replace(image, data=image.data[:1], metadata=plain, missing=missing)
+    own = call.with_keywords(pattern=pattern, linear=False, exposure=None)
+    return _restored(replace(own, image=grey), 2)
 
 
 def _developed(call: Call) -> tuple[Image, Info]:

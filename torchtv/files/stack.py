@@ -53,14 +53,18 @@ class Stack:
         return task(batch, **self.options, **own)
 
     def with_voids(self, batch: Tensor) -> Tensor:
-        """`join` a result of `solve`, with no data where the image has none."""
+        """`join` a result of `solve`, with no data, or the flagged values, in the voids."""
         if self._voids is None and self.image.metadata.nodata is None:
             return self.join(batch)
         voids, values = self._voids_of(batch), batch.numpy(force=True)
         blank = False if voids is None else voids.numpy(force=True)
         marked = mark_voids(values, blank, self.image.metadata)
         same = torch.as_tensor(marked == values, device=batch.device)
-        return self.join(batch.where(same, torch.as_tensor(marked, device=batch.device)))
+        result = batch.where(same, torch.as_tensor(marked, device=batch.device))
+        if voids is not None and self.image.metadata.native.get("keeps_flagged"):
+            own = interpolate(self.split(self.image.data), batch.shape[2:], mode="nearest-exact")
+            result = own.to(result).where(voids, result)
+        return self.join(result)
 
     def measurements(self, confidence: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The batch, and each sample's confidence: 0 in voids, else as given or by its variance."""

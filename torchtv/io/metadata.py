@@ -68,7 +68,8 @@ class Metadata:
             pages) are folded into the depth axis of the data.
         shape: The size of each stored axis, alpha included.
         resolution: Pixels per inch, along rows (y) and columns (x).
-        spacing: Distances between samples in the file's own unit, along (z, y, x) or (y, x).
+        spacing: Distances between samples in the file's own unit, along (z, y, x), or along (y, x)
+            if the file states no distance between slices.
         nodata: The value that marks pixels without a measurement, on the scale of the data.
         premultiplied: Whether colours are stored multiplied by alpha.
         sensor: A camera raw file's calibration.
@@ -79,6 +80,7 @@ class Metadata:
         affine: For a scan, the ``(4, 4)`` map from (x, y, z) indices to the scanner's RAS axes.
         inverse_variance: Each sample's, if the file has a map of weights or errors beside it.
         history: What was done to a result, for the formats that record it.
+        pattern: The rows of a colour camera's filters, if a FITS file holds its mosaic.
         native: Tags and chunks that only a file of the same format can hold. Its keys are private.
     """
 
@@ -102,6 +104,7 @@ class Metadata:
     affine: NDArray[np.float64] | None = field(default=None, repr=False)
     inverse_variance: np.ndarray | None = field(default=None, repr=False)
     history: str | None = None
+    pattern: tuple[str, ...] | None = None
 
     def size(self, letters: str) -> int:
         """The product of the sizes of the named axes; 1 if there is none of them."""

@@ -17,6 +17,7 @@ from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels import storage
 from torchtv.io.pixels.levels import to_float, to_stored
 from torchtv.io.pixels.loss import loss_of
+from torchtv.io.pixels.orientation import is_upside_down
 
 
 def write(
@@ -61,6 +62,8 @@ def write(
     values = planes if planes.dtype in (np.float32, np.float64) else to_float(planes)
     source = like.metadata if like else _describe(planes, format.name)
     alpha = None if like is None or like.alpha is None else _resize(like.alpha, planes.shape[1:])
+    if is_upside_down(source, format.name):
+        values = values[..., ::-1, :]
     if alpha is not None and source.premultiplied and format.name != "tiff":
         values = np.divide(values, alpha, out=np.zeros_like(values), where=alpha > 0)
 
@@ -98,6 +101,8 @@ def target_format(path: str | os.PathLike[str], like: Image | None) -> Format:
         )
     named = named_by(path)
     if not native.get("is_series") or named not in (None, FORMATS["dicom"]):
+        if like is not None:
+            storage.check_regular(like.metadata, format_for(path).name)
         return format_for(path)
     if named is not None or target.is_file() or (target.is_dir() and any(target.iterdir())):
         raise ValueError(f"{target} must be a new or empty folder, to hold a DICOM series")

@@ -6,16 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
+from torchtv._base.warnings import DataWarning, warn
 from torchtv.io import streams
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first, stored_order, stored_shape
+from torchtv.io.pixels.revision import Basis, Revision
 from torchtv.io.units import micrometres
 
 _LETTERS = "XYZTAEH"
 _FIRST_SIZE, _SECOND_SIZE = 348, 540  # of the two versions' headers
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
+# The header's own fields are restated, or are in physical values and in slices.
+_RULES = {r"extension\s(comment|ignore)": Basis.NOTHING}
 
 
 def decode(path: Path, limits: Limits) -> Pixels:
@@ -61,7 +65,8 @@ def decode(path: Path, limits: Limits) -> Pixels:
 def encode(path: Path, pixels: Pixels) -> None:
     nibabel, like, planes = require("nibabel", "medical"), pixels.metadata, pixels.colour
     planes = planes.astype({"b1": "u1", "f2": "f4"}.get(planes.dtype.str[1:], planes.dtype))
-    down, across = planes.shape[-2] / like.size("Y"), planes.shape[-1] / like.size("X")
+    revision = Revision.of(like, planes.shape)
+    down, across = revision.zoom
     to_old = np.diag([1 / across, 1 / down, 1, 1])
     to_old[:2, 3] = (to_old.diagonal()[:2] - 1) / 2  # the outer edges stay where they were
     header, shape = like.native.get("header"), stored_shape(planes.shape, like.axes, like.shape)
@@ -74,8 +79,18 @@ def encode(path: Path, pixels: Pixels) -> None:
         if (down, across) != (1, 1):
             image.header.set_qform(header.get_qform() @ to_old, int(header["qform_code"]))
             image.header.set_sform(header.get_sform() @ to_old, int(header["sform_code"]))
+        image.header.extensions[:] = [
+            extension
+            for extension in header.extensions
+            if revision.keeps(_name(extension.get_code()), _RULES)
+        ]
     else:
-        depth = like.size("Z") if shape and "Z" in like.axes else math.prod(planes.shape[1:-2])
+        if header is not None:
+            revision.drop("the header, but for its affine")
+        is_named = shape and not {"Z", "T"}.isdisjoint(like.axes)
+        depth = like.size("Z") if is_named else math.prod(planes.shape[1:-2])
+        if depth > 1 and like.affine is None and len(like.spacing or ()) == 2:
+            warn("the source states no distance between its slices; NIfTI gets 1", DataWarning)
         stored = planes.reshape(-1, depth, *planes.shape[-2:]).T
         stored = stored[..., 0] if stored.shape[3] == 1 else stored
         millimetres = (micrometres(like.unit) or 1e3) / 1e3
@@ -83,8 +98,15 @@ def encode(path: Path, pixels: Pixels) -> None:
         affine = np.diag([*steps, 1]) if like.affine is None else like.affine
         image = nibabel.Nifti1Image(stored, affine @ to_old, dtype=stored.dtype)
         image.header.set_xyzt_units("mm" if like.unit else None)
-    is_scaled = like.calibration and stored.dtype.kind in "ui"
-    image.header.set_slope_inter(*(like.calibration if is_scaled else None) or (1, 0))
+    calibration = like.calibration if stored.dtype.kind in "ui" else None
+    if like.is_normalised and like.format in ("nifti", "dicom", "fits"):  # values up to 1 stay so
+        calibration = 1 / like.levels_per_unit, 0.0
+    image.header.set_slope_inter(*calibration or (1, 0))
     image.to_stream(buffer := io.BytesIO())
     with streams.created(path) as file:
         file.write(buffer.getbuffer())
+    revision.warn()
+
+
+def _name(code: int) -> str:
+    return f"extension {require('nibabel', 'medical').nifti1.extension_codes.label.get(code, code)}"

@@ -32,6 +32,9 @@ class Loss(NamedTuple):
     def describe(self, metadata: Metadata) -> str:
         share = (self.below + self.above) / self.count
         clipping = f"clipping {100 * share:.2g}% of the samples".replace("1e+02", "100")
+        if self.change <= _TOLERATED:
+            count = f"{self.above:,.0f} sample{'s' * (self.above > 1)}"
+            return f"{metadata.bit_depth}-bit integers clip the result's peaks, at {count}"
         return (
             f"{metadata.bit_depth}-bit integers change the result's sum by "
             f"{self.change:.1%}, {clipping if share else 'through rounding'}"

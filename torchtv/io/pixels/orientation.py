@@ -62,6 +62,18 @@ def turn_upright(pixels: Pixels, orientation: int) -> Pixels:
     return Pixels(upright(colour, orientation), alpha, metadata, mask)
 
 
+def is_upside_down(source: Metadata, format: str) -> bool:
+    """Whether a picture of this format shows the source's last row at its top.
+
+    FITS is shown with its first row at the bottom, unless ROWORDER says otherwise. TIFF serves
+    for bare arrays too, so it is turned only if the card asks for it.
+    """
+    order = source.native.get("row_order")
+    if format == "tiff":
+        return order == "BOTTOM-UP"
+    return order not in (None, "TOP-DOWN") and format in ("png", "jpeg", "bmp", "gif", "webp")
+
+
 def _without_orientation(exif: bytes) -> bytes:
     """Set the orientation to 1 in place: re-encoding would break makers' private offsets."""
     order = "<" if exif.startswith(b"II") else ">"

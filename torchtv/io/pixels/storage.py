@@ -13,7 +13,6 @@ from torchtv.io.pixels.levels import RUN, level_range, runs, to_integers, to_sto
 from torchtv.io.pixels.loss import Loss
 
 _TYPES = {8: "uint8", 16: "uint16", 32: "float32", 64: "float64"}
-_DISPLAY_RANGE = ("min", "max", "Ranges")  # ImageJ's, in the source's levels
 
 
 def sample_type(
@@ -26,8 +25,9 @@ def sample_type(
             raise ValueError(
                 f"bit_depth must be one of {depths} for {format.upper()}, not {bit_depth}"
             )
-        is_own = source.calibration and (format, bit_depth) == (source.format, source.bit_depth)
-        return source.dtype if is_own and bit_depth < 32 else np.dtype(_TYPES[bit_depth]), bit_depth
+        is_own = (format, bit_depth) == (source.format, 8 * source.dtype.itemsize)
+        is_own &= source.calibration is not None and bit_depth < 32
+        return source.dtype if is_own else np.dtype(_TYPES[bit_depth]), bit_depth
     if not picture_depths:
         if source.format in (format, ""):
             return source.dtype, source.bit_depth
@@ -38,6 +38,13 @@ def sample_type(
         return np.dtype(np.uint8), source.bit_depth
     depth = max(picture_depths) if source.bit_depth > 8 else 8
     return np.dtype(_TYPES[depth]), depth
+
+
+def check_regular(source: Metadata, format: str) -> None:
+    """Refuse a format that would put on a regular grid the slices that lie on none."""
+    if FORMATS[format].has_geometry and (fault := source.native.get("irregular")):
+        title = FORMATS[format].title
+        raise ValueError(f"{fault}. As {title} it would have a false geometry; write DICOM")
 
 
 def float_depth(format: str, bit_depth: int | None, computed: np.dtype) -> int:
@@ -95,9 +102,6 @@ def carry_over(
     """
     is_same_format = format == source.format
     native = source.native if is_same_format else {}
-    if "imagej" in native and dtype != source.dtype:
-        fields = {k: v for k, v in native["imagej"].items() if k not in _DISPLAY_RANGE}
-        native = native | {"imagej": fields}
     resolution = source.resolution and (
         source.resolution[0] * shape[-2] / source.size("Y"),
         source.resolution[1] * shape[-1] / source.size("X"),

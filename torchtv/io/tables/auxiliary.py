@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchtv.io import formats
 from torchtv.io.errors import reading
+from torchtv.io.image import Image
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.pixels.orientation import is_upside_down
 from torchtv.io.reader import read
 from torchtv.io.tables import text
 
@@ -34,15 +36,21 @@ def read_psf(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -
     return psf.squeeze(0) if psf.ndim == 3 else psf
 
 
-def read_mask(path: str | os.PathLike[str], *, limits: Limits = DEFAULT_LIMITS) -> Tensor:
+def read_mask(
+    path: str | os.PathLike[str], *, like: Image | None = None, limits: Limits = DEFAULT_LIMITS
+) -> Tensor:
     """Read a mask, ``(H, W)`` or ``(D, H, W)``: ``True`` (missing) wherever it is not black.
 
     Transparent pixels are never marked, and black strokes on a transparent layer are. In JPEG
-    and WebP, whose blacks are not exact, a pixel must reach half of the brightest.
+    and WebP, whose blacks are not exact, a pixel must reach half of the brightest. `like` is the
+    image on whose picture the mask was drawn; it matters for FITS, whose rows run upwards.
     """
     if (matrix := _read_text(path, limits)) is not None:
         return matrix[0] != 0
     image = read(path, limits=limits)
+    if like is not None and is_upside_down(like.metadata, image.metadata.format):
+        alpha = None if image.alpha is None else image.alpha.flip(-2)
+        image = Image(image.data.flip(-2), alpha, image.metadata)
     level = image.data.nan_to_num(1).abs().amax(dim=0)
     is_lossy = formats.FORMATS[image.metadata.format].is_lossy
     marked = level > (level.max() / 2 if is_lossy else 0)

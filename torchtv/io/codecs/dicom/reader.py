@@ -1,15 +1,20 @@
 """A DICOM file, or a folder with one series, in the modality's own units."""
 
+import contextlib
+import math
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import imagecodecs
 import numpy as np
 
-from torchtv._base.warnings import DataWarning, warn
 from torchtv.io import formats
-from torchtv.io.errors import CUT_OFF
+from torchtv.io.codecs.dicom import mosaic, syntaxes
+from torchtv.io.codecs.dicom.frames import Frame, count_frames, frames_of
+from torchtv.io.codecs.dicom.series import arrange
+from torchtv.io.errors import leave_out, reading
 from torchtv.io.extras import require
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
@@ -18,190 +23,184 @@ from torchtv.io.pixels.axes import channels_first
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-_GROUPS = {
-    "RescaleSlope": "PixelValueTransformationSequence",
-    "PixelSpacing": "PixelMeasuresSequence",
-    "ImagePositionPatient": "PlanePositionSequence",
-    "ImageOrientationPatient": "PlaneOrientationSequence",
-}
-# pydicom needs further packages for these, which imagecodecs reads.
-_CODECS = {
-    **dict.fromkeys(("1.2.840.10008.1.2.4.57", "1.2.840.10008.1.2.4.70"), "jpeg_decode"),
-    **dict.fromkeys(("1.2.840.10008.1.2.4.80", "1.2.840.10008.1.2.4.81"), "jpegls_decode"),
-}
-_IMPLICIT = "1.2.840.10008.1.2"
-_SAME_PLACE = 1e-3  # millimetres
+_IDENTITY = ["SeriesInstanceUID", "SOPClassUID", *syntaxes.PIXEL_DATA]
 
 
-def members(folder: Path, limits: Limits = DEFAULT_LIMITS) -> list[Path]:
-    """The DICOM files in a folder, but for its index."""
-    files = [p for p in sorted(folder.iterdir()) if p.is_file() and p.stat().st_size]
-    files = [p for p in files if p.name[0] != "." and p.name.upper() != "DICOMDIR"]
-    return [path for path in files if formats.detect(path, limits) == "dicom"]
+def is_series(folder: Path) -> bool:
+    """Whether a folder is one DICOM series, but for a few strays such as a scout or a preview."""
+    if not folder.is_dir():
+        return False
+    try:
+        members, strays = _members(folder, DEFAULT_LIMITS)
+    except (OSError, ValueError):
+        return False
+    return len(members) > max(2 * len(strays), 1)
 
 
-def count_series(paths: list[Path]) -> int:
-    pydicom, wanted = require("pydicom", "medical"), ["SeriesInstanceUID"]
-    headers = (pydicom.dcmread(path, force=True, specific_tags=wanted) for path in paths)
-    return len({header.get(wanted[0]) for header in headers})
-
-
-def holders(dataset: "Dataset", name: str) -> list["Dataset"]:
-    """For each frame, the dataset that has this attribute, or that should have it."""
-    count, group = int(dataset.get("NumberOfFrames") or 1), _GROUPS[name]
-    for sequence in ("PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"):
-        items = dataset.get(sequence) or []
-        if items and all(item.get(group) for item in items):
-            return [items[frame % len(items)][group][0] for frame in range(count)]
-    return [dataset] * count
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """pydicom tells of values that break the standard, which are kept as they are."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")
+        yield
 
 
 def decode(path: Path, limits: Limits) -> Pixels:
-    paths = members(path, limits) if path.is_dir() else [path]
-    if not paths:
-        raise ValueError("not a file, but a folder, and one with no DICOM series")
+    paths, strays = _members(path, limits) if path.is_dir() else ([path], [])
+    if strays:
+        names = ", ".join(stray.name for stray in strays)
+        leave_out(
+            f"{path}: the series is read as a volume, and what is no part of it is not: {names}"
+        )
     limits.check_pages(len(paths))
-    with warnings.catch_warnings():  # of values that break the standard, which are kept as they are
-        warnings.filterwarnings("ignore", module="pydicom")
-        datasets, paths, axes, leading = _in_order([_header(p, limits) for p in paths], paths)
-        first, count = datasets[0], int(np.prod(leading))
-        limits.check_shape(count, first.Rows, first.Columns)
-        stored = np.concatenate([_frames(dataset) for dataset in datasets])
-    scales = np.array([_scale(h) for d in datasets for h in holders(d, "RescaleSlope")])
-    calibration, nodata = (float(scales[0, 0]), float(scales[0, 1])), None
-    is_colour = stored.ndim == 4
-    if stored.dtype.kind == "f" or (scales != scales[0]).any():
-        stored = (stored * scales[:, :1, None] + scales[:, 1:, None]).astype(np.float32)
-    elif isinstance(padding := first.get("PixelPaddingValue"), int):
-        nodata = float(np.array(padding).astype(stored.dtype)) * calibration[0] + calibration[1]
-    shape, axes = (*leading, *stored.shape[1:]), axes + "YX" + "S" * is_colour
+    files: dict[Path, list[Frame]] = {}
+    count = 0
+    with quietly():
+        for member in paths:
+            with _naming(member, path):
+                files[member] = frames_of(dataset := _header(member, limits), member)
+            limits.check_shape(
+                count := count + count_frames(dataset), dataset.Rows, dataset.Columns
+            )
+        _check_alike([frames[0] for frames in files.values()])
+        series = arrange([frame for frames in files.values() for frame in frames], path)
+        planes: dict[Frame, np.ndarray] = {}
+        for member, frames in files.items():
+            with _naming(member, path):
+                own = _samples(frames[0].dataset)
+                own = own if frames[0].tile is None else mosaic.split(own, len(frames))
+                planes.update(zip(frames, own, strict=True))
+        stored, calibration, nodata = _on_one_scale(series.frames, planes)
+    is_colour, first = stored.ndim == 4, series.frames[0].dataset
+    axes, shape = series.axes + "YX" + "S" * is_colour, (*series.shape, *stored.shape[1:])
     kept = [(a, n) for a, n in zip(axes, shape, strict=True) if n > 1 or a in "YX"]
     axes, shape = "".join(a for a, _ in kept), tuple(n for _, n in kept)
-    is_plain = is_colour or stored.dtype.kind == "f"
     # BitsStored describes neither rescaled values nor the colours of a palette.
-    is_palette = is_colour and first.SamplesPerPixel == 1
-    bits = 8 * stored.itemsize if stored.dtype.kind == "f" or is_palette else first.BitsStored
-    spacing, affine = _geometry(datasets, leading[-1] if "Z" in axes else 1, path)
+    bits = 8 * stored.itemsize
+    if stored.dtype.kind != "f" and is_colour == (first.SamplesPerPixel > 1):
+        bits = max(frames[0].dataset.BitsStored for frames in files.values())
+    native = {
+        "header": [frames[0].dataset for frames in files.values()],
+        "sources": paths,
+        "frames": series.frames,
+        "is_series": path.is_dir(),
+        "irregular": series.fault,
+    }
     metadata = Metadata(
         "dicom",
         stored.dtype,
         bits,
         axes,
         shape,
-        spacing=spacing and spacing[0 if "Z" in axes else 1 :],
+        spacing=series.spacing and series.spacing[0 if "Z" in axes else 1 :],
         nodata=nodata,
-        native={"header": datasets, "sources": paths, "is_series": path.is_dir()},
-        unit="mm" if spacing else None,
-        calibration=None if is_plain else calibration,
-        affine=affine,
+        native=native,
+        unit="mm" if series.spacing else None,
+        calibration=calibration,
+        affine=series.affine,
     )
     return Pixels(channels_first(stored.reshape(shape), axes), None, metadata)
 
 
+def padding_of(dataset: "Dataset") -> tuple[int, ...]:
+    """The stored value that stands for no measurement, and the other end of a range of them."""
+    values = (dataset.get(name) for name in ("PixelPaddingValue", "PixelPaddingRangeLimit"))
+    kind = "i2" if dataset.get("PixelRepresentation") else "u2"  # which files often misstate
+    return tuple(int(np.array(value).astype(kind)) for value in values if isinstance(value, int))
+
+
+def _members(folder: Path, limits: Limits) -> tuple[list[Path], list[Path]]:
+    """The files of a folder's series, and the few other images beside them."""
+    files = [p for p in sorted(folder.iterdir()) if p.is_file() and p.name[0] != "."]
+    series, others, damaged = defaultdict[str, list[Path]](list), [], []
+    for file in (file for file in files if file.name.upper() != "DICOMDIR"):
+        with reading(file.name):
+            kind = formats.detect(file, limits) if file.stat().st_size else None
+        if kind == "dicom":
+            with reading(file.name), quietly():
+                header = syntaxes.read_instance(file, limits, _IDENTITY)
+            if _has_image(header):
+                series[str(header.get("SeriesInstanceUID"))].append(file)
+            elif not _is_report(header):
+                damaged.append(file)
+        elif formats.named_by(file) is formats.FORMATS["dicom"]:
+            damaged.append(file)
+        elif formats.has_image_name(file):
+            others.append(file)
+    if not series:
+        raise ValueError("not a file, but a folder, and one with no DICOM series")
+    main, *rest = sorted(series.values(), key=len, reverse=True)
+    scouts = [file for files in rest for file in files]
+    if 2 * len(scouts) >= len(main):
+        raise ValueError(
+            f"the folder holds {len(series)} series, and {scouts[0].name} is no part of that of "
+            f"{main[0].name}; give each series its own folder"
+        )
+    return sorted(main + damaged), scouts + others  # a damaged file is named when it is read
+
+
+def _has_image(dataset: "Dataset") -> bool:
+    return any(name in dataset for name in syntaxes.PIXEL_DATA)
+
+
+def _is_report(header: "Dataset") -> bool:
+    """Whether a file with no image is meant to have none, as a report or an index is."""
+    kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
+    return bool(kind) and "Image Storage" not in kind.name
+
+
+def _naming(member: Path, path: Path) -> contextlib.AbstractContextManager[None]:
+    """Errors name the file at fault, within a folder."""
+    return contextlib.nullcontext() if member == path else reading(member.name)
+
+
 def _header(path: Path, limits: Limits) -> "Dataset":
-    dataset = require("pydicom", "medical").dcmread(path, force=True, defer_size=2**16)
-    if not any(name in dataset for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
-        raise ValueError(f"{path.name} holds no image: it is a report or an index, or is cut off")
-    limits.check_pages(frames := int(dataset.get("NumberOfFrames") or 1))
-    limits.check_shape(frames, dataset.Rows, dataset.Columns)
-    dataset.file_meta.setdefault("TransferSyntaxUID", _IMPLICIT)
+    dataset = syntaxes.read_instance(path, limits)
+    if not _has_image(dataset):
+        raise ValueError("it holds no image: it is a report or an index, or is cut off")
+    syntaxes.check_size(dataset, limits)
     return dataset
 
 
-def _in_order(
-    datasets: list["Dataset"], paths: list[Path]
-) -> tuple[list["Dataset"], list[Path], str, tuple[int, ...]]:
-    """The instances along their normal, and the letters and sizes of the stack's axes."""
-    kinds = {(d.get("SeriesInstanceUID"), d.Rows, d.Columns) for d in datasets}
-    if len(kinds) > 1:
-        raise ValueError(f"the folder holds {len(kinds)} series or sizes; give each its own folder")
-    pairs = sorted(zip(datasets, paths, strict=True), key=lambda p: p[0].get("InstanceNumber") or 0)
-    heights, count = _heights([d for d, _ in pairs])
-    axes = "I"
-    leading: tuple[int, ...] = (count,)
-    if heights is not None and len(pairs) == count:
-        levels, repeats = np.unique((heights / _SAME_PLACE).round(), return_counts=True)
-        if len(set(repeats)) == 1:  # several times or echoes follow one another as volumes
-            order = (
-                np.argsort((heights / _SAME_PLACE).round(), kind="stable")
-                .reshape(len(levels), -1)
-                .T
+def _check_alike(files: list[Frame]) -> None:
+    sizes = [f"{f.dataset.Rows} x {f.dataset.Columns} x {f.dataset.SamplesPerPixel}" for f in files]
+    usual = max(set(sizes), key=sizes.count)
+    for frame, size in zip(files, sizes, strict=True):
+        if size != usual:
+            raise ValueError(
+                f"{frame.path.name} has {size} samples, but the other files {usual}; give each "
+                "size its own folder"
             )
-            pairs, axes, leading = [pairs[i] for i in order.flat], "TZ", order.shape
-    elif heights is not None and abs(np.sign(np.diff(heights)).sum()) == count - 1:
-        axes = "Z"
-    return [d for d, _ in pairs], [p for _, p in pairs], axes, leading
 
 
-def _per_frame(datasets: list["Dataset"], name: str) -> np.ndarray | None:
-    values = [holder.get(name) for dataset in datasets for holder in holders(dataset, name)]
-    return np.array(values, float) if all(values) else None
-
-
-def _heights(datasets: list["Dataset"]) -> tuple[np.ndarray | None, int]:
-    """Each frame's place along the normal, if all are parallel, and the number of frames."""
-    places, turns = (_per_frame(datasets, f"Image{n}Patient") for n in ("Position", "Orientation"))
-    count = sum(int(dataset.get("NumberOfFrames") or 1) for dataset in datasets)
-    if places is None or turns is None or not np.allclose(turns, turns[0], atol=1e-3):
-        return None, count
-    return places @ np.cross(turns[0, :3], turns[0, 3:]), count
-
-
-def _geometry(
-    datasets: list["Dataset"], depth: int, path: Path
-) -> tuple[tuple[float, ...] | None, np.ndarray | None]:
-    """The (z, y, x) spacing, and the map from (x, y, z) indices to RAS millimetres."""
-    if (steps := _per_frame(datasets, "PixelSpacing")) is None or not (steps > 0).all():
-        return None, None
-    heights, _ = _heights(datasets)
-    thickness = float(datasets[0].get("SliceThickness") or 1)
-    if heights is None:
-        return (thickness, *steps[0].tolist()), None
-    places, turns = (_per_frame(datasets, f"Image{n}Patient") for n in ("Position", "Orientation"))
-    assert places is not None and turns is not None
-    along, down = turns[0, :3], turns[0, 3:]
-    through = thickness * np.cross(along, down)
-    if depth > 1:
-        gaps = np.abs(np.diff(heights[:depth]))
-        through, thickness = (places[depth - 1] - places[0]) / (depth - 1), float(np.median(gaps))
-        if np.ptp(gaps) > 0.1 * thickness:
-            warn(
-                f"{path}: slices lie {gaps.min():g} to {gaps.max():g} mm apart, and are taken as "
-                "evenly spaced; is one missing?",
-                DataWarning,
-            )
-    affine = np.eye(4)
-    affine[:3] = np.stack([steps[0, 1] * along, steps[0, 0] * down, through, places[0]], 1)
-    return (thickness, *steps[0].tolist()), np.diag([-1, -1, 1, 1]) @ affine
-
-
-def _scale(holder: "Dataset") -> tuple[float, float]:
-    return float(holder.get("RescaleSlope") or 1), float(holder.get("RescaleIntercept") or 0)
-
-
-def _frames(dataset: "Dataset") -> np.ndarray:
-    """`(frames, rows, columns)`, with three samples last if it has colours."""
-    pydicom, syntax = require("pydicom", "medical"), dataset.file_meta.TransferSyntaxUID
-    count = int(dataset.get("NumberOfFrames") or 1)
-    size = (count, dataset.Rows, dataset.Columns)
-    if syntax in _CODECS and dataset.SamplesPerPixel == 1:
-        parts = pydicom.encaps.generate_frames(dataset.PixelData, number_of_frames=count)
-        stored = np.stack([getattr(imagecodecs, _CODECS[syntax])(part) for part in parts])
-        stored = stored.astype(f"{'ui'[dataset.PixelRepresentation]}{dataset.BitsAllocated // 8}")
-        spare = dataset.BitsAllocated - dataset.BitsStored
-        stored = (stored << spare) >> spare  # extends the sign
-    else:
-        try:
-            stored = pydicom.pixels.pixel_array(dataset)
-        except RuntimeError as error:
-            raise ValueError(f"pydicom cannot decode its {syntax.name} pixels: {error}") from None
-        except ValueError as error:
-            raise ValueError(CUT_OFF if "less than expected" in str(error) else error) from None
+def _samples(dataset: "Dataset") -> np.ndarray:
+    """A file's frames after its lookup tables. All padding has one value, or is NaN."""
+    pixels, stored = require("pydicom", "medical").pixels, syntaxes.stored_samples(dataset)
+    for tag in list(dataset.keys()):
+        dataset.get_item(tag)  # reads what was deferred, for the source may be gone when it is due
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
-        stored = pydicom.pixels.apply_color_lut(stored, dataset)
-    elif dataset.get("ModalityLUTSequence"):
-        stored = pydicom.pixels.apply_modality_lut(stored, dataset).astype(np.float32)
-    stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
-    for _ in dataset.iterall():  # reads what was deferred, for the source may be gone by then
-        pass
-    return stored.reshape(size if stored.size == np.prod(size) else (*size, -1))
+        return np.asarray(pixels.apply_color_lut(stored, dataset))
+    padding = padding_of(dataset) if stored.ndim == 3 else ()
+    is_void = (stored >= min(padding)) & (stored <= max(padding)) if padding else False
+    if dataset.get("ModalityLUTSequence"):
+        return np.where(is_void, np.nan, pixels.apply_modality_lut(stored, dataset)).astype("f4")
+    return np.where(is_void, padding[0], stored) if len(padding) > 1 else stored
+
+
+def _on_one_scale(
+    frames: list[Frame], planes: dict[Frame, np.ndarray]
+) -> tuple[np.ndarray, tuple[float, float] | None, float | None]:
+    """The samples, their calibration and the no-data value; floats if the frames disagree."""
+    stored = np.stack([planes[frame] for frame in frames])
+    if stored.ndim == 4:
+        return stored, None, None
+    meanings = [(frame.scale, padding_of(frame.dataset)[:1]) for frame in frames]
+    if stored.dtype.kind != "f" and len(set(meanings)) == 1:
+        (slope, intercept), padding = meanings[0]
+        return stored, (slope, intercept), padding[0] * slope + intercept if padding else None
+    values = np.empty(stored.shape, np.promote_types(stored.dtype, np.float32))
+    for new, old, ((slope, intercept), padding) in zip(values, stored, meanings, strict=True):
+        new[...] = old * slope + intercept
+        if padding and old.dtype.kind != "f":
+            new[old == padding[0]] = np.nan
+    return values, None, math.nan if np.isnan(values).any() else None

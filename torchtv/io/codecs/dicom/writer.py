@@ -2,135 +2,127 @@
 
 import copy
 import hashlib
-import warnings
+import secrets
+from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchtv.io.codecs.dicom.reader import holders
+from torchtv.io import streams
+from torchtv.io.codecs.dicom import mosaic
+from torchtv.io.codecs.dicom.attributes import revise
+from torchtv.io.codecs.dicom.frames import Frame, frames_of
+from torchtv.io.codecs.dicom.reader import quietly
+from torchtv.io.codecs.dicom.samples import Samples, as_samples
 from torchtv.io.extras import require
-from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.metadata import Pixels
+from torchtv.io.pixels.revision import Basis, Revision
 
 if TYPE_CHECKING:
     from pydicom import Dataset
 
-_STALE = (
-    "SmallestImagePixelValue LargestImagePixelValue SmallestPixelValueInSeries IconImageSequence "
-    "LargestPixelValueInSeries ModalityLUTSequence FloatPixelData DoubleFloatPixelData "
-    "ExtendedOffsetTable ExtendedOffsetTableLengths DigitalSignaturesSequence"
-)
-_OVERLAYS = slice(0x6000_0000, 0x6020_0000)
 _SERIES_NUMBER_STEP, _LONGEST_TEXT = 1000, 1024
+_PROGRAM = secrets.token_hex(8)
+_results = defaultdict[tuple[str, str], list[str]](list)
+"""For each instance and history, the digests of the results that this program has written."""
 
 
 def encode(path: Path, pixels: Pixels) -> None:
     like, planes = pixels.metadata, pixels.colour
     if like.format != "dicom":
         raise ValueError("DICOM needs a patient and a study, so only a DICOM source can give it")
-    sources, frames = like.native["header"], planes.reshape(len(planes), -1, *planes.shape[-2:])
-    counts = [len(holders(source, "RescaleSlope")) for source in sources]
-    if sum(counts) != frames.shape[1] or len(planes) not in (1, 3) or planes.dtype.kind == "c":
+    frames: list[Frame] = like.native["frames"]
+    planes = planes.reshape(len(planes), -1, *planes.shape[-2:])
+    if len(frames) != planes.shape[1] or len(planes) not in (1, 3) or planes.dtype.kind == "c":
         raise ValueError(
-            f"data of shape {planes.shape} does not fit the source's {sum(counts)} frames"
+            f"data of shape {pixels.colour.shape} does not fit the source's {len(frames)} frames"
         )
-    frames, scale, bits = _as_integers(frames, like)
-    frames = frames[0] if len(frames) == 1 else np.moveaxis(frames, 0, -1)
-    if like.native["is_series"]:
+    places = defaultdict[Path, dict[int, int]](dict)
+    for place, frame in enumerate(frames):
+        places[frame.path][frame.index] = place
+    history, is_series = like.history or "torchtv", like.native["is_series"]
+    if is_series:
         path.mkdir()
-    parts = np.split(frames, np.cumsum(counts)[:-1])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")
-        for source, origin, part in zip(sources, like.native["sources"], parts, strict=True):
-            dataset = copy.deepcopy(source)
-            _follow_zoom(dataset, *part.shape[1:3])
+    with quietly():
+        samples, revision = as_samples(planes, like), Revision.of(like, planes.shape)
+        source, is_mosaic = frames[0].dataset, frames[0].tile is not None
+        if is_mosaic and revision.changed:
+            raise ValueError("a Siemens mosaic cannot state another size or colours; write NIfTI")
+        is_linear = "ModalityLUTSequence" not in source and Basis.AXES not in revision.changed
+        if not is_linear or samples.scales != [frame.scale for frame in frames]:
+            revision.changed |= Basis.LEVELS
+        label = _label(samples, source, history, is_series)
+        for origin, own in places.items():
+            order = [own[index] for index in range(len(own))]
+            dataset = copy.deepcopy(frames[order[0]].dataset)
+            scales, stored = [samples.scales[place] for place in order], samples.stored[order]
+            revise(copies := frames_of(dataset, origin), scales, stored.dtype, revision)
             _set_pixels(
-                dataset,
-                part,
-                scale,
-                bits,
-                keeps_padding=like.nodata_level is not None and planes.dtype.kind != "f",
+                dataset, samples._replace(stored=mosaic.join(stored) if is_mosaic else stored)
             )
-            _mark_derived(dataset, like.history or "torchtv")
-            target = path / origin.name if like.native["is_series"] else path
-            require("pydicom", "medical").dcmwrite(target, dataset, enforce_file_format=True)
+            _mark_derived(copies, history, label, _digest(stored))
+            with streams.created(path / origin.name if is_series else path) as file:
+                require("pydicom", "medical").dcmwrite(file, dataset, enforce_file_format=True)
+    revision.warn()
 
 
-def _as_integers(frames: np.ndarray, like: Metadata) -> tuple[np.ndarray, tuple[float, float], int]:
-    """Samples of at most 16 bits, their slope and intercept, and the bits that they use."""
-    if frames.dtype.kind in "ui" and frames.itemsize <= 2:
-        return frames, like.calibration or (1.0, 0.0), like.bit_depth
-    slope, intercept = like.calibration or (1.0, 0.0)
-    values = frames * slope + intercept if frames.dtype.kind in "ui" else frames
-    if len(frames) > 1:
-        return (values.clip(0, 1) * 255).round().astype(np.uint8), (1.0, 0.0), 8
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    step = float(f"{max(-low, high, 1e-30) / 32700:.6g}")
-    return (np.nan_to_num(values, nan=low) / step).round().astype(np.int16), (step, 0.0), 16
+def _digest(stored: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(stored).data).hexdigest()
 
 
-def _set_pixels(
-    dataset: "Dataset",
-    frames: np.ndarray,
-    scale: tuple[float, float],
-    bits: int,
-    keeps_padding: bool,
-) -> None:
-    pydicom = require("pydicom", "medical")
-    stale = _STALE.split() + ["PixelPaddingValue", "PixelPaddingRangeLimit"] * (not keeps_padding)
-    stale += [element.keyword for element in dataset if "PaletteColor" in element.keyword]
-    for name in stale:
-        dataset.pop(name, None)
-    for holder in holders(dataset, "RescaleSlope"):
-        if scale != (1, 0) or "RescaleSlope" in holder:
-            numbers = (pydicom.valuerep.DSfloat(number, auto_format=True) for number in scale)
-            holder.RescaleSlope, holder.RescaleIntercept = numbers
-    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
-    colours = "RGB" if frames.ndim == 4 else dataset.PhotometricInterpretation
-    had_frames = "NumberOfFrames" in dataset
-    samples = np.ascontiguousarray(frames[0] if len(frames) == 1 else frames)
-    dataset.set_pixel_data(samples, colours, bits, generate_instance_uid=False)
-    if had_frames:
-        dataset.NumberOfFrames = len(frames)
+def _label(samples: Samples, source: "Dataset", history: str, is_series: bool) -> str:
+    """What tells this result's series from the source's other results.
+
+    A single file may be one slice of many that are written in turn, and those must share a series.
+    So each slice's first result goes to one series, and its second to the next. A history that
+    says nothing of the work cannot tell two programs apart, so then each has series of its own.
+    """
+    digest = f"{_digest(samples.stored)} {samples.scales[0]}"
+    if is_series:
+        return digest
+    earlier = _results[str(source.get("SOPInstanceUID")), history]
+    earlier += [digest] * (digest not in earlier)
+    return f"{earlier.index(digest)} {_PROGRAM * history.endswith(': written')}"
 
 
-def _follow_zoom(dataset: "Dataset", rows: int, columns: int) -> None:
-    """Keep the outer edges in place. Overlays are drawn on the old pixels, and are dropped."""
-    shrink = np.array([dataset.Rows / rows, dataset.Columns / columns])
-    if (shrink == 1).all():
+def _set_pixels(dataset: "Dataset", samples: Samples) -> None:
+    stored, is_signed = samples.stored, samples.stored.dtype.kind == "i"
+    dataset.file_meta.TransferSyntaxUID = require("pydicom", "medical").uid.ExplicitVRLittleEndian
+    dataset.Rows, dataset.Columns = stored.shape[1:3]
+    dataset.BitsAllocated = 8 * stored.itemsize
+    content = stored.astype(stored.dtype.newbyteorder("<")).tobytes()
+    if stored.dtype.kind == "f":
+        setattr(dataset, "Double" * (stored.itemsize == 8) + "FloatPixelData", content)
         return
-    names = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
-    frames = list(zip(*(holders(dataset, name) for name in names), strict=True))
-    changes = []
-    for place, turn, measures in frames:
-        position, axes, steps = (
-            h.get(n) for h, n in zip((place, turn, measures), names, strict=True)
-        )
-        if steps:
-            changes.append((measures, names[2], shrink * steps))
-        if position and axes and steps:
-            shift = (shrink - 1) / 2 * steps @ np.reshape(axes, (2, 3))[::-1]
-            changes.append((place, names[0], shift + position))
-    if steps := dataset.get("ImagerPixelSpacing"):
-        changes.append((dataset, "ImagerPixelSpacing", shrink * steps))
-    for holder, name, values in changes:
-        setattr(holder, name, [f"{value:.9g}" for value in values])
-    del dataset[_OVERLAYS]
+    if stored.ndim == 4:
+        for element in [element for element in dataset if "PaletteColor" in element.keyword]:
+            del dataset[element.tag]
+        dataset.PhotometricInterpretation, dataset.PlanarConfiguration = "RGB", 0
+    elif not dataset.PhotometricInterpretation.startswith("MONOCHROME"):
+        dataset.PhotometricInterpretation = "MONOCHROME2"
+    dataset.SamplesPerPixel, dataset.PixelRepresentation = 3 if stored.ndim == 4 else 1, +is_signed
+    dataset.BitsStored, dataset.HighBit = samples.bits, samples.bits - 1
+    dataset.add_new("PixelData", "OB" if stored.itemsize == 1 else "OW", content)
+    if samples.padding is not None:
+        dataset.add_new("PixelPaddingValue", "SS" if is_signed else "US", samples.padding)
 
 
-def _mark_derived(dataset: "Dataset", description: str) -> None:
-    """New identifiers. The same work on the slices of one series gives one new series."""
-    pydicom = require("pydicom", "medical")
+def _mark_derived(frames: list[Frame], history: str, label: str, digest: str) -> None:
+    pydicom, dataset = require("pydicom", "medical"), frames[0].dataset
     source = pydicom.Dataset()
     source.ReferencedSOPClassUID = dataset.SOPClassUID
     source.ReferencedSOPInstanceUID = dataset.SOPInstanceUID
     dataset.SourceImageSequence = [source]
-    kinds = dataset.get("ImageType") or []
-    dataset.ImageType = ["DERIVED", "SECONDARY", *([] if isinstance(kinds, str) else kinds[2:])]
-    dataset.DerivationDescription = description.encode("ascii", "replace")[:_LONGEST_TEXT].decode()
-    series = [str(dataset.get("SeriesInstanceUID")), description]
-    content = [dataset.SOPInstanceUID, hashlib.sha256(dataset.PixelData).hexdigest()]
+    # An enhanced image is always PRIMARY, and its frames mirror its type (PS3.3 C.8.16.1).
+    types = [f.groups["FrameType"]["FrameType"] for f in frames if "FrameType" in f.groups]
+    start = ["DERIVED", "PRIMARY" if types else "SECONDARY"]
+    for element in (dataset.setdefault("ImageType", []), *types):
+        element.value = [*start, *(element.value[2:] if element.VM > 2 else ())]
+    dataset.DerivationDescription = history.encode("ascii", "replace")[:_LONGEST_TEXT].decode()
+    series = [str(dataset.get("SeriesInstanceUID")), history, label]
     dataset.SeriesInstanceUID = pydicom.uid.generate_uid(entropy_srcs=series)
+    content = [dataset.SOPInstanceUID, digest, str(dataset.get("InstanceNumber"))]
     dataset.SOPInstanceUID = pydicom.uid.generate_uid(entropy_srcs=series + content)
     dataset.SeriesNumber = int(dataset.get("SeriesNumber") or 0) + _SERIES_NUMBER_STEP
     dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID

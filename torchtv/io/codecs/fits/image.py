@@ -1,6 +1,5 @@
-"""One image of a FITS file. Its header is kept, and the other HDUs are copied byte for byte."""
+"""One image of a FITS file, with its header and the other HDUs."""
 
-import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -12,42 +11,52 @@ import numpy as np
 
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.io import streams
-from torchtv.io.codecs.fits.units import Unit, parsed, read_units
-from torchtv.io.codecs.fits.wcs import zoom_header
+from torchtv.io.codecs.fits import cards, companions, wcs
+from torchtv.io.codecs.fits.units import Unit, calibration_of, load, packed, physical, read_units
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first
-from torchtv.io.pixels.levels import to_float
+from torchtv.io.pixels.revision import Basis, Revision
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
 
-_POWERS = {
-    **dict.fromkeys(("WHT", "WEIGHT", "WEIGHTS", "IVAR", "INVVAR"), 1),
-    **dict.fromkeys(("VAR", "VARIANCE", "STAT"), -1),
-    **dict.fromkeys(("ERR", "ERROR", "SIGMA", "RMS"), -2),
-}
-"""Extensions that tell the noise, with the power of each that is an inverse variance."""
-
-_NOT_SCIENCE = (*_POWERS, "DQ", "MASK", "FLAGS", "UNCERT")
-_STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
+_ARRAYS = ("", "npy", "nifti", "fits")  # sources whose first row is not known to be the top
 
 
 def decode(path: Path, limits: Limits, hdu: int | str | None = None) -> Pixels:
     with _quietly():
         units = read_units(path, limits)
         index = _chosen(units, hdu, path)
-        stored, header, is_tiled = _load(units, index)
-        weights = _inverse_variance(units, index)
-    shape = (*(side for side in stored.shape[:-2] if side > 1), *(1, *stored.shape)[-2:])
-    axes = "AEHQTI"[: len(shape) - 2][:-1] + "I" * (len(shape) > 2) + "YX"
-    calibration, nodata = _calibration(header), None
+        stored, header, is_tiled = load(units[index])
+        weights, mask = companions.weights_of(units, index), companions.mask_of(units, index)
+        facts = header.copy()
+        if not units[0].shape:
+            facts.extend(units[0].header, unique=True)
+        shape = (*(side for side in stored.shape[:-2] if side > 1), *(1, *stored.shape)[-2:])
+        axes = "AEHQTI"[: len(shape) - 2][:-1] + "I" * (len(shape) > 2) + "YX"
+        axes = "SYX" if cards.is_colour(facts, shape) else axes
+        pattern = cards.pattern_of(facts, shape)
+        native = {
+            "header": header,
+            "units": units,
+            "index": index,
+            "is_tiled": is_tiled,
+            "keeps_flagged": mask is not None,  # whose values are there, if doubtful
+            "row_order": cards.row_order(facts),
+            "pixel_scale": wcs.pixel_scale(facts),
+            "oversampling": wcs.oversampling(facts),
+        }
+    calibration, nodata = calibration_of(header), None
     if stored.dtype.kind == "f":
-        stored, nodata = _physical(stored, header), math.nan
+        stored, nodata = physical(stored, header), math.nan
     elif isinstance(blank := header.get("BLANK"), int):
         nodata = blank * calibration[0] + calibration[1]
-    native = {"header": header, "units": units, "index": index, "is_tiled": is_tiled}
+
+    def planes(array: np.ndarray) -> np.ndarray:
+        return channels_first(array.reshape(shape), axes)
+
     metadata = Metadata(
         "fits",
         stored.dtype,
@@ -57,9 +66,10 @@ def decode(path: Path, limits: Limits, hdu: int | str | None = None) -> Pixels:
         nodata=nodata,
         native=native,
         calibration=None if stored.dtype.kind == "f" else calibration,
-        inverse_variance=None if weights is None else channels_first(weights.reshape(shape), axes),
+        inverse_variance=None if weights is None else planes(weights),
+        pattern=pattern,
     )
-    return Pixels(channels_first(stored.reshape(shape), axes), None, metadata)
+    return Pixels(planes(stored), None, metadata, None if mask is None else planes(mask))
 
 
 def encode(path: Path, pixels: Pixels) -> None:
@@ -69,34 +79,24 @@ def encode(path: Path, pixels: Pixels) -> None:
         raise ValueError("FITS holds no complex images; write TIFF or NPY")
     stored = stored.astype({"b1": "u1", "f2": "f4"}.get(stored.dtype.str[1:], stored.dtype))
     units, index = like.native.get("units", []), like.native.get("index", 0)
-    if units:
-        shape = (*units[index].shape[:-2], *stored.shape[-2:])[-len(units[index].shape) :]
-        stored = stored.reshape(shape) if math.prod(shape) == stored.size else stored
+    stored, scale = _scaled(stored, like)
+    revision, header, contents = Revision.of(like, pixels.colour.shape), fits.Header(), [b""]
     with _quietly():
-        header = _restated(like, stored.shape) if units else fits.Header()
-        if like.history:
-            header.add_history(like.history.encode("ascii", "backslashreplace").decode())
-        if like.native.get("is_tiled") or path.suffix.lower() == ".fz":
-            header.strip()  # of a primary HDU's keywords; with no quantising, GZIP loses nothing
-            hdu = fits.CompImageHDU(stored, header, compression_type="GZIP_2", quantize_level=0)
-        else:
-            hdu = (fits.ImageHDU if index else fits.PrimaryHDU)(stored, header)
-        if like.calibration and stored.dtype.kind != "f":
-            if like.calibration != (1, 0):
-                hdu.header["BSCALE"], hdu.header["BZERO"] = like.calibration
-            if like.nodata_level is not None:
-                hdu.header["BLANK"] = like.nodata_level
-        whole = fits.HDUList(
-            [hdu] if isinstance(hdu, fits.PrimaryHDU) else [fits.PrimaryHDU(), hdu]
+        if units:
+            shape = (*units[index].shape[:-2], *stored.shape[-2:])[-len(units[index].shape) :]
+            stored = stored.reshape(shape) if math.prod(shape) == stored.size else stored
+            if len(units) > 1 and not _is_unchanged(units[index], stored, fits.Header(scale)):
+                revision.changed |= Basis.VALUES
+            contents = companions.revised(units, index, pixels.colour.shape[-2:], revision)
+            header = cards.revised(like.native["header"], revision)
+        _describe(header, like, stored.shape, is_colour=pixels.colour.shape[:-2] == (3,))
+        is_tiled = like.native.get("is_tiled") or path.suffix.lower() == ".fz"
+        contents[index] = packed(
+            stored, header, scale, is_first=not index, is_tiled=is_tiled, is_alone=len(units) < 2
         )
-        if len(units) > 1:
-            whole[0].header.set("EXTEND", True, after=f"NAXIS{whole[0].header['NAXIS'] or ''}")
-        whole.writeto(buffer := io.BytesIO(), output_verify="silentfix+ignore")
-    content = buffer.getvalue()[len(whole[0].header.tostring()) if index else 0 :]
     with streams.created(path) as file:
-        file.writelines(
-            [*(u.content for u in units[:index]), content, *(u.content for u in units[index + 1 :])]
-        )
+        file.writelines(contents)
+    revision.warn(f"set aside, as HISTORY or under a name that starts with {companions.SET_ASIDE}")
 
 
 @contextmanager
@@ -118,7 +118,7 @@ def _chosen(units: list[Unit], hdu: int | str | None, path: Path) -> int:
             raise ValueError(f"no image is in HDU {hdu}; the images are in {listed}")
         return wanted[0]
     science = [i for i in images if units[i].name == "SCI"]
-    science = science or [i for i in images if units[i].name not in _NOT_SCIENCE] or images
+    science = science or [i for i in images if companions.is_science(units[i])] or images
     if len(science) > 1:
         warn(
             f"{path} has images in HDUs {listed}; {science[0]} is taken, and the others are left "
@@ -128,48 +128,28 @@ def _chosen(units: list[Unit], hdu: int | str | None, path: Path) -> int:
     return science[0]
 
 
-def _load(units: list[Unit], index: int) -> tuple[np.ndarray, "Header", bool]:
-    with parsed(units, index) as file:
-        hdu = file[-1]
-        header, stored = hdu.header.copy(), hdu.data
-        is_tiled = type(hdu).__name__ == "CompImageHDU"
-    return stored.astype(stored.dtype.newbyteorder("=")), header, is_tiled
+def _scaled(stored: np.ndarray, like: Metadata) -> tuple[np.ndarray, dict[str, float]]:
+    """The samples, and the cards that give them their values."""
+    calibration, blank = like.calibration, like.nodata_level
+    if like.is_normalised and like.format == "fits":  # values from 0 to 1 stay so
+        middle = 2**15 if stored.itemsize == 2 else 0  # only bytes are unsigned in FITS
+        stored = (stored - middle).view("i2") if middle else stored
+        calibration = 1 / like.levels_per_unit, middle / like.levels_per_unit
+        blank = None if blank is None else blank - middle
+    if calibration is None or stored.dtype.kind == "f":
+        return stored, {}
+    scale = {} if calibration == (1, 0) else {"BSCALE": calibration[0], "BZERO": calibration[1]}
+    return stored, scale | ({} if blank is None else {"BLANK": blank})
 
 
-def _calibration(header: "Header") -> tuple[float, float]:
-    slope, intercept = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
-    if slope == 0 or not math.isfinite(slope + intercept):
-        raise ValueError(f"BSCALE of {slope:g} and BZERO of {intercept:g} give no values")
-    return slope, intercept
+def _is_unchanged(unit: Unit, stored: np.ndarray, scale: "Header") -> bool:
+    return np.array_equal(physical(*load(unit)[:2]), physical(stored, scale), equal_nan=True)
 
 
-def _physical(stored: np.ndarray, header: "Header") -> np.ndarray:
-    calibration = _calibration(header)
-    return stored if calibration == (1, 0) else to_float(stored, calibration=calibration)
-
-
-def _inverse_variance(units: list[Unit], index: int) -> np.ndarray | None:
-    """From the extension that goes with this image, if there is one."""
-    own = units[index]
-    for other, unit in enumerate(units):
-        if (
-            other != index
-            and unit.name in _POWERS
-            and (unit.version, unit.shape) == (own.version, own.shape)
-        ):
-            values = _physical(*_load(units, other)[:2]).astype(float)
-            usable = np.isfinite(values) & (values > 0)
-            if usable.any():  # an empty one is a placeholder
-                return np.where(usable, values, 1) ** _POWERS[unit.name] * usable
-    return None
-
-
-def _restated(like: Metadata, shape: tuple[int, ...]) -> "Header":
-    """The source's header, less what described its samples, and with its WCS on the new grid."""
-    header = like.native["header"].copy()
-    for key in _STALE:
-        header.remove(key, ignore_missing=True, remove_all=True)
-    down, across = (1, *shape)[-2] / like.size("Y"), shape[-1] / like.size("X")
-    if (down, across) != (1, 1):
-        zoom_header(header, across, down)
-    return header
+def _describe(header: "Header", like: Metadata, shape: tuple[int, ...], is_colour: bool) -> None:
+    if like.format not in _ARRAYS:
+        header["ROWORDER"] = "TOP-DOWN"
+    if is_colour != cards.is_colour(header, shape):
+        header["COLORSPC"] = "RGB" if is_colour else "Grayscale"
+    if like.history:
+        header.add_history(like.history.encode("ascii", "backslashreplace").decode())

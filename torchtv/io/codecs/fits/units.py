@@ -2,17 +2,20 @@
 
 import io
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
+
+import numpy as np
 
 from torchtv.io import streams
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
+from torchtv.io.pixels.levels import to_float
 
 if TYPE_CHECKING:
-    from astropy.io.fits import HDUList, Header
+    from astropy.io.fits import Header
 
 BLOCK, _CARD = 2880, 80
 _MOST_HEADER_BLOCKS = 3000
@@ -25,7 +28,16 @@ class Unit:
     name: str
     version: int
     shape: tuple[int, ...]
-    content: bytes
+    text: bytes
+    data: bytes
+
+    @property
+    def header(self) -> "Header":
+        return require("astropy.io.fits", "astro").Header.fromstring(self.text)
+
+    def with_header(self, header: "Header") -> "Unit":
+        header.remove("CHECKSUM", ignore_missing=True)
+        return replace(self, text=header.tostring().encode())
 
 
 def read_units(path: Path, limits: Limits) -> list[Unit]:
@@ -42,15 +54,55 @@ def read_units(path: Path, limits: Limits) -> list[Unit]:
             padding = -size % BLOCK  # which some writers leave out at the end
             data = streams.read_exactly(file, size) + file.read(padding).ljust(padding, b"\0")
             name = str(header.get("EXTNAME", "" if units else "PRIMARY")).upper()
-            units.append(Unit(name, header.get("EXTVER", 1), shape, text + data))
+            units.append(Unit(name, header.get("EXTVER", 1), shape, text, data))
     return units
 
 
-def parsed(units: list[Unit], index: int) -> "HDUList":
-    """A file whose last HDU is this one, with its samples as they are stored."""
+def load(unit: Unit) -> tuple[np.ndarray, "Header", bool]:
+    """An image's samples as they are stored, its header, and whether it is compressed in tiles."""
     fits = require("astropy.io.fits", "astro")
-    first = fits.PrimaryHDU().header.tostring().encode() if index else b""
-    return fits.open(io.BytesIO(first + units[index].content), do_not_scale_image_data=True)
+    first = b"" if unit.text.startswith(b"SIMPLE") else fits.PrimaryHDU().header.tostring().encode()
+    content = io.BytesIO(b"".join([first, unit.text, unit.data]))
+    with fits.open(content, do_not_scale_image_data=True) as file:
+        header, stored = file[-1].header.copy(), file[-1].data
+        is_tiled = isinstance(file[-1], fits.CompImageHDU)
+    return stored.astype(stored.dtype.newbyteorder("=")), header, is_tiled
+
+
+def packed(
+    stored: np.ndarray,
+    header: "Header",
+    cards: dict[str, float],
+    *,
+    is_first: bool,
+    is_tiled: bool,
+    is_alone: bool,
+) -> bytes:
+    """Invert `load`. The `cards` scale the samples, and would make astropy scale them too."""
+    fits = require("astropy.io.fits", "astro")
+    if is_tiled:
+        header.strip()  # of a primary HDU's keywords; with no quantising, GZIP loses nothing
+        hdu = fits.CompImageHDU(stored, header, compression_type="GZIP_2", quantize_level=0)
+    else:
+        hdu = (fits.PrimaryHDU if is_first else fits.ImageHDU)(stored, header)
+    hdu.header.update(cards)
+    whole = fits.HDUList([hdu] if isinstance(hdu, fits.PrimaryHDU) else [fits.PrimaryHDU(), hdu])
+    if not is_alone:
+        whole[0].header.set("EXTEND", True, after=f"NAXIS{whole[0].header['NAXIS'] or ''}")
+    whole.writeto(buffer := io.BytesIO(), output_verify="silentfix+ignore")
+    return buffer.getvalue()[0 if is_first else len(whole[0].header.tostring()) :]
+
+
+def calibration_of(header: "Header") -> tuple[float, float]:
+    slope, intercept = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
+    if slope == 0 or not math.isfinite(slope + intercept):
+        raise ValueError(f"BSCALE of {slope:g} and BZERO of {intercept:g} give no values")
+    return slope, intercept
+
+
+def physical(stored: np.ndarray, header: "Header") -> np.ndarray:
+    calibration = calibration_of(header)
+    return stored if calibration == (1, 0) else to_float(stored, calibration=calibration)
 
 
 def _header_text(file: IO[bytes], is_first: bool) -> bytes:

@@ -5,6 +5,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from torchtv.io.pixels.revision import Basis, Revision, basis_of_value
+
 Tags = dict[int, Any]  # text or numbers, by code
 
 PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, KEYS, RPC = 33550, 33922, 34264, 34735, 50844
@@ -23,34 +25,44 @@ TAGS = {
 }
 
 _RASTER_TYPE_KEY, _PIXEL_IS_POINT = 1025, 2
+_RULES = {
+    "STATISTICS_.*": Basis.SUMMARY,
+    "(?i:.*(date|time|year|wavelength|fwhm|azimuth|elevation|zenith|angle|cloud|version).*) "
+    "(?i:(.*_)?(id|name|path|row|orbit|title|history|source)) TIFFTAG_.*": Basis.NOTHING,
+    "(?i:.*(scale|offset|fill|missing|valid|range|gain|bias|mult|_add|units?).*)": Basis.LEVELS,
+}
 
 
-def restate_levels(tags: Tags, gain: float) -> Tags:
-    """The tags of new samples, whose levels are ``gain`` times the old for the same value.
-
-    A band's value is ``SCALE * level + OFFSET``. The old samples' statistics are dropped.
-    """
-    try:
-        root = ElementTree.fromstring(tags.get(GDAL_METADATA, ""))
-    except (ElementTree.ParseError, TypeError):
+def revised(tags: Tags, revision: Revision, bands: int) -> Tags:
+    """The tags of a result. A band's value is ``SCALE * level + OFFSET``, and stays so."""
+    if not tags:
         return tags
-    stale = [item for item in root if item.get("name", "").startswith("STATISTICS_")]
-    for item in stale:
-        root.remove(item)
-    offsets, scales = (
-        {item.get("sample", "0"): item for item in root if item.get("role") == role}
-        for role in ("offset", "scale")
-    )
-    if gain == 1 or not (offsets or scales):
-        return tags | ({GDAL_METADATA: ElementTree.tostring(root, "unicode")} if stale else {})
-    for band in offsets.keys() - scales.keys():
-        scales[band] = ElementTree.SubElement(root, "Item", name="SCALE", sample=band, role="scale")
-    for item in scales.values():
-        item.text = repr(float(item.text or 1) / gain)
-    return tags | {GDAL_METADATA: ElementTree.tostring(root, "unicode")}
+    try:
+        root = ElementTree.fromstring(tags.get(GDAL_METADATA, "<GDALMetadata/>"))
+    except (ElementTree.ParseError, TypeError):
+        if revision.holds("GDAL_METADATA", Basis.UNKNOWN):
+            return _rescaled(tags, revision.zoom)
+        root = ElementTree.Element("GDALMetadata")
+    before = ElementTree.tostring(root)
+    for item in list(root):
+        is_restated = item.get("role") is not None  # a band's scale, offset, unit or name
+        if not (
+            is_restated or revision.keeps(item.get("name", ""), _RULES, basis_of_value(item.text))
+        ):
+            root.remove(item)
+    if Basis.LEVELS in revision.changed:
+        scales = {item.get("sample", "0"): item for item in root if item.get("role") == "scale"}
+        for band in map(str, range(bands)):
+            if band not in scales:
+                facts = {"name": "SCALE", "sample": band, "role": "scale"}
+                scales[band] = ElementTree.SubElement(root, "Item", facts)
+            scales[band].text = repr(float(scales[band].text or 1) / revision.gain)
+    if ElementTree.tostring(root) != before:
+        tags = tags | {GDAL_METADATA: ElementTree.tostring(root, "unicode")}
+    return _rescaled(tags, revision.zoom)
 
 
-def rescale(tags: Tags, zoom: tuple[float, float]) -> Tags:
+def _rescaled(tags: Tags, zoom: tuple[float, float]) -> Tags:
     """The tags of the same ground covered by ``zoom`` times as many rows and columns."""
     if zoom == (1, 1):
         return tags

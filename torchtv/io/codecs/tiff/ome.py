@@ -1,10 +1,14 @@
-"""OME-XML: read for spacing and optics; edited and not rebuilt, so that nothing is dropped."""
+"""OME-XML: read for spacing and optics; edited and not rebuilt, so that what holds is kept."""
 
+import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import tifffile
 
 from torchtv.io.metadata import IMMERSIONS, Optics
+from torchtv.io.pixels.revision import Basis, Revision
 from torchtv.io.units import micrometres
 
 _TYPES = {
@@ -14,18 +18,68 @@ _TYPES = {
     "complex64": "complex",
     "complex128": "double-complex",
 }
+_RULES = {
+    "HashSHA1": Basis.SUMMARY,
+    "Image Instrument Project Dataset Folder Experiment.* Plate Screen Rights AnnotationRef "
+    "StructuredAnnotations (Comment|Tag|Term|Boolean|Timestamp|List)Annotation": Basis.NOTHING,
+    "ROI": Basis.GRID,
+}
+
+
+def own_image(xml: str, path: Path) -> tuple[str | None, int]:
+    """An XML of only the first image that has planes in this file, and how many have.
+
+    Each file of a set lists the images of all. Some only name a companion that does.
+    """
+    try:
+        root = ElementTree.fromstring(xml)
+        uuid = root.get("UUID")
+        if (stub := root.find("{*}BinaryOnly")) is not None:
+            root = ElementTree.fromstring(_companion(path, stub.get("MetadataFile", "")))
+    except (ElementTree.ParseError, OSError):
+        return None, 0
+    images = root.findall("{*}Image")
+    files = [image.findall("{*}Pixels/{*}TiffData/{*}UUID") for image in images]
+    if not any(file.text == uuid for own in files for file in own):
+        named = (file for own in files for file in own if file.get("FileName") == path.name)
+        uuid = next((file.text for file in named), uuid)
+    pairs = zip(images, files, strict=True)
+    own = [image for image, its in pairs if not its or any(file.text == uuid for file in its)]
+    own = [image for image in own if image.find("{*}Pixels/{*}TiffData") is not None]
+    if uuid:
+        root.set("UUID", uuid)
+    if len(images) == 1 and stub is None:
+        return xml, 1
+    if not own or (stub is not None and not _is_whole(own[0], path.parent)):
+        return None, 0
+    for image in (image for image in images if image is not own[0]):
+        root.remove(image)
+    return _text(root), len(own)
+
+
+def _is_whole(image: ElementTree.Element, folder: Path) -> bool:
+    files = image.findall("{*}Pixels/{*}TiffData/{*}UUID")
+    return all((folder / name).exists() for name in {file.get("FileName", "") for file in files})
+
+
+def _companion(path: Path, name: str) -> str | bytes:
+    companion = path.with_name(Path(name).name or path.name)
+    if not companion.suffix.lower().startswith(".tif"):
+        return companion.read_bytes()
+    with tifffile.TiffFile(companion) as file:
+        return file.ome_metadata or ""
 
 
 def spacing(xml: str) -> tuple[float, ...] | None:
-    """The first image's (z, y, x) sample distances in micrometres, if it gives any."""
+    """The first image's (z, y, x) sample distances in micrometres; (y, x) if it gives no z."""
     pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[0]
-    sizes = [
-        float(pixels.get(f"PhysicalSize{axis}", 0))
-        * (micrometres(pixels.get(f"PhysicalSize{axis}Unit")) or 1.0)
-        for axis in "ZYX"
-    ]
-    known = [size for size in sizes if size > 0]
-    return tuple(size if size > 0 else known[-1] for size in sizes) if known else None
+    z, y, x = (
+        _positive(pixels.get(name), micrometres(pixels.get(f"{name}Unit", "µm")) or 0)
+        for name in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX")
+    )
+    if not (width := x or y):
+        return None
+    return (*([z] if z else []), y or width, width)
 
 
 def optics(xml: str) -> Optics | None:
@@ -56,12 +110,14 @@ def optics(xml: str) -> Optics | None:
 def _positive(text: str | None, unit: float = 1.0) -> float | None:
     """A setting that is absent, zero or mangled must not cost the image."""
     try:
-        return float(text or 0) * unit if float(text or 0) > 0 else None
+        return length if (length := float(text or 0) * unit) > 0 else None
     except ValueError:
         return None
 
 
-def rewrite(xml: str, size: tuple[int, int], dtype: np.dtype, bit_depth: int) -> bytes:
+def rewrite(
+    xml: str, size: tuple[int, int], dtype: np.dtype, bit_depth: int, revision: Revision
+) -> str:
     """Describe the first image at a new size and type, stored in order in one new file."""
     root = ElementTree.fromstring(xml)
     root.attrib.pop("UUID", None)
@@ -85,8 +141,31 @@ def rewrite(xml: str, size: tuple[int, int], dtype: np.dtype, bit_depth: int) ->
     namespace = pixels.tag.removesuffix("Pixels")
     pixels.insert(len(pixels.findall("{*}Channel")), ElementTree.Element(f"{namespace}TiffData"))
 
-    # Readers look for unprefixed names.
+    _sift(root, revision)
+    return _text(root)
+
+
+def _sift(root: ElementTree.Element, revision: Revision) -> None:
+    """The instrument and the acquisition hold. Regions and annotations may be in pixels."""
+    for parent in [root, *root.findall("{*}StructuredAnnotations"), *root.findall(".//{*}Plane")]:
+        for element in list(parent):
+            name, space = element.tag.rpartition("}")[2], element.get("Namespace", "").lower()
+            is_layout = space.endswith("modulo")  # the names of further axes
+            is_stale = space.endswith("pyramidresolution")
+            if is_stale or not (is_layout or revision.keeps(name, _RULES)):
+                parent.remove(element)
+    present = {element.get("ID") for element in root.iter() if not element.tag.endswith("Ref")}
+    for parent in root.iter():
+        for element in list(parent):
+            is_link = re.search("(ROI|Annotation|Image)Ref$", element.tag)
+            if is_link and element.get("ID") not in present:
+                parent.remove(element)
+
+
+def _text(root: ElementTree.Element) -> str:
+    """As ASCII, and with the unprefixed names that readers look for."""
+    namespace = root.tag.removesuffix("OME")
     for element in root.iter():
         element.tag = element.tag.removeprefix(namespace)
     root.set("xmlns", namespace.strip("{}"))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root)
+    return '<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root).decode()

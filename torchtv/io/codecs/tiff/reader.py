@@ -3,7 +3,6 @@
 import logging
 import math
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,8 +13,9 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from torchtv.io.codecs.tiff import ome
 from torchtv.io.codecs.tiff import tags as tiff_tags
-from torchtv.io.errors import CUT_OFF
+from torchtv.io.errors import CUT_OFF, leave_out
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels, channel_axis
 from torchtv.io.pixels.axes import channels_first
@@ -58,7 +58,7 @@ def open_series(
 
     The metadata describes the samples as stored: see `is_direct`.
     """
-    with _logged_faults() as faults, tifffile.TiffFile(path) as file:
+    with _logged_faults() as faults, _opened(path) as file:
         first = file.pages.first
         limits.check_shape(first.imagelength, first.imagewidth)
         limits.check_pages(len(file.pages))
@@ -140,6 +140,19 @@ def _logged_faults() -> Iterator[list[str]]:
         logger.removeFilter(intercept)
 
 
+def _opened(path: Path) -> tifffile.TiffFile:
+    """A file that shows tifffile its own OME image, and not the first of its whole set."""
+    with tifffile.TiffFile(path) as file:
+        is_ome = file.is_ome and not file.is_shaped
+        xml, count = ome.own_image(file.ome_metadata or "", path) if is_ome else (None, 0)
+        has_positions = count > 1 and file.is_mmstack  # which tifffile reads as one more axis
+    if count > 1 and not has_positions:
+        leave_out(f"{path} holds {count} images; only the first is read")
+    return tifffile.TiffFile(
+        path, omexml=xml, is_mmstack=None if has_positions or not xml else False
+    )
+
+
 def _main_series(file: tifffile.TiffFile, path: Path) -> tifffile.TiffPageSeries:
     """The first full-size image. Pages that were appended one by one count as one stack."""
     images = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
@@ -153,7 +166,7 @@ def _main_series(file: tifffile.TiffFile, path: Path) -> tifffile.TiffPageSeries
         pages = [image.keyframe for image in images]
         shape, axes = (len(pages), *pages[0].shape), "I" + pages[0].axes
         return tifffile.TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")
-    warnings.warn(f"{path} holds {len(images)} images; only the first is read", stacklevel=2)
+    leave_out(f"{path} holds {len(images)} images; only the first is read")
     return first
 
 

@@ -6,14 +6,25 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from torchtv.io.codecs.tiff import geotiff, ome
+from torchtv.io.codecs.tiff import geotiff, imagej, ome
 from torchtv.io.metadata import Metadata
 from torchtv.io.pixels.levels import as_nodata
-from torchtv.io.units import in_last_unit, micrometres
+from torchtv.io.units import micrometres
 
 # Document name, make, model, page name, date, artist, host computer and copyright.
 TEXT_TAGS = (269, 271, 272, 285, 306, 315, 316, 33432)
 XMP_TAG, NODATA_TAG = 700, 42113
+_FOREIGN = {
+    33628: "MetaMorph's tags",
+    33560: "Olympus's tags",
+    34118: "Zeiss's SEM tags",
+    34361: "FluoView's tags",
+    34412: "Zeiss's LSM tags",
+    34680: "FEI's tags",
+    34682: "FEI's tags",
+    51123: "Micro-Manager's notes on each plane",
+}
+"""Where instruments state their scale and settings, in forms that are never written again."""
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
 
 
@@ -36,22 +47,23 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
         "compressed": page.compression != COMPRESSION.NONE,
         "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
         "text": {code: page.tags.valueof(code) for code in TEXT_TAGS if code in page.tags},
+        "foreign": [name for code, name in _FOREIGN.items() if code in page.tags],
         "geo": {code: page.tags.valueof(code) for code in geotiff.TAGS if code in page.tags},
     }
     spacing, length, optics = None, None, None
     if set(axes) <= set("YXS") and (mask := _mask_page(file, series)) is not None:
         native["mask"] = mask
-    if series.kind == "ome":
-        native["ome"] = file.ome_metadata
-        spacing, optics = ome.spacing(native["ome"]), ome.optics(native["ome"])
+    if series.kind in ("ome", "mmstack") and (xml := _ome_of(file)):
+        spacing, optics = ome.spacing(xml), ome.optics(xml)
         length = "µm" if spacing else None
+        native["ome" if series.kind == "ome" else "unfit_ome"] = xml
     elif series.kind == "imagej":
         native["imagej"] = dict(file.imagej_metadata or {})
         native["colormap"] = page.colormap
-        y, x = density or (1.0, 1.0)
-        steps = (abs(float(native["imagej"].get("spacing", 1))) or 1.0, 1 / y, 1 / x)
-        length = native["imagej"].get("unit")
-        spacing = in_last_unit(steps, [native["imagej"].get(f"{a}unit", length) for a in "zyx"])
+        spacing, length = imagej.spacing(native["imagej"], density), native["imagej"].get("unit")
+        if native["imagej"].get("channels") == page.samplesperpixel > 1 and "C" not in axes:
+            axes = axes.replace("S", "C")  # dyes, which ImageJ can store as colours
+            native["photometric"] = PHOTOMETRIC.MINISBLACK
     elif series.kind == "shaped":
         fields = (file.shaped_metadata or [{}])[0].items()
         native["shaped"] = {k: v for k, v in fields if k not in ("shape", "truncated")}
@@ -70,13 +82,18 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
         icc_profile=page.iccprofile,
         xmp=xmp.encode() if isinstance(xmp, str) else xmp,
         resolution=(density[0] * per_inch, density[1] * per_inch) if density and per_inch else None,
-        spacing=spacing and spacing[0 if "Z" in axes else 1 :],
+        spacing=spacing and spacing[0 if "Z" in axes else -2 :],
         nodata=_nodata(page, dtype, bit_depth),
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
         native=native,
         unit=length if micrometres(length) else None,
         optics=optics,
     )
+
+
+def _ome_of(file: tifffile.TiffFile) -> str | None:
+    xml = file.ome_metadata
+    return xml if xml and "<BinaryOnly" not in xml and "Pixels" in xml else None
 
 
 def _mask_page(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> int | None:

@@ -1,8 +1,6 @@
 """Writing TIFF with the original's axes, calibration and georeferencing."""
 
 import math
-import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,16 +10,18 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from torchtv.io.codecs.tiff import geotiff, ome
+from torchtv.io.codecs.tiff import geotiff, imagej, ome
 from torchtv.io.codecs.tiff.reader import flip_white_is_zero
 from torchtv.io.codecs.tiff.tags import NODATA_TAG, TEXT_TAGS, XMP_TAG
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import stored_order, stored_shape
 from torchtv.io.pixels.orientation import parse_exif
+from torchtv.io.pixels.revision import Revision, basis_of_value
+from torchtv.io.units import micrometres
 
 # What `Metadata.native` says about the arrangement of samples, void once that changes.
 _LAYOUT_KEYS = ("photometric", "alpha_index", "colormap", "ome", "imagej", "shaped")
-_Tag = tuple[int, str, int, object, bool]
+_Tag = tuple[int, str | int, int, object, bool]
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _CLASSIC_BYTES = 3.5e9  # under 2³², with room for padded tiles and for noise that inflates
 
@@ -66,24 +66,80 @@ def layout(like: Metadata, shape: tuple[int, ...], *, has_alpha: bool = False) -
 
     A change of height or width is taken as a zoom, and the calibration follows it.
     """
-    zoom = (shape[-2] / like.size("Y"), shape[-1] / like.size("X"))
-    geo = geotiff.restate_levels(like.native.get("geo", {}), like.native.get("gain", 1))
-    native = like.native | {"geo": geotiff.rescale(geo, zoom)}
-    if density := native.get("density"):
-        native["density"] = (density[0] * zoom[0], density[1] * zoom[1])
-
-    channels, samples = shape[0], shape[0] + has_alpha
-    stored = stored_shape((samples, *shape[1:]), like.axes, like.shape)
+    folded = (shape[0] + has_alpha, *shape[1:])
+    revision = Revision.of(like, folded, like.native.get("gain", 1))
+    stored = stored_shape(folded, like.axes, like.shape)
     if like.format == "tiff" and stored is not None:
-        return replace(like, shape=stored, native=native)
+        target = _with_planar_dyes(replace(like, shape=stored))
+    else:
+        target = _rearranged(like, shape, has_alpha)
+    native = _revised(like, target, revision)
+    revision.warn()
+    return replace(target, native=native)
 
-    native = {key: value for key, value in native.items() if key not in _LAYOUT_KEYS}
+
+def _rearranged(like: Metadata, shape: tuple[int, ...], has_alpha: bool) -> Metadata:
+    channels, samples = shape[0], shape[0] + has_alpha
+    native = {key: value for key, value in like.native.items() if key not in _LAYOUT_KEYS}
     native["photometric"] = PHOTOMETRIC.RGB if channels == 3 else PHOTOMETRIC.MINISBLACK
     native["alpha_index"] = channels if has_alpha else None
     axes = ("Z" if "Z" in like.axes else "I") * (len(shape) - 3) + "YX"
     if samples == 1:
         return replace(like, axes=axes, shape=shape[1:], native=native)
     return replace(like, axes=axes + "S", shape=(*shape[1:], samples), native=native)
+
+
+def _with_planar_dyes(like: Metadata) -> Metadata:
+    """ImageJ opens dyes that are stored as colours only if they are three, of 16 bits."""
+    if "imagej" not in like.native or not like.axes.endswith("C") or _is_rgb48(like):
+        return like
+    *stack, rows, columns, dyes = like.shape
+    return replace(like, axes=like.axes[:-3] + "CYX", shape=(*stack, dyes, rows, columns))
+
+
+def _is_rgb48(like: Metadata) -> bool:
+    is_interleaved = "imagej" in like.native and like.axes == "YXC"
+    return is_interleaved and like.shape[-1] == 3 and like.dtype == np.uint16
+
+
+def _revised(like: Metadata, target: Metadata, revision: Revision) -> dict[str, Any]:
+    """The source's tags, for the target's samples."""
+    native, size = dict(target.native), (target.size("Y"), target.size("X"))
+    native["geo"] = geotiff.revised(native.get("geo", {}), revision, target.size("CS"))
+    if density := native.get("density"):
+        native["density"] = (density[0] * revision.zoom[0], density[1] * revision.zoom[1])
+    if native.get("ome"):
+        native["ome"] = ome.rewrite(native["ome"], size, target.dtype, target.bit_depth, revision)
+    if "imagej" in native:
+        native["imagej"] = imagej.revised(native["imagej"], revision, target.dtype)
+    if "shaped" in native:
+        fields = native["shaped"].items()
+        native["shaped"] = {k: v for k, v in fields if revision.holds(k, basis_of_value(v))}
+    if not revision.holds("the description", basis_of_value(native.get("description"))):
+        del native["description"]
+    has_ome = like.native.get("ome") or like.native.get("unfit_ome")
+    is_imagej = "imagej" in native and _fits_imagej(target)
+    if has_ome and not native.get("ome"):
+        revision.drop("the OME-XML, but for the voxel size")
+    elif "imagej" in like.native and not is_imagej:
+        revision.drop("ImageJ's settings, but for the voxel size")
+    if (has_ome or "imagej" in like.native) and not (is_imagej or native.get("ome")):
+        native["voxel"] = _voxel(like, revision.zoom)
+    for name in native.get("foreign", ()):
+        revision.drop(name)
+    return native
+
+
+def _voxel(like: Metadata, zoom: tuple[float, float]) -> dict[str, float]:
+    """The spacing, as OME states it."""
+    if not (like.spacing and (unit := micrometres(like.unit))):
+        return {}
+    axes = zip("XYZ", like.spacing[::-1], (*zoom[::-1], 1), strict=False)
+    return {f"PhysicalSize{axis}": unit * step / factor for axis, step, factor in axes}
+
+
+def _fits_imagej(metadata: Metadata) -> bool:
+    return metadata.dtype.name in (("uint8",) if "S" in metadata.axes else _IMAGEJ_TYPES)
 
 
 def options(metadata: Metadata) -> dict[str, Any]:
@@ -135,37 +191,24 @@ def _description(metadata: Metadata) -> dict[str, object]:
     """The arguments that name the axes, in the original's own dialect."""
     native, axes = metadata.native, metadata.axes
     if native.get("ome"):
-        size = (metadata.size("Y"), metadata.size("X"))
-        xml = ome.rewrite(native["ome"], size, metadata.dtype, metadata.bit_depth)
-        return {"description": xml, "metadata": None, "ome": False}
-    fits_imagej = metadata.dtype.name in (("uint8",) if "S" in axes else _IMAGEJ_TYPES)
-    if "imagej" in native and fits_imagej:
-        fields = _escaped(native["imagej"]) | {"axes": axes.replace("I", "Z")}
+        return {"description": native["ome"], "metadata": None, "ome": False}
+    if _is_rgb48(metadata):  # tifffile writes ImageJ's colours only in 8 bits
+        text = imagej.description(native["imagej"])
+        return {"description": text, "metadata": None, "ome": False, "photometric": PHOTOMETRIC.RGB}
+    if "imagej" in native and _fits_imagej(metadata):
+        fields = imagej.escaped(native["imagej"]) | {"axes": axes.replace("I", "Z")}
         if native.get("colormap") is not None and metadata.dtype == np.uint8:
             table = {"colormap": native["colormap"], "photometric": None}
             return {"imagej": True, "metadata": fields, **table}
         return {"imagej": True, "metadata": fields}
-    if "imagej" in native:
-        message = f"ImageJ has no such {metadata.dtype} images, so its calibration is not kept"
-        warnings.warn(message, stacklevel=1)
+    if native.get("voxel"):
+        return {"ome": True, "metadata": native["voxel"] | {"axes": axes.replace("I", "T")}}
 
     is_plain = "shaped" not in native and set(axes) <= set("IYXS")
     return {
         "description": native.get("description", "").encode() or None,
         "metadata": None if is_plain else native.get("shaped", {}) | {"axes": axes},
         "ome": False,
-    }
-
-
-def _escaped(fields: dict[str, object]) -> dict[str, object]:
-    """ImageJ's description is ASCII, with Java's escapes. Info and labels have a tag apart."""
-
-    def escape(text: str) -> str:
-        return re.sub(r"[^\x00-\x7f]", lambda match: f"\\u{ord(match[0]):04X}", text)
-
-    return {
-        key: escape(value) if isinstance(value, str) and key not in ("Info", "Labels") else value
-        for key, value in fields.items()
     }
 
 
@@ -182,4 +225,5 @@ def _extra_tags(metadata: Metadata) -> list[_Tag]:
         value = value.encode() if isinstance(value, str) else value
         return code, kind, len(value) if isinstance(value, bytes) else np.size(value), value, True
 
-    return [entry(*tag) for tag in tags]
+    notes = metadata.native["imagej"] if _is_rgb48(metadata) else {}
+    return [*(entry(*tag) for tag in tags), *tifffile.imagej_metadata_tag(notes, "<")]
