@@ -8,6 +8,7 @@ import torchtv
 import unrolled
 from torchtv import psf
 from torchtv.operators import Blur
+from torchtv.psf import named
 
 
 def test_the_plane_of_focus_is_airys_pattern():
@@ -44,6 +45,20 @@ def test_against_psfmodels(na, index, step, pixel):
     theirs = psfmodels.scalar_psf_centered(31, dz=step, nx=63, dxy=pixel, wvl=0.52, params=indices)
     ours = psf.widefield((31, 63, 63), (step, pixel, pixel), na, 0.52, index)
     assert np.abs(ours.numpy() - theirs / theirs.sum()).sum() < 0.01
+
+
+@pytest.mark.parametrize("name", ["widefield", "confocal"])
+def test_a_deep_point_stays_in_its_slice_and_keeps_its_light(name):
+    stack = torchtv.io.Metadata("tiff", np.dtype("u2"), 16, "ZYX", (81, 24, 24))
+    settings = "na=1.4,wavelength=0.52,spacing=0.2/0.1/0.1,sample=1.33,depth=20"
+    settings += ",excitation=0.488" * (name == "confocal")
+    kernel = named.parse(f"{name}:{settings}").kernel(stack, None)[0]
+    half, centre = len(kernel) // 2, kernel.shape[1] // 2
+    axis = kernel[:, centre, centre]
+    assert abs(axis.argmax() - half) <= 1 and axis[half] > 0.98 * axis.max()
+    model = getattr(psf, name)
+    whole = model((81, 1, 1), (0.2, 0.1, 0.1), sample=1.33, depth=20, centre="peak")
+    assert whole[40 - half : 41 + half].sum() > 0.97
 
 
 def test_a_pinhole_runs_from_the_product_of_two_spots_to_the_lasers_own():

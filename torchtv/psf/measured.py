@@ -195,19 +195,28 @@ def rescale(psf: ArrayLike, spacing: Sequence[float], to: Sequence[float]) -> Te
         raise ValueError(f"spacing {spacing} and to {to} need a positive size for each axis of psf")
     for axis, (old, new) in enumerate(zip(spacing, to, strict=True), -len(to)):
         if not math.isclose(old, new, rel_tol=1e-3):
-            matrix = torch.from_numpy(_rebinning(kernel.shape[axis], new / old)).to(kernel.dtype)
+            bins = _rebinning(kernel.shape[axis], _middle(kernel, axis), new / old)
+            matrix = torch.from_numpy(bins).to(kernel.dtype)
             kernel = (kernel.movedim(axis, -1) @ matrix.to(kernel.device).T).movedim(-1, axis)
     kernel = kernel.relu()
     return kernel / kernel.sum(tuple(range(-len(to), 0)), keepdim=True)
 
 
-def _rebinning(count: int, width: float) -> _Array:
+def _middle(kernel: Tensor, axis: int) -> float:
+    """The centre sample, or between two if the peak is there, as in many oversampled psfs."""
+    count, light = kernel.shape[axis], kernel.detach().relu().movedim(axis, 0).cpu()
+    core = (light / light.amax()).pow(4).reshape(count, -1).sum(1)
+    peak = float(core @ torch.arange(count).to(core) / core.sum())
+    return (count - 1) / 2 if abs(peak - (count - 1) / 2) < 0.25 else count // 2
+
+
+def _rebinning(count: int, middle: float, width: float) -> _Array:
     """The matrix to bins `width` times as wide: differences of a spline of the running sum."""
     from scipy.interpolate import CubicSpline
 
     reach = max(math.ceil(count / 2 / width - 0.5), 0)
     if 2 * reach >= MAX_SIZE:
         raise ValueError(f"the psf would pass {MAX_SIZE} pixels; check the units of both spacings")
-    edges = np.arange(count + 1) - count // 2 - 0.5
+    edges = np.arange(count + 1) - middle - 0.5
     wanted = (width * (np.arange(-reach, reach + 2) - 0.5)).clip(edges[0], edges[-1])
     return np.diff(CubicSpline(edges, np.tri(count + 1, count, -1))(wanted), axis=0)

@@ -4,8 +4,10 @@ All lengths are in one unit; the defaults are in micrometres.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -18,6 +20,7 @@ from torchtv.psf.arguments import MAX_SIZE, checked_length
 
 Number = float | Tensor
 Numbers = Number | Sequence[float]
+Centre = Literal["paraxial", "peak"]
 
 _AIRY = 0.61  # the first dark ring's radius, in wavelengths over the aperture
 _STEPS_A_RING = 40  # of the table along the radius
@@ -33,6 +36,7 @@ def widefield(
     *,
     sample: Number | None = None,
     depth: Number = 0.0,
+    centre: Centre = "paraxial",
 ) -> Tensor:
     """The psf of a widefield microscope, averaged over each camera pixel.
 
@@ -44,7 +48,9 @@ def widefield(
         immersion: The refractive index between lens and coverslip: 1 for air, 1.333 for water.
         sample: The sample's refractive index; by default that of `immersion`.
         depth: How far under the coverslip the point lies. Where the two indices differ, depth
-            brings spherical aberration. The middle slice is then the paraxial focus.
+            brings spherical aberration.
+        centre: What the middle slice is under that aberration: the `"paraxial"` focus, or the
+            `"peak"`. To deconvolve, take the peak, or the result moves along z.
 
     Examples:
         >>> import torchtv
@@ -53,8 +59,10 @@ def widefield(
     """
     lens = _Lens.of(shape, spacing, na, immersion, sample, depth, wavelength)
     colours = _wavelengths(wavelength, "wavelength", lens)
-    fine = lens.oversampling(colours)
-    kernels = [lens.binned(lens.intensity(colour, fine), fine) for colour in colours.flatten()]
+    kernels = [
+        lens.centred(partial(_widefield, colour, colours), colour, centre)
+        for colour in colours.flatten()
+    ]
     return torch.stack(kernels).reshape(*colours.shape, *shape)
 
 
@@ -69,11 +77,12 @@ def confocal(
     *,
     sample: Number | None = None,
     depth: Number = 0.0,
+    centre: Centre = "paraxial",
 ) -> Tensor:
     """The psf of a confocal microscope: the laser's spot, times the light that passes the pinhole.
 
     Args:
-        shape, spacing, na, wavelength, immersion, sample, depth: As for `widefield`.
+        shape, spacing, na, wavelength, immersion, sample, depth, centre: As for `widefield`.
         excitation: The laser's wavelength, or one for each channel.
         pinhole: Its diameter in Airy units, of 1.22 `wavelength` / `na`.
     """
@@ -85,16 +94,36 @@ def confocal(
     colours, lasers = torch.broadcast_tensors(colours, lasers)
     if (opening := checked_length(pinhole, "pinhole").to(lens.na)) > 20:
         raise ValueError(f"pinhole is in Airy units, and at most 20, not {float(opening):g}")
-    fine, kernels = lens.oversampling(lasers / 2), []
-    for colour, laser in zip(colours.flatten(), lasers.flatten(), strict=True):
-        radius, steps = opening * _AIRY * colour / lens.na, lens.spacing[1:] / fine
-        margins = (radius / steps).ceil().long().tolist()
-        rows, columns = (_centred(2 * n + 1, s) for n, s in zip(margins, steps, strict=True))
-        edge = (radius - _distance(rows, columns)) / steps.mean()
-        hole = Blur((edge + 0.5).clamp(0, 1), "valid")
-        seen = hole(lens.intensity(colour, fine, margins)).relu()
-        kernels.append(lens.binned(seen * lens.intensity(laser, fine), fine))
+    kernels = [
+        lens.centred(partial(_confocal, colour, laser, lasers, opening), colour, centre)
+        for colour, laser in zip(colours.flatten(), lasers.flatten(), strict=True)
+    ]
     return torch.stack(kernels).reshape(*colours.shape, *shape)
+
+
+def spread(na: float, wavelength: float, immersion: float, sample: float, depth: float) -> float:
+    """How far spherical aberration moves the peak from the paraxial focus, and so smears it."""
+    lens = _Lens.of((1, 1, 1), wavelength / na / 4, na, immersion, sample, depth)
+    colour = _wavelengths(wavelength, "wavelength", lens)
+    return abs(float(lens.peak(partial(_widefield, colour, colour), colour)))
+
+
+def _widefield(colour: Tensor, colours: Tensor, lens: "_Lens") -> Tensor:
+    fine = lens.oversampling(colours)
+    return lens.binned(lens.intensity(colour, fine), fine)
+
+
+def _confocal(
+    colour: Tensor, laser: Tensor, lasers: Tensor, opening: Tensor, lens: "_Lens"
+) -> Tensor:
+    fine = lens.oversampling(lasers / 2)
+    radius, steps = opening * _AIRY * colour / lens.na, lens.spacing[1:] / fine
+    margins = (radius / steps).ceil().long().tolist()
+    rows, columns = (_centred(2 * n + 1, s) for n, s in zip(margins, steps, strict=True))
+    edge = (radius - _distance(rows, columns)) / steps.mean()
+    hole = Blur((edge + 0.5).clamp(0, 1), "valid")
+    seen = hole(lens.intensity(colour, fine, margins)).relu()
+    return lens.binned(seen * lens.intensity(laser, fine), fine)
 
 
 @dataclass(frozen=True)
@@ -107,6 +136,7 @@ class _Lens:
     immersion: Tensor
     sample: Tensor
     depth: Tensor
+    focus: Tensor | float = 0.0  # of the middle slice, from the paraxial one
 
     @classmethod
     def of(
@@ -146,6 +176,33 @@ class _Lens:
         below = checked_length(depth, "depth").to(like)
         return cls((1, *sides)[-3:], steps, aperture, outer, inner, below)
 
+    def centred(
+        self, model: Callable[["_Lens"], Tensor], wavelength: Tensor, centre: str
+    ) -> Tensor:
+        """A model's kernel, with this `centre` in its middle slice."""
+        if centre not in ("paraxial", "peak"):
+            raise ValueError(f"centre must be 'paraxial' or 'peak', not {centre!r}")
+        return model(
+            replace(self, focus=self.peak(model, wavelength)) if centre == "peak" else self
+        )
+
+    def peak(self, model: Callable[["_Lens"], Tensor], wavelength: Tensor) -> Tensor:
+        """Where along the axis a model is brightest, from the paraxial focus."""
+        step = (
+            wavelength * self.immersion / self.na**2 / 6
+        ).detach()  # a tenth of the peak's width
+        most = 2 * self.depth * (self.immersion / self.sample - 1).abs()
+        if most == 0:
+            return torch.zeros_like(step)
+        reach, spacing = (
+            math.ceil((most / step).item()) + 2,
+            torch.cat([step[None], self.spacing[1:]]),
+        )
+        axis = model(replace(self, shape=(2 * reach + 1, 1, 1), spacing=spacing)).flatten()
+        at = int(axis[1:-1].argmax()) + 1
+        before, top, after = axis[at - 1 : at + 2]
+        return step * (at - reach + (after - before) / (2 * (2 * top - before - after)))
+
     def oversampling(self, wavelengths: Tensor) -> int:
         """An odd number of samples across each pixel, enough to integrate the rings."""
         rings = (self.spacing[1:].amax() * self.na / wavelengths.amin()).item()
@@ -173,7 +230,8 @@ class _Lens:
 
     def _profiles(self, wavelength: Tensor, radii: Tensor) -> Tensor:
         """`(z, radii)`: |∫ J₀(k r v) exp(i k path(v, z)) v dv|², for v = n sin θ up to `na`."""
-        wavenumber, focus = 2 * math.pi / wavelength, _centred(self.shape[0], self.spacing[0])
+        wavenumber = 2 * math.pi / wavelength
+        focus = self.focus + _centred(self.shape[0], self.spacing[0])
         reach = radii[-1] + focus.abs().amax() + self.depth
         count = 32 + math.ceil((wavenumber * self.na * reach).item() / 1.5)
         nodes, weights = (radii.new_tensor(v) for v in np.polynomial.legendre.leggauss(count))

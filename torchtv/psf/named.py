@@ -20,7 +20,7 @@ from torchtv.io.pixels.axes import as_batch
 from torchtv.io.units import micrometres
 from torchtv.psf import shapes
 from torchtv.psf.measured import from_points, rescale
-from torchtv.psf.microscope import confocal, widefield
+from torchtv.psf.microscope import confocal, spread, widefield
 from torchtv.typing import BlurKind, PathLike
 
 T = TypeVar("T")
@@ -31,6 +31,7 @@ _Settings = dict[str, list[float]]
 _WIDEFIELD = ("na", "wavelength", "immersion", "sample", "depth", "spacing")
 _MICROSCOPES = {"widefield": _WIDEFIELD, "confocal": (*_WIDEFIELD, "excitation", "pinhole")}
 _REACH = {"widefield": (8, 12), "confocal": (3, 3)}  # in the axial and the lateral resolution
+_SMEAR = (3, 0.2, 0.2)  # more reach, in shifts of the peak, to keep as much light as at depth 0
 _MOST_WAVELENGTH = 20  # micrometres; anything longer is meant in nanometres
 
 
@@ -124,6 +125,10 @@ def _measured(kernel: Tensor, own: Metadata | None, metadata: Metadata, _: objec
     """The file's kernel, on the image's voxels where both files state their size."""
     ndim = 3 if kernel.ndim == 4 else 2
     old, new = own and _voxel(own), _voxel(metadata)
+    if own is not None and own.format == "fits" and ndim == 2:
+        old, new = own.native["pixel_scale"], metadata.native.get("pixel_scale")
+        if not (old and new) and (factor := own.native["oversampling"]):
+            old, new = (1.0, 1.0), (factor, factor)
     if not (old and new) or min(len(old), len(new)) < ndim:
         return kernel
     is_same = all(map(partial(math.isclose, rel_tol=1e-3), old[-ndim:], new[-ndim:]))
@@ -182,11 +187,13 @@ def _microscope(name: str, given: _Settings, metadata: Metadata, _: object) -> T
     spacing = (spacing * 2)[-len(sides) :]
     longest, (axial, lateral) = max(colours["wavelength"]), _REACH[name]
     reaches = [axial * longest * immersion / na**2, *[lateral * 0.61 * longest / na] * 2]
+    others = {key: values[key][0] for key in ("sample", "depth", "pinhole") if key in values}
+    smear = spread(na, longest, immersion, others.get("sample", immersion), others.get("depth", 0))
+    reaches = [reach + share * smear for reach, share in zip(reaches, _SMEAR, strict=True)]
     axes = zip(reaches[-len(sides) :], spacing, sides, strict=True)
     shape = [2 * min(math.ceil(reach / step), side // 2) + 1 for reach, step, side in axes]
-    others = {key: values[key][0] for key in ("sample", "depth", "pinhole") if key in values}
     optical: Callable[..., Tensor] = confocal if name == "confocal" else widefield
-    return optical(shape, spacing, na, immersion=immersion, **colours, **others)
+    return optical(shape, spacing, na, immersion=immersion, centre="peak", **colours, **others)
 
 
 def _settings(text: str, names: tuple[str, ...]) -> _Settings:
