@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import TypeVar, cast
 
 import torch
@@ -94,12 +95,10 @@ def joined(infos: Sequence[Info], jobs: Sequence[Job]) -> Info:
             values = [s if v is None else v for v, s in zip(values, stand_ins[name], strict=True)]
         if any(value is None for value in values):
             fields[name] = None
-        elif name == "rule":
-            fields[name] = EachRule(tuple(values))
         elif name == "settings":
             fields[name] = _joined_settings(values, jobs)
         else:
-            fields[name] = sum(values, []) if isinstance(values[0], list) else _joined(values)  # noqa: RUF017
+            fields[name] = list(chain(*values)) if isinstance(values[0], list) else _joined(values)
     return Info(**fields)
 
 
@@ -108,10 +107,8 @@ def _joined_settings(settings: Sequence[dict[str, object]], jobs: Sequence[Job])
         given = getattr(job.options, name, None)
         return _NEUTRAL.get(name) if given is None else given
 
-    names, pairs = (
-        dict.fromkeys(name for own in settings for name in own),
-        zip(settings, jobs, strict=True),
-    )
+    names = dict.fromkeys(name for own in settings for name in own)
+    pairs = zip(settings, jobs, strict=True)
     rows = [{name: own.get(name, unchosen(name, job)) for name in names} for own, job in pairs]
     found = {name: _joined([row[name] for row in rows]) for name in names}
     if "weight" in found and isinstance(found.get("regularizer"), EachImage):
@@ -129,6 +126,5 @@ def _joined(values: list) -> object:
         return torch.cat(torch.broadcast_tensors(*parts))
     if all(isinstance(value, WeightRule) for value in values):
         return EachRule(tuple(values))
-    return (
-        values[0] if not tensors and values.count(values[0]) == len(values) else EachImage(values)
-    )
+    is_shared = not tensors and values.count(values[0]) == len(values)
+    return values[0] if is_shared else EachImage(values)

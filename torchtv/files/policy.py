@@ -3,7 +3,6 @@
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +17,7 @@ from torchtv.calls.options import Options
 from torchtv.files.stack import Stack
 from torchtv.io.codecs.development import balance_gains, develop
 from torchtv.io.image import Image, as_image
-from torchtv.io.metadata import Metadata, channel_axis
+from torchtv.io.metadata import Metadata, Sensor, channel_axis
 from torchtv.io.pixels.axes import batch_keywords
 from torchtv.psf import named
 
@@ -26,6 +25,7 @@ Task = Callable[..., object]
 Keywords = dict[str, Any]
 
 _MAPS = ("weight", "confidence", "mu", "init")
+_LEVELS = ("sigma", "gain", "radius", "bounds")
 _UNRECORDED = ("return_info", "progress", "tile", "channel_axis", "ndim")
 
 
@@ -184,13 +184,8 @@ def inpainting(call: Call) -> tuple[Image, Info]:
 
 
 def decomposing(call: Call) -> tuple[tuple[Image, Image], Info]:
-    """The task has no confidence, and takes NaN for a mark."""
-    stack, image = Stack(call.image, call.keywords.get("ndim", 2)), call.image
-    bare = Image(_with_nan(image), None, replace(image.metadata, inverse_variance=None))
-    with warnings.catch_warnings():
-        if image.missing is not None:
-            warnings.filterwarnings("ignore", ".* NaN", DataWarning)
-        (cartoon, texture), info = call.solve(Stack(bare, stack.ndim))
+    stack = Stack(call.image, call.keywords.get("ndim", 2))
+    (cartoon, texture), info = call.solve(stack)
     texture = replace(stack.result(texture, f"{call.history}, texture"), is_difference=True)
     return (stack.result(cartoon, call.history), texture), info
 
@@ -234,27 +229,33 @@ def _developed(call: Call) -> tuple[Image, Info]:
     if linear and exposure is not None:
         raise ValueError("linear keeps the sensor's values, so it takes no exposure")
     stack = Stack(replace(image, metadata=replace(image.metadata, sensor=None), source=image))
-    rgb, none = image.data, torch.zeros(1)
-    info = Info(
-        converged=none == 0, iterations=none.long(), gap=none, weight=None, sigma=None, history=[[]]
-    )
-    if sensor.pattern is not None:  # otherwise the file has every colour at every pixel
-        # Once balanced, greys have no chrominance, as the regulariser expects.
-        gains = balance_gains(sensor, image.data)
-        gain = float(gains.square().mean().sqrt())
-        mosaic = (image.data * gains).clamp(max=math.inf if linear else sensor.saturation)
-        levels = {
-            n: _times(call.keywords.get(n), gain) for n in ("sigma", "gain", "radius", "bounds")
-        }
-        own = call.with_keywords(pattern=sensor.pattern, linear=False, exposure=None, **levels)
-        batch, info = own.solve(Stack(replace(stack.image, data=mosaic)))
-        rgb, info = (
-            batch[0] / balance_gains(sensor, batch[0]),
-            replace(info, sigma=_times(info.sigma, 1 / gain)),
+    rgb, info = _sensor_colours(call, stack, sensor)
+    picture = rgb if linear else develop(rgb, sensor, exposure)
+    return stack.result(picture[None], call.history), info
+
+
+def _sensor_colours(call: Call, stack: Stack, sensor: Sensor) -> tuple[Tensor, Info]:
+    data = stack.image.data
+    if sensor.pattern is None:  # the file has every colour at every pixel
+        zero = torch.zeros(1, dtype=torch.int64)
+        return data, Info(
+            converged=zero == 0,
+            iterations=zero,
+            gap=0.0 * zero,
+            weight=None,
+            sigma=None,
+            history=[],
         )
-    return stack.result(
-        (rgb if linear else develop(rgb, sensor, exposure))[None], call.history
-    ), info
+    # Once balanced, greys have no chrominance, as the regulariser expects.
+    gains = balance_gains(sensor, data)
+    gain = float(gains.square().mean().sqrt())
+    mosaic = (data * gains).clamp(
+        max=math.inf if call.keywords.get("linear") else sensor.saturation
+    )
+    levels = {name: _times(call.keywords.get(name), gain) for name in _LEVELS}
+    own = call.with_keywords(pattern=sensor.pattern, linear=False, exposure=None, **levels)
+    (rgb,), info = own.solve(Stack(replace(stack.image, data=mosaic)))
+    return rgb / balance_gains(sensor, rgb), replace(info, sigma=_times(info.sigma, 1 / gain))
 
 
 def _times(level: Any, factor: float) -> Any:
@@ -276,6 +277,8 @@ def _is_map(value: object) -> bool:
 
 def _briefly(value: object) -> str | None:
     """An argument as a history shows it; None for one that has no short form."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
     if isinstance(value, Tensor) and value.is_floating_point() and value.numel():
         return f"{'x'.join(map(str, value.shape))},peak={value.max() / value.sum():.4g}"
     if isinstance(value, float | int) and not isinstance(value, bool):

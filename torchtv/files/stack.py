@@ -95,7 +95,8 @@ class Stack:
     def result(self, batch: Tensor, history: str) -> Image:
         """The image that a task's result makes, which `io.write` stores as the source was."""
         image, data, voids = self.image, self.with_voids(batch), self._voids_of(batch)
-        done = history if image.source is None else f"{image.metadata.history}; {history}"
+        earlier = None if image.source is None else image.metadata.history
+        done = f"{earlier}; {history}" if earlier else history
         metadata = replace(_zoomed(image.metadata, data.shape), inverse_variance=None, history=done)
         alpha = image.alpha
         if alpha is not None and alpha.shape != data.shape[1:]:

@@ -1,7 +1,7 @@
 """An image that is to be solved in tiles, in memory or in Dask, and the way back."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -61,7 +61,7 @@ class TiledLayout(Layout):
         return self.take_map(np.moveaxis(value, -1, 0) if has_more else value, name)
 
 
-def is_map(value: object) -> bool:
+def is_map(value: object) -> TypeGuard[Tensor]:
     """Whether a value that `TiledLayout.take_map` gave must be cut with the image."""
     return max(getattr(value, "shape", ())[2:], default=1) > 1
 

@@ -105,7 +105,7 @@ class _TileSolver:
     dtype: torch.dtype
     has_holes: bool
 
-    def __call__(self, index: int, spans: list[Span], *arrays: Any) -> _Tile:
+    def __call__(self, index: int, spans: list[Span], *arrays: object) -> _Tile:
         plan, home = self.plans[index], getattr(arrays[0], "device", "cpu")
         window = windows.as_tensors(self.names, arrays, self.device)
         marks, core = windows.missing(window), (slice(None), slice(None), *(s.core for s in spans))
@@ -137,7 +137,7 @@ def _blind_to_cuts(job: Job, spans: list[Span]) -> Tensor:
     return confidence
 
 
-def _solve_all(solver: _TileSolver, arrays: list[Any], grid: tiling.Grid) -> Any:
+def _solve_all(solver: _TileSolver, arrays: list[Tensor], grid: tiling.Grid) -> Any:
     if tiling.is_lazy(arrays[0]):
         return tiling.map_tiles(solver, arrays, grid)
     left = itertools.count(len(solver.plans) * math.prod(map(len, grid)), -1)

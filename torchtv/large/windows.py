@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +16,8 @@ from torchtv.large.layout import is_map
 from torchtv.weights.base import Fixed
 
 _MAPS = ("confidence", "mu", "init")
-Arrays = dict[str, Any]
+Device = torch.device | str | None
+Arrays = dict[str, Tensor]
 """Tensors or Dask arrays, all `(B, ·, *size)`: "data" first, then those of its maps that vary."""
 
 
@@ -25,7 +25,7 @@ def arrays_of(job: Job, rule: WeightRule | None = None) -> Arrays:
     """What must be cut when the job is."""
     maps = {name: getattr(job.options, name) for name in _MAPS}
     maps |= {"known": job.known, "weight": rule.weight if isinstance(rule, Fixed) else None}
-    return {"data": job.data} | {name: value for name, value in maps.items() if is_map(value)}
+    return {"data": job.data} | {name: own for name, own in maps.items() if is_map(own)}
 
 
 def without_arrays(job: Job, rule: WeightRule) -> tuple[Job, WeightRule]:
@@ -40,7 +40,7 @@ def on_window(job: Job, rule: WeightRule, window: Mapping[str, Tensor]) -> tuple
     return job, Fixed(window["weight"]) if "weight" in window else rule
 
 
-def read(arrays: Arrays, pieces: Sequence[Sequence[slice]], device: Any) -> dict[str, Tensor]:
+def read(arrays: Arrays, pieces: Sequence[Sequence[slice]], device: Device) -> dict[str, Tensor]:
     """These ranges of each axis, laid side by side."""
     windows = [tiling.gather(array, pieces) for array in arrays.values()]
     if tiling.is_lazy(windows[0]):
@@ -50,7 +50,9 @@ def read(arrays: Arrays, pieces: Sequence[Sequence[slice]], device: Any) -> dict
     return as_tensors(list(arrays), windows, device)
 
 
-def as_tensors(names: Sequence[str], windows: Sequence[Any], device: Any) -> dict[str, Tensor]:
+def as_tensors(
+    names: Sequence[str], windows: Sequence[object], device: Device
+) -> dict[str, Tensor]:
     """Windows of arrays by name, on one device, with the images among them as floats."""
     found = {}
     for name, window in zip(names, windows, strict=True):
