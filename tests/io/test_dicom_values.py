@@ -95,6 +95,12 @@ def test_bits_that_are_asked_for_keep_the_values(bit_depth, error):
     np.testing.assert_allclose(values_of("b.dcm"), noise(8, 8) + 0.3, atol=error, rtol=0)
 
 
+def test_colours_keep_a_grey_sources_levels():
+    instance("a.dcm", noise(8, 8))
+    io.write("b.dcm", torch.tensor(noise(3, 8, 8)), io.read("a.dcm"))
+    np.testing.assert_array_equal(values_of("b.dcm"), noise(3, 8, 8).transpose(1, 2, 0))
+
+
 def test_ultrasound_keeps_its_lengths_and_its_8_bit_colours():
     old = pydicom.dcmread(SAMPLES / "examples_palette.dcm")
     image = io.read(SAMPLES / "examples_palette.dcm")

@@ -138,6 +138,7 @@ def wants_floats(loss: Loss, metadata: Metadata, format: str, may_change: bool) 
     if not loss.matters(metadata):
         return False
     remedy = "which a TIFF of floats avoids (--bits 32 --keep-units)"
+    may_change &= FORMATS[format].has_floats or not metadata.is_normalised  # as DICOM's colours are
     if may_change:
         manner = "as floats" if FORMATS[format].has_floats else "with a wider range"
         remedy = f"so it is written {manner}, in the file's own units"

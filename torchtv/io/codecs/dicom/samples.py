@@ -36,6 +36,9 @@ def as_samples(planes: np.ndarray, like: Metadata) -> Samples:
     frames: list[Frame] = like.native["frames"]
     source, is_whole = frames[0].dataset, planes.dtype.kind in "ui"
     slope, intercept = like.calibration or (1 / like.levels_per_unit, 0.0)
+    if len(planes) == 3 and source.PhotometricInterpretation.startswith("MONO"):  # demosaicked
+        grey = as_samples(np.concatenate(list(planes), axis=-1)[None], like)
+        return grey._replace(stored=np.stack(np.split(grey.stored, 3, axis=-1), axis=-1))
     if len(planes) == 3:
         bits = source.BitsStored if source.SamplesPerPixel == 3 else 8  # as a palette's class needs
         if not is_whole or like.bit_depth != bits:

@@ -124,17 +124,17 @@ def _revised(like: Metadata, target: Metadata, revision: Revision) -> dict[str, 
     elif "imagej" in like.native and not is_imagej:
         revision.drop("ImageJ's settings, but for the voxel size")
     if (has_ome or "imagej" in like.native) and not (is_imagej or native.get("ome")):
-        native["voxel"] = _voxel(like, revision.zoom)
+        native["voxel"] = _voxel(like, revision.zoom, has_z=like.size("Z") == target.size("Z"))
     for name in native.get("foreign", ()):
         revision.drop(name)
     return native
 
 
-def _voxel(like: Metadata, zoom: tuple[float, float]) -> dict[str, float]:
+def _voxel(like: Metadata, zoom: tuple[float, float], has_z: bool) -> dict[str, float]:
     """The spacing, as OME states it."""
     if not (like.spacing and (unit := micrometres(like.unit))):
         return {}
-    axes = zip("XYZ", like.spacing[::-1], (*zoom[::-1], 1), strict=False)
+    axes = zip("XY" + "Z" * has_z, like.spacing[::-1], (*zoom[::-1], 1), strict=False)
     return {f"PhysicalSize{axis}": unit * step / factor for axis, step, factor in axes}
 
 
