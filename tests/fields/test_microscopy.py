@@ -166,10 +166,11 @@ def test_a_time_series_with_two_dyes_takes_one_command(cli):
     assert np.abs(result - scene.numpy()).mean() < np.abs(data - scene.numpy()).mean()
 
 
-def test_a_measured_psf_is_put_on_the_images_voxels(cli):
+@pytest.mark.parametrize("step", [0.2, 0])  # or none is stated
+def test_a_measured_psf_is_put_on_the_images_voxels(cli, step):
     write_ome("in.ome.tif", np.random.rand(5, 16, 16).astype("f4"), "ZYX", (0.2, 0.12, 0.12))
     fine = psf.widefield((3, 15, 15), (0.2, 0.04, 0.04)).numpy()
-    write_ome("psf.ome.tif", fine, "ZYX", (0.2, 0.04, 0.04))
+    write_ome("psf.ome.tif", fine, "ZYX", (step, 0.04, 0.04))
     call = "deblur in.ome.tif -o out.tif --psf psf.ome.tif --save-psf used.npy -w 0.1"
     assert cli(call).status == 0
     expected = psf.widefield((3, 5, 5), (0.2, 0.12, 0.12))

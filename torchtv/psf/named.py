@@ -129,8 +129,10 @@ def _measured(kernel: Tensor, own: Metadata | None, metadata: Metadata, _: objec
         old, new = own.native["pixel_scale"], metadata.native.get("pixel_scale")
         if not (old and new) and (factor := own.native["oversampling"]):
             old, new = (1.0, 1.0), (factor, factor)
-    if not (old and new) or min(len(old), len(new)) < ndim:
+    if not (old and new):
         return kernel
+    if min(len(old), len(new)) < ndim:  # with no z step, the slices are taken as they are
+        old, new = (1.0, *old[-2:]), (1.0, *new[-2:])
     is_same = all(map(partial(math.isclose, rel_tol=1e-3), old[-ndim:], new[-ndim:]))
     return kernel if is_same else rescale(kernel, old[-ndim:], new[-ndim:])
 
