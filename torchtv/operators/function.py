@@ -5,6 +5,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchtv._base.tensors import in_transform
+
 
 class Rules(Protocol):
     """What an operator writes by hand; see `Operator`."""
@@ -15,8 +17,12 @@ class Rules(Protocol):
 
 
 def apply(rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
-    function = CompilableFunction if torch.compiler.is_compiling() else LinearFunction
-    return function.apply(rules, adjoint, x, *tensors)
+    if torch.compiler.is_compiling():
+        return CompilableFunction.apply(rules, adjoint, x, *tensors)
+    # With nothing to record, autograd's wrapper would cost as much as a small image's arithmetic.
+    is_recorded = torch.is_grad_enabled() or in_transform() or torch.jit.is_tracing()
+    call = LinearFunction.apply if is_recorded else LinearFunction.forward
+    return call(rules, adjoint, x, *tensors)
 
 
 class LinearFunction(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """Continuing an image past its edges, by any amount, and the adjoint of that."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -57,5 +58,5 @@ def dilate(x: Tensor, radius: int = 1, ndim: int = 2) -> Tensor:
     """The maximum within `radius` samples along the last axes, of marks or of values from 0 up."""
     x = pad(x, [(radius, radius)] * ndim, "zero")
     for axis in range(x.ndim - ndim, x.ndim):
-        x = x.unfold(axis, 2 * radius + 1, 1).amax(-1)
+        x = reduce(torch.maximum, x.unfold(axis, 2 * radius + 1, 1).unbind(-1))
     return x

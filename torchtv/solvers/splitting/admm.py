@@ -50,7 +50,7 @@ class BaseADMM(PrimalDual[S]):
         tuning = self._tuning(problem)
         ascents = self.x_step.ascents(problem, state, tuning)
         ascended: list[tuple[Tensor, Tensor | None]] = []
-        if fused and len(ascents) > 1 and problem.start.is_cpu:
+        if fused and min(len(ascents), len(problem.penalties)) > 1 and problem.start.is_cpu:
             from torchtv.solvers.fused import tgv
 
             ascended += tgv.ascend(problem, state.duals, ascents, tuning.relaxation)
