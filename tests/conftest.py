@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -28,6 +29,12 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 NO_DATA = "needs the public data: set TORCHTV_DATA to its folder (docs/benchmarks.md#data)"
 if os.environ.get("TORCHTV_DATA"):  # many tests change their directory
     os.environ["TORCHTV_DATA"] = os.path.abspath(os.environ["TORCHTV_DATA"])
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from walking all of torch's objects again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_terminal_summary(terminalreporter):

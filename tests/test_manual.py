@@ -1,14 +1,16 @@
 """Every example of the manual, and every notebook, runs; the site builds, and is complete."""
 
 import importlib
+import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
+from jupyter_client import KernelManager
+from mkdocs.commands.build import build
+from mkdocs.config import load_config
 
 import pictures
 
@@ -44,10 +46,9 @@ def public_names(path):
             yield from public_names(f"{path}.{name}")
 
 
-def test_the_site_builds_with_every_name_and_needs_no_network(tmp_path):
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert built.returncode == 0, built.stderr
+def test_the_site_builds_with_every_name_and_needs_no_network(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    build(load_config("mkdocs.yml", strict=True, site_dir=str(tmp_path)))  # a warning aborts it
     pages = {page: page.read_text("utf-8") for page in tmp_path.glob("**/*.html")}
     for root in ("torchtv", "torchtv.tasks.irregular", "unrolled"):
         for module, name in public_names(root):
@@ -64,11 +65,25 @@ def test_the_site_builds_with_every_name_and_needs_no_network(tmp_path):
     assert len(sizes) >= 15 and sum(sizes) < 5e6
 
 
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One process for all the notebooks, since loading torch takes longer than most of them."""
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    manager = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient")
+    folder = str(tmp_path_factory.mktemp("notebooks"))
+    manager.start_kernel(cwd=folder, env=environment | {"OMP_NUM_THREADS": "1"})
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+def test_notebooks_run_and_draw(path, kernel):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # no name of the last is left
+    client = nbclient.NotebookClient(notebook, km=kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

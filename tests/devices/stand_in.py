@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -136,7 +135,9 @@ class _Functions(TorchFunctionMode):
 
 
 def _run(function, arguments, keywords):
-    tensors = [t for t in tree_leaves((arguments, keywords)) if isinstance(t, torch.Tensor)]
+    tensors = []
+    plain = _unwrapped(arguments, tensors)
+    named = {name: _unwrapped(value, tensors) for name, value in keywords.items()}
     held, target = [t for t in tensors if isinstance(t, Held)], keywords.get("device")
     if not held and not _is_ours(target):
         return function(*arguments, **keywords)
@@ -152,13 +153,10 @@ def _run(function, arguments, keywords):
         (_tally.uploads if stays else _tally.reads)[_site()] += 1
     else:
         _check(function, name, arguments, keywords, tensors)
-    keywords = keywords if target is None else keywords | {"device": torch.device("cpu")}
-    arguments, keywords = tree_map(
-        lambda t: t.held if isinstance(t, Held) else t, (arguments, keywords)
-    )
+    named = named if target is None else named | {"device": torch.device("cpu")}
     key, allow = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
     with allow(key.Conjugate, False), allow(key.Negative, False):
-        result = function(*arguments, **keywords)
+        result = function(*plain, **named)
     changed = {id(t.held): t for t in held} if function._schema.is_mutable else {}
 
     def on_device(value):
@@ -176,6 +174,16 @@ def _run(function, arguments, keywords):
         if isinstance(result, list | tuple)
         else on_device(result)
     )
+
+
+def _unwrapped(value, tensors):
+    """The value with CPU tensors for held ones, all noted in `tensors`. A pytree is far slower."""
+    if isinstance(value, torch.Tensor):
+        tensors.append(value)
+        return value.held if isinstance(value, Held) else value
+    if type(value) in (list, tuple):
+        return type(value)([_unwrapped(item, tensors) for item in value])
+    return value
 
 
 def _check(function, name, arguments, keywords, tensors):

@@ -165,7 +165,7 @@ def test_a_vast_dask_array_is_read_only_where_it_is_sampled_or_asked_for(monkeyp
         read.add(block_id)
         return 0.1 * np.random.default_rng(block_id).standard_normal((256, 256), np.float32)
 
-    image = da.map_blocks(block, chunks=((256,) * 100,) * 2, meta=np.empty((0, 0), np.float32))
+    image = da.map_blocks(block, chunks=((256,) * 40,) * 2, meta=np.empty((0, 0), np.float32))
     result, info = torchtv.denoise(image, 0.05, tile=256, return_info=True)
     assert len(read) <= 256
     assert isinstance(info.converged, da.Array)

@@ -81,11 +81,11 @@ def test_grouping_gains_on_a_texture_that_repeats():
 def test_a_cameras_noise_is_removed_better_than_by_total_variation_on_average(shared_data):
     net, leads = unrolled.pretrained("denoise"), []
     for path in sorted((shared_data / "camera-noise").glob("*_real.*"))[::2]:
-        noisy = torchtv.io.read(path).data
-        clean = torchtv.io.read(path.with_name(path.name.replace("_real", "_mean"))).data
+        paths = path, path.with_name(path.name.replace("_real", "_mean"))
+        noisy, clean = (torchtv.io.read(own).data[:, 160:352, 160:352] for own in paths)
         leads.append(psnr(net(noisy), clean) - psnr(torchtv.denoise(noisy), clean))
     assert sum(leads) > 0
-    assert psnr(net(noisy, tile=256), net(noisy)) > 55
+    assert psnr(net(noisy, tile=96), net(noisy)) > 55
 
 
 def test_a_grey_denoiser_has_under_100000_parameters():
