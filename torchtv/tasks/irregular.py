@@ -31,6 +31,7 @@ from torchtv.weights.base import Weight, WeightRule
 
 __all__ = ["act", "far", "tikhonov_splines", "tv_implicit_euler", "tv_splines"]
 
+_FOURIER: dict[str, Any] = {"basis": "fourier", "boundary": "periodic"}
 _MOST_STEPS, _MOST_UPDATES = 200, 15
 _TRIAL: dict[str, Any] = {"max_iter": 40, "warn": False, "progress": False, "callback": None}
 _SLACK = 0.02  # of the noise's power
@@ -51,11 +52,7 @@ def act(
     spectra that fall as (1 + |ω|)⁻ʳ, ω in radians, and a `psf` is undone. `basis="spline"` is the
     poster's AC-S, which iterates on the spline's coefficients.
     """
-    preset: dict[str, Any] = {
-        "basis": "fourier",
-        "boundary": "periodic",
-        "voronoi": True,
-    } | keywords
+    preset: dict[str, Any] = _FOURIER | {"voronoi": True} | keywords
     rule = _Truncated(_checked(decay), on_splines=preset["basis"] == "spline")
     return resample(values, positions, shape, rule, **preset)
 
@@ -76,11 +73,7 @@ def far(
     """
     if not 0 < power < math.inf:
         raise ValueError(f"power must be finite and above 0, not {power}")
-    preset: dict[str, Any] = {
-        "basis": "fourier",
-        "boundary": "periodic",
-        "regularizer": _FrequencyAdaptive(power),
-    } | keywords
+    preset: dict[str, Any] = _FOURIER | {"regularizer": _FrequencyAdaptive(power)} | keywords
     return resample(values, positions, shape, weight, **preset)
 
 
@@ -99,12 +92,7 @@ def tv_implicit_euler(
     """
     exponent = _checked(decay)
     solver = ImplicitEuler(preconditioner=(lambda w: (1 + w) ** -exponent) if exponent else None)
-    preset: dict[str, Any] = {
-        "basis": "fourier",
-        "boundary": "periodic",
-        "bending": 0,
-        "solver": solver,
-    } | keywords
+    preset: dict[str, Any] = _FOURIER | {"bending": 0, "solver": solver} | keywords
     return resample(values, positions, shape, weight, **preset)
 
 
@@ -160,7 +148,7 @@ class _Truncated(WeightRule):
         flat = problem.start.mean((2, 3), keepdim=True).expand_as(problem.start)
         problem = dataclasses.replace(problem, start=flat)
         solver = ConjugateGradient(self._preconditioner(flat))
-        job = dataclasses.replace(job, options=dataclasses.replace(job.options, solver=solver))
+        job = job.with_options(solver=solver)
         if job.options.tol == 0:
             return Outcome(job.solve(problem), None)
 

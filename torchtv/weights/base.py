@@ -169,5 +169,5 @@ def solve_constrained(job: Job, problem: Problem, **settings: Any) -> Solution:
     """
     direct = problem.fit.has_prox(problem.start)
     if job.options.solver is None and not direct and not solvers.Uzawa().objection(problem):
-        job = dataclasses.replace(job, options=dataclasses.replace(job.options, solver="uzawa"))
+        job = job.with_options(solver="uzawa")
     return job.solve(problem, **settings)

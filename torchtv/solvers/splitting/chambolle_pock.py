@@ -16,6 +16,7 @@ from torchtv.problem import Problem, Term
 from torchtv.solvers.core import steps
 from torchtv.solvers.core.iteration import HasUnknown, Iteration, Stepper
 from torchtv.solvers.core.steps import Move, State, relaxed
+from torchtv.solvers.parts.gradual import positive
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
 
@@ -68,12 +69,10 @@ class ChambollePock(PrimalDual[State]):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        if any(step is not None and not step > 0 for step in (tau, sigma)):
-            raise ValueError(f"tau and sigma must be positive, not {tau} and {sigma}")
         if theta != 1 and self.relaxation not in (None, 1):
             raise ValueError("relaxation needs theta=1")
-        self.tau, self.sigma, self.theta, self.accelerate = tau, sigma, theta, accelerate
-        self.certify = certify
+        self.tau, self.sigma = positive(tau, "tau"), positive(sigma, "sigma")
+        self.theta, self.accelerate, self.certify = theta, accelerate, certify
 
     def cost(self, problem: Problem) -> float:
         return 500 if problem.fit.has_prox(problem.start) else math.inf

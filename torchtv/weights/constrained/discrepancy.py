@@ -160,6 +160,6 @@ def _with_gradient(job: Job, solution: Solution, gammas: Tensor) -> Solution:
     least = 1e-3 * finite.amax(1, keepdim=True)
     least = torch.where(least > 0, least, 1 / (solution.problem.scale().detach()[:, None] * 1e2))
     problem = lagrangian(solution.problem, torch.maximum(finite, least))
-    default = dataclasses.replace(job, options=dataclasses.replace(job.options, solver=None))
+    default = job.with_options(solver=None)
     twin = default.solve(problem, progress=False, callback=None).result
     return dataclasses.replace(solution, result=solution.result.detach() + (twin - twin.detach()))

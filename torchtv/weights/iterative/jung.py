@@ -58,6 +58,5 @@ class Jung(DualNorm):
             factor = checked_parameter(problem, texture, "texture").flatten(1)[:, 0]
             weight = strength * factor * OSV_SHARE * scale / norm.clamp_min(1e-6 * scale)
         settled = dataclasses.replace(self, weight=weight, texture=texture)
-        options = dataclasses.replace(job.options, sigma=sigma)
-        outcome = super(Jung, settled).solve(dataclasses.replace(job, options=options))
+        outcome = super(Jung, settled).solve(job.with_options(sigma=sigma))
         return dataclasses.replace(outcome, sigma=sigma)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import count, islice
@@ -11,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import per_image
+from torchtv._base.tensors import per_image, whole
 from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.calls.job import Job, Outcome
 from torchtv.functionals import Ball, Functional, HalfSquaredVariation, SquaredDistance
@@ -50,9 +49,8 @@ class _Iterative(WeightRule):
     has_layers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.steps, numbers.Integral)
-        if self.steps is not None and not (whole and self.steps >= 1):
-            raise ValueError(f"steps must be a whole number from 1 up, or None, not {self.steps!r}")
+        if self.steps is not None:
+            whole(self.steps, "steps")
         if self.a_priori is not None and (self.steps or not 0 < self.a_priori < math.inf):
             raise ValueError("a_priori must be a number above 0, and takes the place of steps")
 
@@ -113,7 +111,7 @@ class _Iterative(WeightRule):
         return planned
 
     def _with_default_weight(self, job: Job, bounded: Problem, problem: Problem) -> Problem:
-        default = dataclasses.replace(job, options=dataclasses.replace(job.options, solver=None))
+        default = job.with_options(solver=None)
         quiet = {"progress": False, "callback": None, "warn": False}
         with torch.no_grad():
             pilot = solve_constrained(default, bounded, tol=_PILOT_TOL, max_iter=2000, **quiet)
