@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 
 import quick
-from benchmarks import blind, defaults, gradients, growth, specialists, speed, sweep
+from benchmarks import blind, defaults, gradients, growth, specialists, speed, sweep, tables
 
 
 class Table(NamedTuple):
@@ -40,6 +40,7 @@ TABLES = {
         lambda name, a: gradients.rows(name, a.data, a.side or 256),
     ),
     "blind": Table(blind.HEADER, blind.PARTS, lambda name, a: blind.PARTS[name](a.data, a.every)),
+    "tables": Table(tables.HEADER, tables.FORMS, lambda name, a: [tables.row(name)]),
     "sweep": Table(
         "", ["1"], lambda changes, a: sweep.costliest(a.data, a.side or 64, int(changes))
     ),

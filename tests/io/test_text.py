@@ -1,5 +1,7 @@
 """Samples, psfs and masks."""
 
+import tracemalloc
+
 import numpy as np
 import PIL.Image
 import pytest
@@ -52,7 +54,7 @@ def test_any_numbers_read_back_exactly(tmp_path, rows, style):
     [
         ("row,col,value\n1,2,0,5\n", "line 2 has 4 cells"),
         ("row,col,value\n1,2,3\n1,2\n", "line 3 has 2 cells"),
-        ("row,col,value\n1,,3\n", "line 2: a cell is empty"),
+        ("row,col,value\n1,,3\n", "no sample"),
         ("row,col,value\n1,2,NaN\n", "no sample"),
         ("row,col,value\n1,2,526\n3,4,1.426\n", "line 3: '1.426' could"),
         ("row,col,value\n#DIV/0!,2,3\n4,5,6\n", "line 2: '#DIV/0!'"),
@@ -168,3 +170,71 @@ def test_masks_however_painted(tmp_path):
     np.savetxt(tmp_path / "a.txt", marked)
     for path in tmp_path.iterdir():
         assert np.array_equal(io.read_mask(path), marked), path
+
+
+def test_rows_without_a_coordinate_are_skipped_and_counted(tmp_path):
+    text = "row,col,value\n0.5,1.25,0.125\n,7,7\n2,-3,1200.5\n8,NaN,8\n9,9,\n"
+    with pytest.warns(DataWarning) as told:
+        samples = io.read_samples(saved(tmp_path, text))
+    assert (samples.positions.tolist(), samples.values.tolist()) == (POSITIONS, VALUES)
+    assert "2 of 5 rows have no coordinate" in str(told[0].message)
+    assert "1 of 5 rows have no value" in str(told[1].message)
+
+
+@pytest.mark.parametrize(
+    "names", [("Buoy 1", "Buoy 2"), ('"Pier,\nnorth"', 'a 6" pipe'), ("1.3.2024", "2024-03-02")]
+)
+def test_a_column_of_names_is_ignored(tmp_path, names):
+    text = "where,y,x,depth_m\n{},0.5,1.25,0.125\n{},2,-3,1200.5\n".format(*names)
+    assert io.read_samples(saved(tmp_path, text)).values.tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y,x,depth,ping\n1,2,3 m,1\n4,5,6 m,2\n", "cannot tell"),
+        ('y,x,value,note\n1,2,3,"\n4,5,6,"\n7,8,9,\n', "line 2 has a quotation mark"),
+        ('y,x,value,note\n1,2,3,"two\nlines"\n4,5,six,\n', "line 4: 'six'"),
+        ("y,x,value\n" + "1,2,0.5\n" * 2000 + "1,2,1_0\n", "line 2002: '1_0'"),
+        ("y,x,value\n" + "1,2,0.5\n" * 900 + "1,2,0,5\n" * 900, "line 902 has 4 cells"),
+    ],
+    ids=range(5),
+)
+def test_nothing_is_swallowed_in_silence(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        io.read_samples(saved(tmp_path, text))
+
+
+@pytest.mark.parametrize("count", [597, 598, 599, 600, 601, 1198, 1199, 1200, 1500])
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), (" ", ".")])
+def test_a_long_table_is_as_a_short_one(tmp_path, count, separator, mark):
+    """Wherever the pieces in which it is read happen to end."""
+    table = np.random.default_rng(count).uniform(-50, 50, (count, 3)).round(2)
+    rows = [["p", *(str(v).replace(".", mark) for v in row)] for row in table]
+    rows[-2][0] = '"two\nlines"'
+    rows = [["id", "y", "x", "z"], *rows, ["Total", "1", "2", "3"], ["Mean", "1", "2", "3"], []]
+    samples = io.read_samples(saved(tmp_path, "\n".join(map(separator.join, rows)) + "\n"))
+    assert np.array_equal(np.c_[samples.positions, samples.values], table)
+
+
+def test_a_late_cell_settles_what_the_early_ones_mean(tmp_path):
+    text = "y;x;value\n" + "1;2;1.250\n" * 1500
+    assert io.read_samples(saved(tmp_path, text + "1;2;0,5")).values[::700].tolist() == [1250] * 3
+    assert io.read_samples(saved(tmp_path, text + "1;2;0.5")).values[::700].tolist() == [1.25] * 3
+
+
+def test_rows_that_are_all_means_are_samples(tmp_path):
+    text = "y,x,value,kind\n0.5,1.25,0.125,mean\n2,-3,1200.5,mean\n"
+    assert io.read_samples(saved(tmp_path, text)).values.tolist() == VALUES
+
+
+def test_a_table_is_not_held_as_text(tmp_path):
+    table = np.random.default_rng(0).uniform(1e5, 1e6, (20_000, 3))
+    np.savetxt(path := tmp_path / "a.csv", table, "%.2f", ",", header="x,y,depth", comments="")
+    assert np.allclose(io.read_samples(path).values, table[:, 2], 0, 0.01)
+    tracemalloc.start()
+    try:
+        io.read_samples(path)
+        assert tracemalloc.get_traced_memory()[1] < 4 * path.stat().st_size
+    finally:
+        tracemalloc.stop()

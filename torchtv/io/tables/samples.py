@@ -1,12 +1,13 @@
 """Scattered samples from NPZ and CSV files."""
 
 import itertools
+import math
 import os
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,10 @@ from torchtv._base.warnings import DataWarning, warn
 from torchtv.io import formats
 from torchtv.io.codecs import npy
 from torchtv.io.errors import reading
-from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.limits import DEFAULT_LIMITS, InMemory, Limits
 from torchtv.io.pixels.levels import to_float
-from torchtv.io.tables import text
+from torchtv.io.tables import numbers, text
+from torchtv.io.tables.numbers import Floats, bare, is_missing, is_number
 
 _ALIASES = {
     "row": ("row", "rows"),
@@ -40,7 +42,12 @@ _COORDINATES = {
     ("latitude", "longitude"): "degrees",
     ("northing", "easting"): "projected",
 }
-_REMARKS = r"(remark|note|comment|name|label)s?"
+_REMARKS = r"(remark|note|comment|name|label)s?|(station|site)([ _]?(id|name))?"
+# A number with a sign or a unit, or a spreadsheet's error; not a date such as 1.3.2024.
+_QUANTITY = re.compile(
+    r"(?!\d\d?\.\d\d?\.\d)[<>~$€£(]?\s*[+-]?[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[^\d]*|#.*"
+)
+_MOST_TITLES = 5000  # lines
 _NOT_VALUES = (
     "",
     "id",
@@ -83,7 +90,8 @@ def read_samples(
 
     The columns or arrays are ``row`` and ``col`` (or ``y`` and ``x``) and ``value`` (or ``red``,
     ``green`` and ``blue``), in any order and case. NPZ may have ``positions`` and ``shape``.
-    Longitude and latitude, or easting and northing, stand for x and y.
+    Longitude and latitude, or easting and northing, stand for x and y. Columns of names are
+    ignored. Rows with no value or no coordinate are left out, and a warning counts them.
 
     Args:
         path: The file.
@@ -104,7 +112,7 @@ def read_samples(
             with zipfile.ZipFile(path) as archive:
                 count = len(text.tables_in(archive))
             if count == 0:
-                return _read_npz(Path(path), limits, asked)
+                return _read_npz(Path(path), InMemory(*astuple(limits)), asked)
             if count > 1:
                 raise ValueError(f"the archive holds {count} tables; unpack the one that is meant")
         elif format is not None:
@@ -118,11 +126,13 @@ def _canonical(name: str) -> str:
     return _CANONICAL.get(name, name)
 
 
-def _wanted(names: Sequence[str], asked: Sequence[str] | None) -> list[str]:
+def _wanted(
+    names: Sequence[str], asked: Sequence[str] | None, texts: Collection[str] = ()
+) -> list[str]:
     """The names of y, x and the values."""
     if absent := [name for name in asked or () if name not in names]:
         raise ValueError(f"no column is named {absent[0]!r}; the names are {list(names)}")
-    return list(asked or [*(_coordinate_names(names) or ()), *_value_names(names)])
+    return list(asked or [*(_coordinate_names(names) or ()), *_value_names(names, texts)])
 
 
 def _kind(y: str, x: str) -> str | None:
@@ -135,13 +145,14 @@ def _coordinate_names(names: Sequence[str]) -> tuple[str, str] | None:
     return next((pair for pair in _COORDINATES if set(pair) <= set(names)), None)
 
 
-def _value_names(names: Sequence[str]) -> list[str]:
+def _value_names(names: Sequence[str], texts: Collection[str] = ()) -> list[str]:
     others = [name for name in names if name not in _NOT_VALUES]
     numbered = [name for name in others if re.fullmatch(r"value[ _]?\d+", name)]
     for wanted in (["value"], ["red", "green", "blue"], numbered):
         if wanted and set(wanted) <= set(others):
             return wanted
     others = [name for name in others if not re.fullmatch(_REMARKS, name)] or others
+    others = [name for name in others if name not in texts] or others
     if len(others) != 1:
         raise ValueError(
             f"cannot tell which of {list(names)} holds the samples; name it 'value', "
@@ -198,64 +209,124 @@ def _read_npz(path: Path, limits: Limits, asked: Sequence[str] | None) -> Sample
 
 
 def _read_csv(path: Path, limits: Limits, asked: Sequence[str] | None, x_first: bool) -> Samples:
-    lines = text.numbered_lines(path, limits)
-    start, separator, names = _find_header(lines, path, asked, x_first)
-    wanted = _wanted(names, asked)
-    kind = _kind(*wanted[:2])
-    for name in wanted:
-        if names.count(name) > 1:
-            raise ValueError(f"two columns are named {name!r}; rename or remove one")
-    columns = [names.index(name) for name in wanted]
-
-    rows, missing, content = [], [], dict(lines)
-    for number, cells in text.without_summary(list(text.data_rows(lines[start:], separator))):
-        if separator != " " and content[number].count(separator) >= len(names) - 1:
-            cells += [""] * (len(names) - len(cells))  # empty, and not cut off
-        if not max(columns) < len(cells) <= len(names) or _may_be_shifted(cells, names, separator):
-            raise ValueError(
-                f"line {number} has {len(cells)} cells for the {len(names)} columns {names}; "
-                "fill every cell, and do not use the separator inside numbers"
-            )
-        picked = [cells[column] for column in columns]
-        is_units = number == lines[start][0] and not re.search(r"(?i)\d|nan|inf", "".join(picked))
-        if is_units or (not text.is_number(picked[0]) and list(map(_canonical, picked)) == wanted):
-            continue  # the header recurs where files were joined
-        if any(map(text.is_missing, picked[2:])):
-            missing.append(number)
-        else:
-            rows.append((number, picked))
-    if not rows:
-        raise ValueError("there is no sample below the header")
-    table = torch.from_numpy(text.to_numbers(rows, separator, one_quantity=False))
-    if missing:
+    with text.opened(path, limits) as file:
+        head = itertools.islice(text.numbered_lines(file), _MOST_TITLES)
+        start, separator, names = _find_header(head, path, asked, x_first)
+        if (first := next(text.blocks(file, start, separator), None)) is None:
+            raise ValueError("there is no sample below the header")
+        wanted = _wanted(names, asked, _columns_of_text(names, first.rows))
+        kind = _kind(*wanted[:2])
+        table = _Table(names, wanted, separator, first.lines[0])
+        for block in text.blocks(file, start, separator, table.add_plain):
+            table.add(block)
+    positions, values = table.finish()
+    for lack, lines in table.lacking.items():
         warn(
-            f"{path}: {len(missing)} of {len(missing) + len(rows)} rows have no value, and are "
-            f"left out as missing samples; the first is line {missing[0]}",
+            f"{path}: {len(lines)} of {len(positions) + sum(map(len, table.lacking.values()))} "
+            f"rows have no {lack}, and are left out; the first is line {lines[0]}",
             DataWarning,
         )
-    values, positions = table[:, 2:].T.squeeze(0).contiguous(), table[:, :2].contiguous()
-    return Samples(values, positions, coordinates=kind)
+    return Samples(
+        torch.from_numpy(values).squeeze(0), torch.from_numpy(positions), coordinates=kind
+    )
 
 
-def _may_be_shifted(cells: list[str], names: list[str], separator: str) -> bool:
-    """Between blanks, an empty cell leaves no trace, and would move the later ones left."""
-    return separator == " " and len(cells) != len(names)
+def _columns_of_text(names: Sequence[str], rows: list[list[str]]) -> set[str]:
+    """The columns whose cells are mostly names or dates. "12 m" and "<0.1" are neither."""
+    found = set()
+    for name, column in zip(names, itertools.zip_longest(*rows, fillvalue=""), strict=False):
+        cells = [cell for cell in map(bare, column) if not is_missing(cell)]
+        if 2 * sum(not _QUANTITY.fullmatch(cell) for cell in cells) > len(cells):
+            found.add(name)
+    return found
+
+
+class _Table:
+    """The wanted columns of a file's rows, as numbers.
+
+    Attributes:
+        lacking: The lines that have no "coordinate", and those that have no "value".
+    """
+
+    def __init__(self, names: list[str], wanted: list[str], separator: str, first: int) -> None:
+        for name in wanted:
+            if names.count(name) > 1:
+                raise ValueError(f"two columns are named {name!r}; rename or remove one")
+        self._names, self._wanted, self._separator, self._first = names, wanted, separator, first
+        self._columns = [names.index(name) for name in wanted]
+        self._reader = numbers.Reader(separator)
+        self._pieces: list[Floats] = []
+        self.lacking: dict[str, list[int]] = {}
+
+    def add_plain(self, lines: list[str]) -> bool:
+        """Take these lines, if they need no care."""
+        piece = self._reader.read_plain(lines, len(self._names), self._columns)
+        if piece is not None:
+            self._pieces.append(piece)
+        return piece is not None
+
+    def add(self, block: text.Block) -> None:
+        lines, rows = block
+        if set(map(len, rows)) != {len(self._names)}:
+            rows = list(map(self._fitted, rows, lines))
+        piece = self._reader.read([[row[at] for row in rows] for at in self._columns], lines)
+        for index in np.flatnonzero(np.isnan(piece).any(axis=0)).tolist():
+            piece[:, index] = self._odd_row(rows[index], lines[index])
+        self._pieces.append(piece)
+
+    def finish(self) -> tuple[Floats, Floats]:
+        """The positions, ``(N, 2)``, and the values, ``(C, N)``."""
+        self._reader.settle(self._pieces)
+        kept = [~np.isnan(piece[0]) for piece in self._pieces]
+        if not any(map(np.any, kept)):
+            raise ValueError("there is no sample below the header")
+        pairs = list(zip(self._pieces, kept, strict=True))
+        positions = np.ascontiguousarray(np.concatenate([p[:2].T[rows] for p, rows in pairs]))
+        return positions, np.ascontiguousarray(np.hstack([p[2:, rows] for p, rows in pairs]))
+
+    def _fitted(self, row: list[str], line: int) -> list[str]:
+        """A row with a cell for each name. Between blanks, an empty cell leaves no trace."""
+        width = len(self._names)
+        if len(row) >= width and not any(row[width:]):
+            return row[:width]
+        cells = text.trimmed(row)
+        least = width if self._separator == " " else max(self._columns) + 1
+        if cells and not least <= len(cells) <= width:
+            raise ValueError(
+                f"line {line} has {len(cells)} cells for the {width} columns {self._names}; "
+                "fill every cell, and do not use the separator inside numbers"
+            )
+        return cells + [""] * (width - len(cells))
+
+    def _odd_row(self, row: list[str], line: int) -> list[float] | float:
+        """The numbers of a row that is not plain, or NaN if it is no sample."""
+        picked = [bare(row[column]) for column in self._columns]
+        if not any(map(str.strip, row)):
+            return math.nan
+        is_units = line == self._first and not re.search(r"(?i)\d|nan|inf", "".join(picked))
+        if is_units or (not is_number(picked[0]) and list(map(_canonical, picked)) == self._wanted):
+            return math.nan  # the header recurs where files were joined
+        for lack, cells in (("value", picked[2:]), ("coordinate", picked[:2])):
+            if any(map(is_missing, cells)):
+                self.lacking.setdefault(lack, []).append(line)
+                return math.nan
+        return [self._reader.parse(cell, line) for cell in picked]
 
 
 def _find_header(
-    lines: list[tuple[int, str]], path: Path, asked: Sequence[str] | None, x_first: bool
+    lines: Iterator[text.Line], path: Path, asked: Sequence[str] | None, x_first: bool
 ) -> tuple[int, str, list[str]]:
-    """The index of the first line of data, the separator, and the columns' names."""
-    first = lines[0][1] if lines else ""
+    """The line on which the data starts, the separator, and the columns' names."""
+    _, first = top = next(lines, (1, ""))
     if (separator := text.numeric_separator(first)) and len(text.split(first, separator)) == 3:
         names = ["x", "y", "value"] if x_first else ["row", "col", "value"]
         warnings.warn(f"{path} has no header; it is read as {', '.join(names)}", stacklevel=2)
-        return 0, separator, names
+        return 1, separator, names
     found = None
-    for index, (_, line) in enumerate(lines):
+    for number, line in itertools.chain([top], lines):
         if header := _as_header(line, asked):
-            found = index + 1, *header  # the last one before the data wins: a title may match too
-        elif found is not None and any(map(text.is_number, text.split(line, found[1]))):
+            found = number + 1, *header  # the last one before the data wins: a title may match too
+        elif found is not None and any(map(is_number, text.split(line, found[1]))):
             break
     if found is None:
         if asked:

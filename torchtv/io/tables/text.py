@@ -1,20 +1,25 @@
-"""Numbers in text files, as people and spreadsheets save them."""
+"""Rows of cells in text files, as people and spreadsheets save them."""
 
 import codecs
 import csv
+import io
+import itertools
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchtv.io import formats, streams
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.tables import numbers
+from torchtv.io.tables.numbers import Floats, bare, is_number
 
-Row = tuple[int, list[str]]  # a line's number and its cells
+Line = tuple[int, str]  # with its number
+Shortcut = Callable[[list[str]], bool]
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xyz")
 MOST_UNPACKED = 2**28
@@ -22,48 +27,60 @@ MOST_UNPACKED = 2**28
 # In order of precedence: a comma may be a decimal mark, and a blank may be padding.
 SEPARATORS = (";", "\t", "|", ",", " ", ":")
 
-_BYTE_ORDER_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_ENCODINGS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"\0": "utf-16-be",
+    rb".\0": "utf-16-le",
+    rb"": "utf-8",
+}
+_PLAIN = {"\N{MINUS SIGN}": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
-_COMMENT = re.compile(r'[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```)')
-_PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
-_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r'(?m)^[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```).*')
 _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(totale?s?|sum|summe|somme|gesamt|mean|average|avg|count)\b.{0,12}"
 )
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "\N{EN DASH}",
-    "\N{EM DASH}",
-    "?",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "missing",
-}
-_MISSING |= {"n/a", "na", "n.a.", "#n/a", "#nv", "<na>", "nd", "n.d.", "nodata", "no data"}
+_CHUNK = 2**16  # characters
+_BLOCK = 600  # lines
 
 
-def _content(path: Path, limits: Limits) -> bytes:
-    """The bytes of a plain or compressed file, or of the one file in a ZIP archive."""
-    most = min(limits.file_bytes, MOST_UNPACKED)
-    if formats.detect(path, limits) == "zip":
-        with zipfile.ZipFile(path) as archive, archive.open(tables_in(archive)[0]) as file:
-            content = file.read(most + 1)
-    else:
-        with streams.opened(path) as file:
-            content = file.read(max(most, path.stat().st_size) + 1)
-    if len(content) > max(most, path.stat().st_size):
-        raise ValueError(f"the table unpacks to over {most:,} bytes; unpack it first, or split it")
-    return content
+def _as_code_page(error: UnicodeError) -> tuple[str, int]:
+    """What is not UTF-8 is taken for Windows' Western code page. Digits are alike in all."""
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("torchtv.cp1252", _as_code_page)
+
+
+class Block(NamedTuple):
+    """Some rows of cells, and the line on which each starts."""
+
+    lines: Sequence[int]
+    rows: list[list[str]]
+
+
+@contextmanager
+def opened(path: Path, limits: Limits = DEFAULT_LIMITS) -> Iterator[TextIO]:
+    """The text of a plain or compressed file, or of the one table in a ZIP archive."""
+    most = max(min(limits.file_bytes, MOST_UNPACKED), path.stat().st_size)
+    with ExitStack() as stack:
+        if formats.detect(path, limits) == "zip":
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            member = archive.getinfo(tables_in(archive)[0])
+            file, is_past = stack.enter_context(archive.open(member)), member.file_size > most
+        else:
+            file = stack.enter_context(streams.opened(path))
+            file.seek(most)  # a stream does not state its length; this keeps nothing in memory
+            is_past = bool(file.read(1))
+        if is_past:
+            raise ValueError(f"the table unpacks to over {most:,} bytes; unpack it, or split it")
+        file.seek(0)
+        head = file.read(4)
+        file.seek(0)
+        encoding = next(name for sign, name in _ENCODINGS.items() if re.match(sign, head, re.S))
+        yield stack.enter_context(io.TextIOWrapper(file, encoding, "torchtv.cp1252"))
 
 
 def tables_in(archive: zipfile.ZipFile) -> list[str]:
@@ -71,152 +88,148 @@ def tables_in(archive: zipfile.ZipFile) -> list[str]:
     return [name for name in names if name.lower().endswith(SUFFIXES)]
 
 
-def numbered_lines(path: Path, limits: Limits = DEFAULT_LIMITS) -> list[tuple[int, str]]:
-    """A file's lines that are not blank, with their numbers, from any common encoding."""
-    content = _content(path, limits)
-    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if content.startswith(marks)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise
-        text = content.decode("cp1252", errors="replace")  # digits are alike in all code pages
-    if "\0" in text:
-        raise ValueError("not a text file, nor in a known binary format")
-    lines = re.split(r"\r\n|\r|\n", text.translate(_PLAIN))
-    return [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+def _chunks(file: TextIO) -> Iterator[str]:
+    """The text from its start, some whole lines at a time, less the last one's end."""
+    file.seek(0)
+    while chunk := file.read(_CHUNK) + file.readline():
+        if "\0" in chunk:
+            raise ValueError("not a text file, nor in a known binary format")
+        for odd, plain in _PLAIN.items():
+            chunk = chunk.replace(odd, plain)
+        yield chunk.removesuffix("\n")
+
+
+def numbered_lines(file: TextIO) -> Iterator[Line]:
+    """The lines that are not blank."""
+    lines = itertools.chain.from_iterable(chunk.split("\n") for chunk in _chunks(file))
+    return ((number, line) for number, line in enumerate(lines, 1) if line.strip())
 
 
 def split(line: str, separator: str) -> list[str]:
     """A line's cells, without quotes, padding, or empty cells at the end."""
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(None if separator == " " else separator)
-    cells = [cell.strip().strip("'") for cell in cells]
+    line = " ".join(line.split()) if separator == " " else line
+    return trimmed(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
+
+
+def trimmed(row: Iterable[str]) -> list[str]:
+    cells = list(map(bare, row))
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number, with either decimal mark and perhaps thousands separators."""
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+def blocks(
+    file: TextIO, first: int, separator: str, shortcut: Shortcut = lambda lines: False
+) -> Iterator[Block]:
+    """The rows from line ``first`` on, less comments, empty rows and a last row of totals.
 
-
-def is_missing(cell: str) -> bool:
-    """Whether a cell says, in one of the usual ways, that there is no value."""
-    return cell.casefold() in _MISSING
-
-
-def without_summary(rows: list[Row]) -> list[Row]:
-    """Drop the rows at the end that a spreadsheet's user has labelled Total, Mean and so on."""
-    end = len(rows)
-    while end > 1 and any(map(_SUMMARY.fullmatch, rows[end - 1][1])):
-        end -= 1
-    return rows[:end]
-
-
-def to_numbers(rows: list[Row], separator: str, one_quantity: bool = True) -> NDArray[np.float64]:
-    """Parse rows of equal length. A cell such as 1,234 is read as the other cells suggest.
-
-    Either all cells are of `one_quantity`, or each column has its own.
+    Each run of lines is first offered to ``shortcut``, which says whether it has taken them.
     """
-    cells = [cell for _, row in rows for cell in row]
-    columns = [cells] if one_quantity else zip(*(row for _, row in rows), strict=True)
-    if any(map(_may_be_grouped, columns)) and not _decimal_marks(cells):
-        return np.array([[_parse(cell, set(), number) for cell in row] for number, row in rows])
-    if separator != ";" and _PLAIN_NUMBERS.fullmatch("".join(cells)):
-        with suppress(ValueError):  # the usual file, at NumPy's speed; the rest finds the fault
-            table = np.array(cells, dtype=np.float64).reshape(len(rows), -1)
-            if np.isfinite(table).all():
-                return table
-    marks = _decimal_marks(cells) or _customary_marks(cells, separator)
-    return np.array([[_parse(cell, marks, number) for cell in row] for number, row in rows])
+
+    def lines_of(chunk: str) -> list[str]:
+        lines = (_COMMENT.sub("", chunk) if "#" in chunk or "`" in chunk else chunk).split("\n")
+        return list(map(" ".join, map(str.split, lines))) if separator == " " else lines
+
+    whole = itertools.chain.from_iterable(map(lines_of, _chunks(file)))
+    lines = itertools.islice(whole, first - 1, None)
+    totals = Block([], [])  # held back until it is known whether they are the last rows
+    is_labelled = None
+    while taken := list(itertools.islice(lines, _BLOCK)):
+        if totals.rows or not taken[-1] or _SUMMARY.search(taken[-1]) or not shortcut(taken):
+            block = _parsed(taken, lines, first, separator)
+            block = Block([*totals.lines, *block.lines], totals.rows + block.rows)
+            if is_labelled is None and block.rows:  # every row may be a mean
+                is_labelled = _end_of_data(block.rows[:2]) == 0
+            end = len(block.rows) if is_labelled else _end_of_data(block.rows)
+            totals = Block(block.lines[end:], block.rows[end:])
+            if end:
+                yield Block(block.lines[:end], block.rows[:end])
+        first += len(taken)
 
 
-def _may_be_grouped(cells: Iterable[str]) -> bool:
-    """Whether these could be whole numbers, like 526 and 1.426, with grouped thousands."""
-    has_whole = False
-    for cell in cells:
-        if not cell.lstrip("+-").isdigit():
-            if not _AMBIGUOUS.fullmatch(cell):
-                return False
-        elif (size := abs(int(cell[:5]))) > 999:
-            return False
-        else:
-            has_whole |= size > 9
-    return has_whole
+def _parsed(taken: list[str], more: Iterator[str], first: int, separator: str) -> Block:
+    """The rows of some lines. While the last row's quote is open, more lines are taken."""
+
+    def continued() -> Iterator[str]:
+        for line in more:
+            taken.append(line)
+            yield line
+
+    count = len(taken)
+    source = itertools.chain(taken[:], continued())
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    try:
+        rows = list(itertools.islice(reader, count))
+    except csv.Error:
+        raise ValueError(f"a quotation mark from line {first} on is not closed") from None
+    places: Sequence[int] = range(first, first + len(rows))
+    if len(taken) > len(rows):
+        places = _starts(taken, first, separator)
+    if all(map(any, rows)):
+        return Block(places, rows)
+    return Block(list(itertools.compress(places, map(any, rows))), list(filter(any, rows)))
 
 
-def _decimal_marks(cells: Iterable[str]) -> set[str]:
-    marks = set()
-    for cell in cells:
-        if _AMBIGUOUS.fullmatch(cell):
-            continue
-        if grouped := _GROUPED.fullmatch(cell):
-            marks.add(grouped[3][0] if grouped[3] else {",": ".", ".": ","}.get(grouped[1], ""))
-        elif "," in cell or "." in cell:
-            marks.add("," if "," in cell else ".")
-    return marks - {""}
+def _starts(lines: list[str], first: int, separator: str) -> list[int]:
+    """Where rows start, if quoted cells hold line breaks. A stray quote must swallow no rows."""
+    reader, starts = csv.reader(lines, delimiter=separator, skipinitialspace=True), [0]
+    for _ in reader:
+        spanned = lines[starts[-1] : reader.line_num]
+        if len(spanned) > 1 and sum(_is_like_a_row(line, separator) for line in spanned) > 1:
+            raise ValueError(f"line {first + starts[-1]} has a quotation mark that is not closed")
+        starts.append(reader.line_num)
+    return [first + start for start in starts[:-1]]
 
 
-def _customary_marks(cells: list[str], separator: str) -> set[str]:
-    """Where no cell settles it: semicolons go with decimal commas, anything else with points."""
-    customary, other = (",", ".") if separator == ";" else (".", ",")
-    return set() if any(other in cell for cell in cells) else {customary}
+def _is_like_a_row(line: str, separator: str) -> bool:
+    return sum(map(is_number, split(line.replace('"', ""), separator))) > 2
 
 
-def _parse(cell: str, marks: set[str], line: int) -> float:
-    if _AMBIGUOUS.fullmatch(cell):
-        if len(marks) != 1:
-            raise ValueError(
-                f"line {line}: {cell!r} could have a decimal mark or a thousands separator; "
-                "save the numbers with decimal points and no grouping"
-            )
-        return float(cell.replace(",", ".") if cell[-4] in marks else cell.replace(cell[-4], ""))
-    if _NUMBER.fullmatch(cell):
-        value = float(cell.replace(",", "."))
-        if abs(value) != float("inf"):
-            return value
-    elif grouped := _GROUPED.fullmatch(cell):
-        return float(cell.replace(grouped[1], "").replace(",", "."))
-    problem = f"{cell[:40]!r} is not a finite number" if cell else "a cell is empty"
-    raise ValueError(f"line {line}: {problem}; correct it or remove the line")
+def _end_of_data(rows: list[list[str]]) -> int:
+    """Where the last rows start that a spreadsheet's user has labelled Total, Mean and so on."""
+    end = len(rows)
+    while end and any(_SUMMARY.fullmatch(bare(cell)) for cell in rows[end - 1]):
+        end -= 1
+    return end
 
 
-def data_rows(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
-    """The cells of each line that is neither a comment nor a row of empty cells."""
-    for number, line in lines:
-        if not _COMMENT.match(line) and (cells := split(line, separator)):
-            yield number, cells
-
-
-def read_matrix(path: Path) -> NDArray[np.float64]:
+def read_matrix(path: Path) -> Floats:
     """Read a rectangle of numbers. Titles above it, comments and brackets are ignored."""
-    lines = [(n, re.sub(r"\],?|\[", "", line)) for n, line in numbered_lines(path)]
-    for start, (_, line) in enumerate(lines):
+    with opened(path) as given:
+        file = io.StringIO(re.sub(r"\],?|\[", "", given.read()))
+    titles = []
+    for start, line in numbered_lines(file):
         if separator := numeric_separator(line):
-            rows = without_summary(list(data_rows(lines[start:], separator)))
-            check_title(lines[:start], separator)
             break
+        titles.append((start, line))
     else:
         raise ValueError("found no row of numbers; give one line for each row of the array")
-    for number, cells in rows:
-        if len(cells) != len(rows[0][1]):
-            raise ValueError(
-                f"line {number} has {len(cells)} cells but line {rows[0][0]} has "
-                f"{len(rows[0][1])}; every row must be equally long"
-            )
-    if separator == "," and len(rows) > 1 and all(c[0] == "0" and len(c) == 2 for _, c in rows):
+    reader, pieces, width = numbers.Reader(separator), [], len(split(line, separator))
+    for number, title in titles:  # one that is mostly numbers is a row with a mistake in it
+        cells = split(_COMMENT.sub("", title), separator)
+        if len(cells) > 1 and 2 * sum(map(is_number, cells)) > len(cells):
+            for cell in cells:
+                numbers.Reader(separator).parse(cell, number)
+    has_halves = separator == "," and width == 2
+    for block in blocks(file, start, separator):
+        for number, cells in zip(block.lines, map(trimmed, block.rows), strict=True):
+            if not cells:
+                continue
+            if len(cells) != width:
+                raise ValueError(
+                    f"line {number} has {len(cells)} cells but line {start} has {width}; "
+                    "every row must be equally long"
+                )
+            has_halves &= cells[0] == "0"
+            pieces.append(row := reader.read([cells], [number] * width))
+            for index in np.flatnonzero(np.isnan(row)):
+                row[0, index] = reader.parse(cells[index], number)
+    if has_halves and len(pieces) > 1:
         raise ValueError("this could be one column with decimal commas; use decimal points")
-    matrix = to_numbers(rows, separator)
-    if len(matrix) > 1 and len(matrix[0]) > 2 and (matrix[0] == np.arange(len(matrix[0]))).all():
-        raise ValueError(f"line {rows[0][0]} looks like column numbers; save without a header")
+    reader.settle(pieces)
+    matrix = np.concatenate(pieces)
+    if len(matrix) > 1 and width > 2 and (matrix[0] == np.arange(width)).all():
+        raise ValueError(f"line {start} looks like column numbers; save without a header")
     return matrix
 
 
@@ -227,10 +240,3 @@ def numeric_separator(line: str) -> str | None:
         if len(cells) > 1 and all(is_number(cell) and cell[-1] != "," for cell in cells):
             return separator
     return "," if is_number(line.strip(" \t,")) else None
-
-
-def check_title(lines: list[tuple[int, str]], separator: str) -> None:
-    """Refuse to pass over a line that is mostly numbers: it is a row with a mistake in it."""
-    for number, cells in data_rows(lines, separator):
-        if len(cells) > 1 and 2 * sum(map(is_number, cells)) > len(cells):
-            to_numbers([(number, cells)], separator)
