@@ -31,6 +31,7 @@ NOT_ON_MPS = {
     "_upsample_bicubic2d_aa_backward",
 }
 ONLY_REAL_ON_MPS = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_solve_ex"}
+ONLY_REAL_ON_MPS |= {"gather", "scatter", "scatter_add", "scatter_add_", "linalg_vector_norm"}
 
 
 @dataclass

@@ -106,6 +106,18 @@ def tiny(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).tiny ** 0.5
 
 
+def as_real(x: Tensor) -> Tensor:
+    """Complex numbers as a last axis of pairs. MPS in torch 2.9 has no norm of them otherwise."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+
+
+def take(x: Tensor, axis: int, index: Tensor) -> Tensor:
+    """`gather` along an axis from 0 up, which MPS in torch 2.9 has only for real numbers."""
+    if not x.is_complex():
+        return x.gather(axis, index)
+    return torch.view_as_complex(as_real(x).gather(axis, index[..., None].expand(*index.shape, 2)))
+
+
 def abs2(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 

@@ -7,7 +7,7 @@ from typing import Unpack, get_args
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import one_of, readable, real_dtype
+from torchtv._base.tensors import one_of, readable, real_dtype, take
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import with_bending
@@ -157,7 +157,7 @@ def _local_means(values: Tensor, splines: SplineSampling, confidence: Tensor | N
         mass = mass * (confidence > 0)
     # Measured from a sample, a constant has no rounding, which `tol` would take for its range.
     level = torch.where(mass > 0, values, 0).flatten(2)
-    level = level.gather(2, level.abs().argmax(2, keepdim=True)).detach()
+    level = take(level, 2, level.abs().argmax(2, keepdim=True)).detach()
     total = unfilter(splines.adjoint(mass * (values.flatten(2) - level).reshape(values.shape)))
     mass = unfilter(splines.adjoint(mass))
     return level[..., None] + fill_holes(total / mass.clamp_min(_LEAST_MASS), mass > _LEAST_MASS)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchtv._base.tensors import take
 from torchtv.operators.grid import window
 from torchtv.operators.mosaic import Mosaic
 from torchtv.operators.padding import pad
@@ -17,7 +18,7 @@ def fill_holes(image: Tensor, known: Tensor) -> Tensor:
     mass = known.to(image.real.dtype).expand(image.shape)
     # Measured from the least known sample, a constant is filled exactly.
     least = torch.where(known, image.abs(), torch.inf).flatten(2).argmin(2, keepdim=True)
-    base = torch.where(known, image, 0).flatten(2).gather(2, least).detach()
+    base = take(torch.where(known, image, 0).flatten(2), 2, least).detach()
     base = base.reshape(*image.shape[:2], *[1] * (image.ndim - 2))
     return torch.where(known, image, base + _push_pull(torch.where(known, image - base, 0), mass))
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.devices import factorised
-from torchtv._base.tensors import probe, tiny
+from torchtv._base.tensors import as_real, probe, tiny
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 
 # After 40 steps from a random start, the chance of falling 5% short is below 1e-4 up to 10⁶
@@ -22,14 +22,14 @@ def largest_eigenvalue(
     """Bound the top eigenvalue of a positive semidefinite map."""
     steps, shortfall = _QUICK if quick else _TIGHT
     vector = probe(like)
-    vector, previous = vector / torch.linalg.vector_norm(vector), torch.zeros_like(vector)
-    diagonal, beside = [], [torch.linalg.vector_norm(previous)]
+    vector, previous = vector / torch.linalg.vector_norm(as_real(vector)), torch.zeros_like(vector)
+    diagonal, beside = [], [torch.linalg.vector_norm(as_real(previous))]
     for _ in range(min(steps, like.numel())):
         image = matrix(vector)
         image = (image if like.is_complex() else image.real) - beside[-1] * previous
         diagonal.append((vector.conj() * image).real.sum())
         image = image - diagonal[-1] * vector
-        beside.append(torch.linalg.vector_norm(image))
+        beside.append(torch.linalg.vector_norm(as_real(image)))
         vector, previous = image / beside[-1].clamp_min(tiny(beside[-1])), vector
     tridiagonal = torch.stack(diagonal).diag() + torch.stack(beside)[1:-1].diag(-1)
     return factorised(torch.linalg.eigvalsh, tridiagonal)[-1] / (1 - shortfall)

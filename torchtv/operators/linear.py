@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import probe, readable, real_dtype
+from torchtv._base.tensors import as_real, probe, readable, real_dtype
 from torchtv.operators.base import Operator
 
 
@@ -110,9 +110,9 @@ def check_adjoint(operator: Operator, like: Tensor) -> None:
         return
     x = probe(like)
     forward = operator(x)
-    size = torch.linalg.vector_norm(forward)
+    size = torch.linalg.vector_norm(as_real(forward))
     noise = probe(forward, seed=1)
-    noise *= size / torch.linalg.vector_norm(noise)
+    noise *= size / torch.linalg.vector_norm(as_real(noise))
     # A x shows a wrong scale, which noise would not. Noise shows a wrong transpose, which A x may
     # not; its product is smaller by the root of the number of samples.
     for y, allowed in ((forward, 2e-3), (noise, 2e-2 / forward.numel() ** 0.5)):

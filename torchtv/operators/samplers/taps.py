@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from torchtv._base.tensors import as_real, take
+
 Taps = tuple[Tensor, Tensor]
 """The indices and weights of the J neighbours of every point on one axis, both `(G, J, M)`."""
 
@@ -16,7 +18,7 @@ def gather(grid: Tensor, axes: Sequence[Taps]) -> Tensor:
     flat, weight = grid.flatten(2), axes[-1][1][:, None]
     values = flat.new_zeros(())
     for index, factor in _lines(axes, grid.shape[2:]):
-        line = flat.gather(2, index.flatten(1)[:, None].expand(-1, flat.shape[1], -1))
+        line = take(flat, 2, index.flatten(1)[:, None].expand(-1, flat.shape[1], -1))
         values = values + factor * (weight * line.unflatten(2, index.shape[1:])).sum(2)
     return values
 
@@ -25,7 +27,9 @@ def scatter(values: Tensor, axes: Sequence[Taps], shape: Sequence[int]) -> Tenso
     flat, weight = values.new_zeros((*values.shape[:2], math.prod(shape))), axes[-1][1][:, None]
     for index, factor in _lines(axes, shape):
         line = (weight.conj() * (factor.conj() * values)[:, :, None]).flatten(2)
-        flat.scatter_add_(2, index.flatten(1)[:, None].expand_as(line), line)
+        pairs = as_real(line)  # as for `take`
+        places = index.reshape(len(index), 1, -1, *[1] * line.is_complex()).expand_as(pairs)
+        as_real(flat).scatter_add_(2, places, pairs)
     return flat.unflatten(2, shape)
 
 

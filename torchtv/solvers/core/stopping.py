@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, on_host
+from torchtv._base.tensors import abs2, as_real, on_host
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem
@@ -114,8 +114,7 @@ class Tail:
     def _norms(self, change: Tensor) -> Tensor:
         """The RMS of each block: `(B, blocks)`."""
         if math.prod(self._blocks) == 1:
-            parts = torch.view_as_real(change) if change.is_complex() else change
-            norms = torch.linalg.vector_norm(parts.flatten(1), dim=1, keepdim=True)
+            norms = torch.linalg.vector_norm(as_real(change).flatten(1), dim=1, keepdim=True)
             return norms / math.sqrt(change[0].numel())
         squares = abs2(change)
         for axis, count in enumerate(self._blocks, 2):  # MPS pools only whole numbers of samples

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from torchtv._base.closures import substituted
-from torchtv._base.tensors import on_host
+from torchtv._base.tensors import abs2, on_host
 from torchtv._base.tree import map_tensors
 from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
@@ -109,7 +109,7 @@ def _solve_adjoint(model: Problem, tol: float, taken: int, *, has_bounds: bool) 
     for count, share in checks(max(limit // 6 if tol > _POLISHED else 16, 4), limit):
         state = advance(state, count, everyone)
         watched = solver.watched(model, state).flatten(1)
-        sizes = on_host(torch.linalg.vector_norm(watched, dim=1)) / watched.shape[1] ** 0.5
+        sizes = on_host(abs2(watched).mean(1).sqrt())
         worst = float((tail.update(solver.watched(model, state), share) / (sizes + 1e-300)).max())
         if worst <= goal:
             break
