@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+import typer
 from hypothesis import HealthCheck, Phase, settings
 
 from torchtv.cli import main
@@ -55,6 +56,12 @@ def shared_data():
 @pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(autouse=True)
+def journals(tmp_path_factory, monkeypatch):
+    """The command's journals stay out of the user's own folder."""
+    monkeypatch.setattr(typer, "get_app_dir", lambda name: tmp_path_factory.getbasetemp() / name)
 
 
 @pytest.fixture(autouse=True)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from torchtv.io import streams
 from torchtv.io.atomic import atomic_path
 from torchtv.io.image import as_planes
 from torchtv.io.pixels.levels import to_float
@@ -94,8 +95,8 @@ def details(results: Mapping[str, Array]) -> Figure:
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=120)
+    with atomic_path(path) as scratch, streams.created(scratch) as file:
+        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=120)
 
 
 def _picture(image: Any) -> NDArray[Any]:

@@ -74,7 +74,7 @@ def grid(
         >>> image.data.shape, bool(image.data[0, 0, 5] > image.data[0, 9, 5])
         (torch.Size([1, 10, 10]), True)
     """
-    east, north = (as_finite(v, n).numpy(force=True).astype(float) for v, n in ((x, "x"), (y, "y")))
+    east, north = _coordinates(x, "x"), _coordinates(y, "y")
     data = as_tensor(values, "values")
     if (
         east.ndim != 1
@@ -126,6 +126,11 @@ def grid(
     blank = torch.from_numpy(np.isinf(gaps).reshape(shape)).to(result.device).expand_as(result)
     result = result.masked_fill(blank, math.nan)
     return Image(result, None, replace(metadata, nodata=math.nan), blank), info
+
+
+def _coordinates(values: ArrayLike, name: str) -> _Array:
+    """In double precision, since single would round eastings to metres."""
+    return as_finite(as_tensor(values, name).cpu().double(), name).numpy(force=True)
 
 
 def _longitudes(east: _Array, north: _Array, extent: Sequence[float] | None) -> _Array:

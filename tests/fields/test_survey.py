@@ -10,7 +10,7 @@ import rasterio
 from scipy import interpolate, ndimage
 
 import torchtv
-from torchtv import io
+from torchtv import io, survey
 
 
 @pytest.fixture(autouse=True)
@@ -134,3 +134,16 @@ def test_real_soundings_are_predicted_better_than_linearly(cli, shared_data):
 def test_a_column_of_remarks_is_no_value(tmp_path):
     (tmp_path / "a.csv").write_text("lon,lat,depth,Remarks\n1,2,-30,calm\n3,4,-50,\n")
     assert torchtv.io.read_samples(tmp_path / "a.csv").values.tolist() == [-30, -50]
+
+
+def test_whole_number_coordinates_are_not_rounded():
+    east, north = np.indices((8, 8)).reshape(2, -1) + np.array([[32_500_000], [5_600_000]])
+    options = {"cell": 1, "weight": 1e-3, "tol": 0, "max_iter": 2}
+    whole, floats = (survey.grid(x, north, east % 8.0, **options)[0] for x in (east, 1.0 * east))
+    assert whole.data.shape == (1, 7, 7) and whole.data.equal(floats.data)
+
+
+def test_a_system_that_geotiff_cannot_state_is_refused():
+    rotated = "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +o_lon_p=0 +lon_0=18 +datum=WGS84"
+    with pytest.raises(ValueError, match="GeoTIFF cannot state"):
+        survey.grid([0, 1, 2], [0, 2, 1], [1, 2, 3], 1, 0.1, crs=rotated)

@@ -1,7 +1,9 @@
 import struct
 import subprocess
 import sys
+import tracemalloc
 import zlib
+from pathlib import Path
 
 import numpy as np
 import PIL.Image
@@ -9,6 +11,7 @@ import pytest
 import tifffile
 
 from torchtv import io
+from torchtv.io import limits
 from torchtv.io.atomic import atomic_path
 from torchtv.io.extras import require
 
@@ -113,3 +116,25 @@ def test_a_folder_is_replaced_whole(tmp_path):
 def test_a_missing_extra_names_its_install_command():
     with pytest.raises(ImportError, match=r'pip install "\.\[large\]"'):
         require("no_such_module", "large")
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.fits.gz", "a.png", "a.tif"])
+def test_what_cannot_fit_in_memory_is_refused_before_it_is_unpacked(cli, monkeypatch, name):
+    io.write(name, np.zeros((1500, 1500), np.uint8))
+    monkeypatch.setattr(limits, "_memory", lambda: 10**7)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="of memory to be read"):
+            io.read(name)
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_video_and_a_folder_of_frames_are_named_for_what_they_are(cli):
+    Path("in").mkdir()
+    Path("in/a.avi").write_bytes(b"RIFF\0\0\0\0AVI LIST")
+    WRITERS["a.png"]("in/a.png")
+    assert "this is a video" in cli("denoise in/a.avi -o b.png").errors[0]
+    assert cli("denoise in -o out -w 0")[::2] == (0, [])
+    assert "no table of samples" in cli("resample in -o b.tif").errors[0]

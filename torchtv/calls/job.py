@@ -42,6 +42,7 @@ class Job:
         dark_level: The camera's offset, if the data still holds it; None if it is to be found.
         is_separable: Whether the model holds nothing for each image but the `psf` and `bending`
             that a `partial` binds, so that each image of the batch can be a job of its own.
+        fills_voids: Whether the result matters where samples are missing.
     """
 
     data: Tensor
@@ -61,6 +62,7 @@ class Job:
     offset: float = 0.0
     dark_level: float | None = 0.0
     is_separable: bool = False
+    fills_voids: bool = True
 
     @property
     def is_denoising(self) -> bool:

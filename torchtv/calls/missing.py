@@ -2,7 +2,10 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,6 +15,11 @@ from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.starts import fill_holes
+from torchtv.operators.padding import dilate
+
+_FREE_RIM = 4  # samples
+
+are_fills_wanted: ContextVar[bool] = ContextVar("are_fills_wanted", default=True)
 
 
 def mark_missing(job: Job, name: str, marked: Tensor | None, *, expects_nan: bool = False) -> Job:
@@ -67,6 +75,29 @@ def ignoring(job: Job, samples: Tensor) -> Job:
     filled = (job.fill or fill_holes)(job.data, known)
     options = dataclasses.replace(job.options, confidence=confidence)
     return dataclasses.replace(job, data=filled, options=options, known=known)
+
+
+@contextmanager
+def fills_unwanted() -> Iterator[None]:
+    """Tell the tasks within that their result is thrown away wherever a sample is missing."""
+    token = are_fills_wanted.set(False)
+    try:
+        yield
+    finally:
+        are_fills_wanted.reset(token)
+
+
+def anchored(job: Job) -> Job:
+    """The job with its stand-ins trusted deep inside voids, if nobody will look there.
+
+    Left free, a sea or a transparent background takes thousands of steps to settle.
+    """
+    if job.fills_voids or job.known is None or not job.is_image:
+        return job
+    blur = 0 if job.psf is None else max(job.kernels().shape[-2:]) // 2
+    is_deep = ~dilate(job.known, _FREE_RIM + blur, job.data.ndim - 2)
+    confidence = cast(Tensor, job.options.confidence)
+    return job.with_options(confidence=torch.where(is_deep, 1, confidence))
 
 
 def fill_with_zero(data: Tensor, known: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import extremes, readable
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, WeightRule
+from torchtv.calls.missing import anchored
 from torchtv.calls.offset import above_offset
 
 _RESOLUTION = 5e-6  # some forty roundings of a float32
@@ -38,7 +39,7 @@ def solve(job: Job, rule: WeightRule) -> Solved:
     """Analyse the job's data, choose its settings and solve it whole."""
     job, rule = analysed(job, rule)
     with progress_bar(share=1, each_solve=1 if rule.is_local else _ITERATE):
-        outcome = rule.solve(job)
+        outcome = rule.solve(anchored(job))
     solution, settings = outcome.solution, outcome.settings
     result = solution.result
     if readable(result) and result.data_ptr() == job.data.data_ptr():

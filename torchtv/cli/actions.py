@@ -158,8 +158,8 @@ class Actions:
         image = pictures.load(files, self.run)
         chosen = decomposition(model, image.metadata.full_scale) if model else None
         (cartoon, texture), info = self._call("decompose", image, model=chosen, psf=psf)
-        report = self._saved(files, image, cartoon, info)
         pictures.write(texture_path, self.run, texture)
+        report = self._saved(files, image, cartoon, info)  # last, since it may replace the input
         return report | {"texture": str(texture_path), "weight": None}
 
     def _restore(self, files: Files, name: str, save_psf: Path | None = None, **own: Any) -> Report:
@@ -202,7 +202,7 @@ class Actions:
         run, keywords = self.run, self._given(metadata, own)
         if self.fits != FitsOptions():
             raise ValueError(
-                "an image that is streamed from disk takes no --hdu or map of its noise"
+                "an image that is streamed from disk takes no --hdu, --series or noise map"
             )
         if run.plot:
             warnings.warn("an image that is streamed from disk gets no --plot", stacklevel=1)

@@ -2,14 +2,19 @@
 
 import io
 import os
+import signal
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import metadata
 from typing import Annotated
 
 import typer
+from typer.core import TyperCommand
 
 from torchtv._base.progress import lines_when_piped
+from torchtv.cli import journal
 from torchtv.cli.commands import ALL
 from torchtv.cli.demo import demo
 from torchtv.cli.doctor import doctor
@@ -31,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             is_unicode = stream.encoding.lower() == "utf-8"
             stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
     try:
-        with warnings_as_lines(), lines_when_piped():
+        with warnings_as_lines(), lines_when_piped(), _tidy_on_termination():
             app = _build(with_plugins=arguments[0] not in _COMMANDS)
             return app(arguments, prog_name="torchtv", standalone_mode=False) or 0
     except typer.TyperException as error:
@@ -44,6 +49,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
 
 
+@contextmanager
+def _tidy_on_termination() -> Iterator[None]:
+    """Let `kill`, and a cluster's time limit, unwind a write as Ctrl-C does."""
+    is_ours = threading.current_thread() is threading.main_thread()
+    if not is_ours or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+class _Resumable(TyperCommand):
+    def invoke(self, ctx: typer.Context) -> object:  # type: ignore[override]
+        with journal.kept_for(str(self.name), ctx.params):
+            return super().invoke(ctx)
+
+
 def _build(with_plugins: bool) -> typer.Typer:
     app = typer.Typer(
         add_completion=False,
@@ -54,10 +79,10 @@ def _build(with_plugins: bool) -> typer.Typer:
     app.callback()(_torchtv)
     plugins = metadata.entry_points(group=PLUGIN_GROUP) if with_plugins else ()
     for name, command in _COMMANDS.items():
-        app.command(name)(with_groups(command))
+        app.command(name, cls=_Resumable)(with_groups(command))
     for plugin in plugins:
         if plugin.name not in _COMMANDS:
-            app.command(plugin.name)(_load(plugin))
+            app.command(plugin.name, cls=_Resumable)(_load(plugin))
     return app
 
 

@@ -10,17 +10,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import typer
 
+from torchtv.cli import journal
+from torchtv.cli.guard import Guard, active
+from torchtv.cli.journal import Report as Report
 from torchtv.cli.messages import explain, say, warnings_as_lines
 from torchtv.cli.options import Run
 from torchtv.io import formats
-from torchtv.io.atomic import check_writable
+from torchtv.io.atomic import check_writable, tidy
 from torchtv.io.formats import is_zarr, is_zarr_store
-
-Report = dict[str, Any]  # what was chosen and done for a file: sigma, weight, iterations...
 
 _SUFFIXES = (*formats.WRITTEN, ".zarr")
 
@@ -40,6 +40,8 @@ class Files:
 
 def refuse_overwrite(path: Path, force: bool) -> None:
     """Raise ``FileExistsError`` unless ``path`` is free or may be replaced."""
+    if (guard := active.get()) is not None:
+        guard.check(path)
     if path.is_dir() and any(path.iterdir()) and not is_zarr_store(path):
         raise FileExistsError(f"{path} is a folder with other files in it; choose another name")
     if path.exists() and not force and not (path.is_dir() and not is_zarr(path)):
@@ -77,7 +79,7 @@ def _is_series(path: Path) -> bool:
 def _is_image(path: Path) -> bool:
     if path.is_dir():
         return is_zarr(path)
-    return formats.has_image_name(path) or _format_of(path) not in (None, "zip")
+    return formats.has_image_name(path) or _format_of(path) not in (None, "zip", "video")
 
 
 def _format_of(path: Path) -> str | None:
@@ -105,7 +107,9 @@ def plan(
     ``wanted`` picks from a folder's files, by default the images. In a folder of results, an
     input whose format cannot be written without loss takes the suffix ``fallback``.
     """
-    sources = find_inputs(inputs, wanted)
+    sources = [
+        path for path in find_inputs(inputs, wanted) if not journal.current().is_result(path)
+    ]
     if not sources:
         raise FileNotFoundError(f"found no input in {', '.join(inputs)}")
     if _names_a_file(output, len(sources), is_literal=sources == [Path(inputs[0])]):
@@ -121,7 +125,10 @@ def plan(
 
 def plan_samples(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
     """`plan`, for tables of samples."""
-    return plan(inputs, output, run, wanted=_is_table, fallback=".tif")
+    planned = plan(inputs, output, run, wanted=_is_table, fallback=".tif")
+    if all(files.source.is_dir() for files in planned):
+        raise FileNotFoundError(f"{', '.join(inputs)}: found no table of samples, in CSV or NPZ")
+    return planned
 
 
 def plan_psf(name: str, planned: Sequence[Files], run: Run) -> Path:
@@ -133,6 +140,7 @@ def plan_psf(name: str, planned: Sequence[Files], run: Run) -> Path:
         raise typer.BadParameter("end it in .png, .tif, .npy or .fits", param_hint="--save-psf")
     if path.resolve() in (planned[0].source.resolve(), planned[0].target.resolve()):
         raise typer.BadParameter("it needs a name of its own", param_hint="--save-psf")
+    Guard(journal.current().consulted).check(path)
     refuse_overwrite(path, run.force)
     check_writable(path)
     return path
@@ -191,21 +199,31 @@ def _suffix(source: Path, run: Run, fallback: str) -> str:
         return ""
     format = formats.FORMATS[_format_of(source) or "raw"]
     if format.encoder is None or format.is_lossy:
-        return fallback
+        return format.kept_as or fallback
     return formats.split_name(source)[1] if formats.named_by(source) is format else format.suffix
 
 
 def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]) -> None:
-    """Work on each input and print its report. If any failed, exit with status 1 at the end."""
+    """Work on each input and print its report. If any failed, exit with status 1 at the end.
+
+    An input that an interrupted run of the same call has finished is reported again, not redone.
+    """
     run.start_torch()
-    written: dict[Path, Path] = {}
+    log, failures = journal.current(), 0
+    guard = Guard([*(files.source for files in planned), *log.consulted])
     for files in planned:
         report: Report = {"input": str(files.source), "output": str(files.target)}
         start = time.perf_counter()
         try:
-            _check(files, run, written)
-            with warnings_as_lines(files.source) as said:
-                report |= work(files) | {"warnings": said}
+            if (earlier := log.finished(files.source)) is not None:
+                report |= earlier | {"resumed": True}
+            else:
+                with guard.working_on(files.source, log), warnings_as_lines(files.source) as said:
+                    _check(files, run)
+                    report |= work(files) | {"warnings": said}
+                report["seconds"] = round(time.perf_counter() - start, 3)
+                log.note_finish(files.source, report)
+            guard.add_result(files.target, files.source)
         except typer.TyperException:
             raise  # the call is wrong, for every file alike
         except Exception as error:
@@ -213,26 +231,23 @@ def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]
                 raise
             report |= {"output": None, "error": explain(error, files.source)}
             say("error", report["error"])
-        else:
-            written[files.target] = files.source
-            report["seconds"] = round(time.perf_counter() - start, 3)
+            failures += 1
         if run.json:
-            print(json.dumps(_finite(report), ensure_ascii=False), flush=True)
+            print(json.dumps(_finite(report)), flush=True)
         elif not run.quiet and "error" not in report:
             print(_summary(report), flush=True)
-    if len(written) < len(planned):
+    if failures:
         raise typer.Exit(1)
+    log.discard()
 
 
-def _check(files: Files, run: Run, written: dict[Path, Path]) -> None:
+def _check(files: Files, run: Run) -> None:
+    if not files.source.exists():
+        tidy(files.source)  # a killed run may have set it aside
     if not files.source.exists():
         raise FileNotFoundError(errno.ENOENT, "no such file", str(files.source))
     if files.source.is_dir() and not (is_zarr(files.source) or _is_series(files.source)):
         raise ValueError("the folder holds no file to work on")
-    if files.target in written:
-        raise FileExistsError(
-            f"{files.target} is the result of {written[files.target]}; rename one"
-        )
     refuse_overwrite(files.target, run.force)
     check_writable(files.target)
     if run.plot:
@@ -258,6 +273,8 @@ def _summary(report: Report) -> str:
             return f"({', '.join(map(show, value))})"
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
+    if report.get("resumed"):
+        return f"{report['input']} -> {report['output']}: done by an earlier run"
     shown = {
         name: report.get(name)
         for name in ("pattern", "psf", "confidence in psf", "sigma", "weight")

@@ -19,6 +19,8 @@ def explain(error: Exception, subject: object = None) -> str:
         message = error.strerror.lower()
         if isinstance(error.filename, str | bytes | os.PathLike):
             message = f"{os.fsdecode(error.filename)}: {message}"
+    elif isinstance(error, MemoryError) and error.__cause__ is not None:
+        message = str(error)  # of a file's reading, which no tile would help
     elif isinstance(error, MemoryError) or "allocate memory" in str(error):
         message = "out of memory; try --tile 1024, or a smaller image"
     elif isinstance(error, ValueError | TypeError | ImportError | OSError):

@@ -29,7 +29,7 @@ def finite(value: T) -> T:
 _model = partial(typer.Option, metavar="X", rich_help_panel="Model", callback=finite)
 _solver = partial(typer.Option, metavar="X", rich_help_panel="Solver", callback=finite)
 _large = partial(typer.Option, rich_help_panel="Large images")
-_fits = partial(typer.Option, rich_help_panel="FITS, and maps of the noise")
+_fits = partial(typer.Option, rich_help_panel="Which image of a file, and maps of its noise")
 _map = partial(typer.Option, rich_help_panel="Maps")
 
 Ndim = Annotated[
@@ -187,6 +187,14 @@ class FitsOptions:
     hdu: Annotated[
         str | None,
         _fits(metavar="NAME|N", help="The image of a FITS file. By default its first of science."),
+    ] = None
+    series: Annotated[
+        str | None,
+        _fits(
+            metavar="NAME|N",
+            help="The scene, position, series or variable of a file with several. By default the "
+            "first.",
+        ),
     ] = None
     weight_map: Annotated[
         str | None,

@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,13 @@ from torch import Tensor
 from torchtv._base.tensors import as_tensor
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.info import Info
+from torchtv.calls.missing import fills_unwanted
 from torchtv.calls.options import Options
-from torchtv.files.stack import Stack
+from torchtv.files.stack import Stack, unseen_samples
 from torchtv.io.codecs.development import balance_gains, develop
 from torchtv.io.image import Image, as_image
 from torchtv.io.metadata import Metadata, Sensor, channel_axis
+from torchtv.io.origin import as_written
 from torchtv.io.pixels.axes import batch_keywords
 from torchtv.psf import named
 
@@ -67,7 +70,8 @@ class Call:
         batch, confidence = stack.measurements(given)
         if confidence is not None:
             keywords["confidence"] = confidence
-        result, info = self.task(batch, **keywords | {"channel_axis": 1, "return_info": True})
+        with nullcontext() if "mask" in keywords else fills_unwanted():
+            result, info = self.task(batch, **keywords | {"channel_axis": 1, "return_info": True})
         settings = {
             name: stack.give_map(value) if name in _MAPS and _is_map(value) else value
             for name, value in info.settings.items()
@@ -129,7 +133,10 @@ def psf_ndim(psf: object, metadata: Metadata) -> int:
 
 def _names_axes(metadata: Metadata) -> bool:
     """Whether the file states its axes; those of a bare array are only a guess."""
-    return metadata.format in ("tiff", "nifti", "dicom") or metadata.native.get("group") is not None
+    return (
+        as_written(metadata).format in ("tiff", "nifti", "dicom")
+        or metadata.native.get("group") is not None
+    )
 
 
 def denoising(call: Call) -> tuple[Image, Info]:
@@ -166,7 +173,7 @@ def deblurring(call: Call) -> tuple[Image, Info]:
 def inpainting(call: Call) -> tuple[Image, Info]:
     """The file's own voids are holes too, and the result has none."""
     image, mask = call.image, call.keywords.get("mask")
-    holes = _with_nan(image).isnan()
+    holes = _with_nan(replace(image, alpha=None)).isnan()
     if mask is None and not holes.any():
         raise ValueError("no pixel is NaN or no-data; mark the missing ones with a mask (--mask)")
     if mask is not None:
@@ -180,13 +187,16 @@ def inpainting(call: Call) -> tuple[Image, Info]:
     ndim = call.keywords.get("ndim", natural_ndim(image.metadata))
     stack = Stack(replace(image, missing=None), ndim)
     batch, info = call.with_keywords(mask=stack.split(holes)).solve(stack)
-    return stack.result(batch, call.history), info
+    result = stack.result(batch, call.history)
+    if image.alpha is not None and not image.metadata.premultiplied:  # a hole may be transparent
+        result = replace(result, data=stack.with_voids(batch).where(holes, result.data))
+    return result, info
 
 
 def decomposing(call: Call) -> tuple[tuple[Image, Image], Info]:
     stack = Stack(call.image, call.keywords.get("ndim", 2))
     (cartoon, texture), info = call.solve(stack)
-    texture = replace(stack.result(texture, f"{call.history}, texture"), is_difference=True)
+    texture = stack.result(texture, f"{call.history}, texture", is_difference=True)
     return (stack.result(cartoon, call.history), texture), info
 
 
@@ -265,10 +275,9 @@ def _times(level: Any, factor: float) -> Any:
 
 
 def _with_nan(image: Image) -> Tensor:
-    """The data, with NaN where the file has none."""
-    if image.missing is None:
-        return image.data
-    return image.data.masked_fill(image.missing.to(image.data.device), torch.nan)
+    """The data, with NaN where the file has none, or shows none."""
+    unseen = unseen_samples(image)
+    return image.data if unseen is None else image.data.masked_fill(unseen, torch.nan)
 
 
 def _is_map(value: object) -> bool:

@@ -73,9 +73,12 @@ class Stack:
             # Over a typical pixel's, so that sigma and the weight keep their meaning.
             relative = np.sqrt(weights / np.median(weights[weights > 0])).astype(np.float32)
             confidence = self.split(torch.from_numpy(relative)).to(batch.device)
-        if self._voids is None:
+        if self.image.alpha is not None and self.image.metadata.premultiplied:
+            opacity = self.split(self.image.alpha[None]).to(batch)
+            batch = batch / opacity.where(opacity > 0, 1)
+        if (unseen := unseen_samples(self.image)) is None:
             return batch, confidence
-        batch, known = without_voids(batch, self._voids)
+        batch, known = without_voids(batch, self.split(unseen))
         return batch, known if confidence is None else confidence.to(known).where(known > 0, 0)
 
     def take_map(self, value: object, name: str) -> Tensor:
@@ -92,8 +95,11 @@ class Stack:
         count, _, *depth = self.split(self.image.data).shape[:-2]
         return self.join(batch.expand(count, -1, *depth, -1, -1))
 
-    def result(self, batch: Tensor, history: str) -> Image:
-        """The image that a task's result makes, which `io.write` stores as the source was."""
+    def result(self, batch: Tensor, history: str, is_difference: bool = False) -> Image:
+        """The image that a task's result makes, which `io.write` stores as the source was.
+
+        Transparent pixels keep the colours that they hide.
+        """
         image, data, voids = self.image, self.with_voids(batch), self._voids_of(batch)
         earlier = None if image.source is None else image.metadata.history
         done = f"{earlier}; {history}" if earlier else history
@@ -102,10 +108,14 @@ class Stack:
         if alpha is not None and alpha.shape != data.shape[1:]:
             slices = alpha.reshape(-1, 1, *alpha.shape[-2:])
             alpha = interpolate(slices, data.shape[-2:], mode="bilinear").reshape(data.shape[1:])
+        if alpha is not None and image.metadata.premultiplied:
+            data = data * alpha.to(data)
+        elif (hidden := transparent(image)) is not None and data.shape == image.data.shape:
+            data = data.where(~hidden, 0 if is_difference else image.data.to(data))
         missing = None if voids is None else self.join(voids.expand(batch.shape))
         source = replace(image.source or image, jpeg=None)
         source = source if missing is not None else replace(source, missing=None)
-        return Image(data, alpha, metadata, missing, source=source)
+        return Image(data, alpha, metadata, missing, source=source, is_difference=is_difference)
 
     def _voids_of(self, batch: Tensor) -> Tensor | None:
         if self._voids is None:
@@ -116,6 +126,22 @@ class Stack:
     def _voids(self) -> Tensor | None:
         missing = self.image.missing
         return None if missing is None else self.split(missing).to(self.image.data.device)
+
+
+def transparent(image: Image) -> Tensor | None:
+    """Where nothing shows. Some programs leave a whole unused alpha channel at 0."""
+    if image.alpha is None or image.alpha.all() or not image.alpha.any():
+        return None
+    return (image.alpha == 0).to(image.data.device).expand(image.data.shape)
+
+
+def unseen_samples(image: Image) -> Tensor | None:
+    """The samples that must sway no others: missing or transparent."""
+    hidden = transparent(image)
+    if image.missing is None:
+        return hidden
+    missing = image.missing.to(image.data.device)
+    return missing if hidden is None else missing | hidden
 
 
 def _zoomed(metadata: Metadata, shape: torch.Size) -> Metadata:

@@ -7,6 +7,8 @@ them, since the command line's help reads this table and must load no NumPy.
 import os
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,7 +30,9 @@ class Format:
         has_nodata: Whether any value can be named as the mark of missing samples.
         has_geometry: Whether it keeps the spacing and the place of voxels from any source.
         may_be_packed: Whether the whole file may be compressed, as by gzip.
-        advice: For a kind that is known but not read, how to convert it.
+        advice: How to convert a file that is not read.
+        has_series: Whether its decoder takes a third argument, which of several images to read.
+        kept_as: For a format that is only read, the suffix of the one that holds its metadata.
     """
 
     name: str
@@ -44,6 +48,8 @@ class Format:
     has_geometry: bool = False
     may_be_packed: bool = False
     advice: str | None = None
+    has_series: bool = False
+    kept_as: str | None = None
 
     @property
     def suffix(self) -> str:
@@ -55,17 +61,16 @@ _RAW = (
     ".raw .rw2 .rwl .sr2 .srf .srw"
 )
 _BIO_FORMATS = "convert it to OME-TIFF, with Bio-Formats (bfconvert IN OUT.ome.tif) or in Fiji"
+_LIBHEIF = "convert it to PNG, with libheif (heif-convert IN OUT.png) or a photo viewer"
 _UNREAD = (
-    ("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE", _BIO_FORMATS),
-    ("nd2", "Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a", _BIO_FORMATS),
-    ("lif", "Leica LIF", ".lif", rb"\x70\0\0\0....\x2a", _BIO_FORMATS),
     ("mrc", "MRC", ".mrc", rb".{208}MAP ", _BIO_FORMATS),
+    ("avif", "AVIF", ".avif", rb"....ftypavi[fs]", _LIBHEIF),
     (
-        "heic",
-        "HEIC or AVIF",
-        ".heic .heif .avif",
-        rb"....ftyp(he[iv][cxms]|m[is]f1|avi[fs])",
-        "convert it to PNG, with libheif (heif-convert IN OUT.png) or a photo viewer",
+        "video",
+        "a video",
+        ".avi .mp4 .mov .mkv .webm",
+        rb"RIFF....AVI |....ftyp(iso[m2-6]|mp4[12]|avc1|qt  |M4V )|\x1a\x45\xdf\xa3",
+        "save its frames as pictures: ffmpeg -i IN frames/%04d.png",
     ),
     (
         "hdf5",
@@ -88,6 +93,11 @@ _UNREAD = (
         rb".{344}ni1\0",
         "convert it to one file: nibabel.save(nibabel.load('IN'), 'OUT.nii.gz')",
     ),
+)
+_MICROSCOPES = (
+    ("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE"),
+    ("nd2", "Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a"),
+    ("lif", "Leica LIF", ".lif", rb"\x70\0\0\0....\x2a"),
 )
 _HEAD = 352  # bytes, up to the end of NIfTI's signature
 _ROWS = (
@@ -134,6 +144,31 @@ _ROWS = (
     Format("bmp", "BMP", ".bmp", rb"BM.{13}\0", "pillow"),
     Format("gif", "GIF", ".gif", rb"GIF8[79]a", "pillow"),
     Format("webp", "WebP", ".webp", rb"RIFF....WEBP", "pillow", is_lossy=True),
+    Format(
+        "heic",
+        "HEIC",
+        ".heic .heif .hif",
+        rb"....ftyp(he[iv][cxms]|m[is]f1)",
+        "heic",
+        is_lossy=True,
+        advice=_LIBHEIF,
+        has_series=True,
+    ),
+    *(
+        Format(
+            *row, f"microscope.{row[0]}", advice=_BIO_FORMATS, has_series=True, kept_as=".ome.tif"
+        )
+        for row in _MICROSCOPES
+    ),
+    Format(  # netCDF-4 has HDF5's signature, and is told from it by its name
+        "netcdf",
+        "netCDF",
+        ".nc .nc4 .cdf",
+        rb"CDF[\x01\x02\x05]",
+        "netcdf",
+        has_series=True,
+        kept_as=".tif",
+    ),
     Format("raw", "camera raw", _RAW, None, "raw"),
     Format(
         "zarr", "Zarr", ".zarr", None, has_nodata=True
@@ -155,7 +190,8 @@ def detect(path: Path, limits: Limits = DEFAULT_LIMITS) -> str | None:
     limits.check_file_bytes(status.st_size)
     with path.open("rb") as file:
         if (name := detect_content(file.read(_HEAD))) is not None:
-            return name
+            is_netcdf = name == "hdf5" and path.suffix.lower() in FORMATS["netcdf"].suffixes.split()
+            return "netcdf" if is_netcdf else name
     with streams.opened(path) as content:
         name = detect_content(content.read(_HEAD))
     return name if name and FORMATS[name].may_be_packed else None
@@ -163,8 +199,23 @@ def detect(path: Path, limits: Limits = DEFAULT_LIMITS) -> str | None:
 
 def refuse_unread(name: str | None) -> None:
     """Name a kind of file that is known but not read, and say how to convert it."""
-    if name is not None and (format := FORMATS[name]).advice:
+    if name is not None and (format := FORMATS[name]).advice and not format.decoder:
         raise ValueError(f"this is {format.title}, which torchtv does not read; {format.advice}")
+
+
+@contextmanager
+def opening(name: str) -> Iterator[None]:
+    """Tell a library's refusal of a file in plain words. Makers change their formats often."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or getattr(error, "filename", None):
+            raise
+        format = FORMATS[name]
+        raise ValueError(
+            f"this {format.title} file is damaged or cut off ({str(error)[:80]}); "
+            f"if other programs open it, {format.advice}"
+        ) from error
 
 
 def detect_content(head: bytes) -> str | None:

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from torchtv.io.errors import CUT_OFF
+from torchtv.io.limits import check_memory
 
 _OPENERS = {rb"\x1f\x8b\x08": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 _PIECE = 2**24
@@ -30,6 +32,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 def read_exactly(file: IO[bytes], count: int) -> bytes:
     """In pieces, so that a header's false claim takes no more memory than the file has content."""
     pieces = []
+    check_memory(2 * count)
     while count > 0:
         if not (piece := file.read(min(count, _PIECE))):
             raise ValueError(CUT_OFF)
@@ -38,10 +41,17 @@ def read_exactly(file: IO[bytes], count: int) -> bytes:
     return b"".join(pieces)
 
 
+class _Checked(io.BufferedRandom):
+    """Given a descriptor, Pillow and NumPy write to it themselves, and miss a full disk."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 @contextmanager
 def created(path: Path) -> Iterator[IO[bytes]]:
     """A file to write, through gzip if its name ends in .gz."""
-    with path.open("wb") as file:
+    with _Checked(io.FileIO(str(path), "w+")) as file:
         if path.suffix.lower() != ".gz":
             yield file
             return

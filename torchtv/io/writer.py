@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv.io.atomic import atomic_path
+from torchtv.io.errors import reading_back
 from torchtv.io.formats import FORMATS, Format, format_for, named_by
 from torchtv.io.image import Image, as_planes
+from torchtv.io.limits import UNLIMITED
 from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.origin import as_written, check_replaceable, result_path
 from torchtv.io.pixels import storage
 from torchtv.io.pixels.levels import to_float, to_stored
 from torchtv.io.pixels.loss import loss_of
 from torchtv.io.pixels.orientation import is_upside_down
+from torchtv.io.reader import decode_alone
 
 
 def write(
@@ -32,8 +35,8 @@ def write(
     """Write PNG, TIFF, JPEG, NPY, FITS, NIfTI or DICOM, as the suffix says, atomically.
 
     Args:
-        path: Where to write. An existing file is replaced, unless it is a DICOM source. A DICOM
-            series goes to a new folder.
+        path: Where to write. An existing file is replaced, unless it is a source that is DICOM
+            or holds more images than were read. A DICOM series goes to a new folder.
         data: An `Image`, which needs no ``like``. Or a tensor ``(H, W)``, ``(C, H, W)`` or
             ``(C, D, H, W)``, on the scale that `read` gives. A NumPy array ``(H, W, 3)`` or
             ``(H, W, 4)`` is channels-last.
@@ -49,6 +52,7 @@ def write(
 
     Raises:
         ValueError: The format cannot hold the data. Nothing is written.
+        OSError: The disk is full, say. An existing file stays as it was.
     """
     if like is not None and not isinstance(like, Image):
         raise TypeError(f"like must be what torchtv.io.read returns, not {type(like).__name__}")
@@ -60,7 +64,7 @@ def write(
         history, like = history or like.metadata.history, like.source
     format, planes = target_format(path, like), as_planes(data)
     values = planes if planes.dtype in (np.float32, np.float64) else to_float(planes)
-    source = like.metadata if like else _describe(planes, format.name)
+    source = as_written(like.metadata) if like else _describe(planes, format.name)
     alpha = None if like is None or like.alpha is None else _resize(like.alpha, planes.shape[1:])
     if is_upside_down(source, format.name):
         values = values[..., ::-1, :]
@@ -86,12 +90,15 @@ def write(
     stored_alpha = None if alpha is None else to_stored(alpha, dtype, depth)
     metadata = replace(metadata, history=f"torchtv {version('torchtv')}: {history or 'written'}")
     pixels = Pixels(storage.to_samples(values, metadata), stored_alpha, metadata, mask)
-    with atomic_path(path) as scratch:
+    with result_path(Path(path), format.name, source, planes.shape[-2:]) as scratch:
         import_module(f"torchtv.io.codecs.{format.encoder}").encode(scratch, pixels)
+        with reading_back(scratch):
+            if (count := decode_alone(scratch, UNLIMITED).colour.size) < planes.size:
+                raise ValueError(f"it has {count:,} of {planes.size:,} samples")
 
 
 def target_format(path: str | os.PathLike[str], like: Image | None) -> Format:
-    """The format that `write` would use. It refuses to put anything in a DICOM source's place."""
+    """The format that `write` would use. It refuses the place of a source that would be lost."""
     native, target = like.metadata.native if like else {}, Path(path)
     if target.exists() and any(
         p.exists() and p.samefile(target) for p in native.get("sources", ())
@@ -99,6 +106,8 @@ def target_format(path: str | os.PathLike[str], like: Image | None) -> Format:
         raise ValueError(
             f"{target} is the DICOM source, which is never replaced; choose a new name"
         )
+    if like is not None:
+        check_replaceable(target, like.metadata)
     named = named_by(path)
     if not native.get("is_series") or named not in (None, FORMATS["dicom"]):
         if like is not None:

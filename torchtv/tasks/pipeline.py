@@ -12,7 +12,7 @@ from torchtv.calls.arrays import Layout
 from torchtv.calls.batches import EachImage, differs_by_image, image_job, joined
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.missing import mark_missing
+from torchtv.calls.missing import are_fills_wanted, mark_missing
 from torchtv.calls.psf_guards import check_psf
 from torchtv.calls.solving import Solved, solve
 from torchtv.large.layout import TiledLayout
@@ -32,6 +32,8 @@ def prepared(
     given = {key: getattr(job.options, key) for key in ("confidence", "mu")}
     maps = {k: v if isinstance(v, EachImage) else layout.take_map(v, k) for k, v in given.items()}
     job = job.with_options(**maps, init=layout.take_result(job.options.init, "init"))
+    if not torch.compiler.is_compiling():
+        job = replace(job, fills_voids=are_fills_wanted.get())
     marked = layout.mask if marked is None else marked
     if isinstance(layout, TiledLayout):  # each tile is marked when it is cut
         return replace(job, known=None if marked is None else marked == 0)

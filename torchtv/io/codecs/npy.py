@@ -6,6 +6,7 @@ from typing import IO
 
 import numpy as np
 
+from torchtv.io import streams
 from torchtv.io.errors import CUT_OFF
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
@@ -54,7 +55,7 @@ def encode(path: Path, pixels: Pixels) -> None:
         stored = np.moveaxis(planes, 0, -1)
     else:
         stored = planes[0] if planes.ndim == 3 and len(planes) == 1 else planes
-    with path.open("wb") as file:
+    with streams.created(path) as file:
         np.save(file, stored, allow_pickle=False)
 
 

@@ -1,13 +1,17 @@
 """The 8-bit formats that Pillow decodes: JPEG, and also BMP, GIF and WebP."""
 
 import io
+import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import PIL.Image
 from PIL import BmpImagePlugin, GifImagePlugin, ImageFile, JpegImagePlugin, WebPImagePlugin
 
+from torchtv.io import streams
+from torchtv.io.errors import leave_out
 from torchtv.io.formats import detect
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
@@ -16,9 +20,10 @@ from torchtv.io.pixels.colour import cmyk_to_rgb
 from torchtv.io.pixels.orientation import exif_orientation, turn_upright
 
 _MAX_JPEG_SIDE = 65_500
+_MP_ENTRIES = 0xB002
 
-_PLUGINS: dict[str, type[ImageFile.ImageFile]] = {
-    "jpeg": JpegImagePlugin.JpegImageFile,
+_PLUGINS: dict[str, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
+    "jpeg": JpegImagePlugin.jpeg_factory,
     "bmp": BmpImagePlugin.BmpImageFile,
     "gif": GifImagePlugin.GifImageFile,
     "webp": WebPImagePlugin.WebPImageFile,
@@ -40,8 +45,10 @@ def open_header(content: bytes, format: str, limits: Limits) -> ImageFile.ImageF
 def decode(path: Path, limits: Limits) -> Pixels:
     format = str(detect(path, limits))
     source = open_header(path.read_bytes(), format, limits)
-    if getattr(source, "is_animated", False):
-        warnings.warn(f"{path} is animated; only its first frame is read", stacklevel=2)
+    if format == "jpeg":
+        _note_attachments(path, source)
+    elif getattr(source, "is_animated", False):
+        leave_out(f"{path} is animated; only its first frame is read")
     mode = "L" if source.mode in ("1", "L") else "CMYK" if source.mode == "CMYK" else "RGB"
     mode += "A" if source.has_transparency_data else ""
     stored = np.asarray(source.convert(mode))
@@ -66,6 +73,15 @@ def decode(path: Path, limits: Limits) -> Pixels:
     return turn_upright(Pixels(colour, alpha, metadata), exif_orientation(metadata.exif))
 
 
+def _note_attachments(path: Path, source: ImageFile.ImageFile) -> None:
+    """Cameras append things to a JPEG file. Previews, and maps of gain or depth, are no loss."""
+    entries = getattr(source, "mpinfo", {}).get(_MP_ENTRIES, ())
+    if any(entry["Attribute"]["MPType"].startswith("Multi-Frame") for entry in entries):
+        leave_out(f"{path} holds several views; only the first is read")
+    if re.search(rb"(MotionPhoto|MicroVideo)(=[\"']|>)1", source.info.get("xmp", b"")):
+        leave_out(f"{path} is a motion photo; its video is not read")
+
+
 def encode(path: Path, pixels: Pixels) -> None:
     if pixels.alpha is not None and (pixels.alpha < 255).any():
         raise ValueError("JPEG cannot hold this image's transparency; write PNG or TIFF instead")
@@ -78,10 +94,7 @@ def encode(path: Path, pixels: Pixels) -> None:
         "xmp": metadata.xmp,
         "dpi": metadata.resolution and metadata.resolution[::-1],
     }
-    PIL.Image.fromarray(channels_last(pixels._replace(alpha=None), "JPEG")).save(
-        path,
-        "JPEG",
-        quality=95,
-        subsampling="4:4:4",
-        **{name: value for name, value in options.items() if value},
-    )
+    given = {name: value for name, value in options.items() if value}
+    picture = PIL.Image.fromarray(channels_last(pixels._replace(alpha=None), "JPEG"))
+    with streams.created(path) as file:
+        picture.save(file, "JPEG", quality=95, subsampling="4:4:4", **given)

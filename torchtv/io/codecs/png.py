@@ -5,7 +5,6 @@ other chunks, so they are read and spliced back here.
 """
 
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from torchtv.io.errors import CUT_OFF
+from torchtv.io.errors import CUT_OFF, leave_out
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first, channels_last
@@ -36,7 +35,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
     limits.check_shape(height, width)
     chunks = list(_chunks(content))
     if any(kind == b"acTL" for kind, _ in chunks):
-        warnings.warn(f"{path} is animated; only its first frame is read", stacklevel=2)
+        leave_out(f"{path} is animated; only its first frame is read")
 
     # Without the ancillary chunks, libpng has no profile or text to complain of.
     essential = [chunk for chunk in chunks if chunk[0][:1].isupper() or chunk[0] == b"tRNS"]

@@ -13,6 +13,7 @@ import numpy as np
 import rawpy
 from numpy.typing import NDArray
 
+from torchtv.io.formats import FORMATS
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels, Sensor
 from torchtv.io.pixels.orientation import upright
@@ -23,6 +24,7 @@ _SRGB_TO_XYZ = np.array(
     [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
 )
 _COMPLAINT = re.compile(rb".*: (Unexpected end of file|data corrupted at \d+)\r?\n")
+_SUPPORTED = ", ".join(format.title for format in FORMATS.values() if format.decoder)
 _stderr_lock = threading.Lock()
 
 
@@ -33,8 +35,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
                 raw.open_buffer(file)
             except rawpy.LibRawError:
                 raise ValueError(
-                    "the file is cut off, or is not in a supported format "
-                    "(PNG, JPEG, TIFF, NPY, BMP, GIF, WebP, FITS, NIfTI, DICOM or camera raw)"
+                    f"not in a supported format ({_SUPPORTED}), or else cut off"
                 ) from None
             limits.check_shape(raw.sizes.raw_height, raw.sizes.raw_width)
             raw.unpack()

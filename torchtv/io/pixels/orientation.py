@@ -50,6 +50,7 @@ def turn_upright(pixels: Pixels, orientation: int) -> Pixels:
     if orientation not in range(2, 9):
         return pixels
     colour, alpha, metadata, mask = pixels
+    metadata = replace(metadata, native=metadata.native | {"orientation": orientation})
     if metadata.exif:
         metadata = replace(metadata, exif=_without_orientation(metadata.exif))
     if metadata.xmp:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -27,6 +28,7 @@ def scheduled(scheduler: Client | ThreadPoolExecutor | str | None) -> Iterator[N
     """Compute on a cluster's address or `Client`; by default on Dask's current one, or locally."""
     dask = require("dask", "large")
     with ExitStack() as stack:
+        stack.push(_await_zarr)
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(_connect(scheduler))
         elif scheduler is None and dask.base.get_scheduler() is None:
@@ -35,6 +37,17 @@ def scheduled(scheduler: Client | ThreadPoolExecutor | str | None) -> Iterator[N
             scheduler = stack.enter_context(ThreadPoolExecutor(workers))
         with dask.config.set(_SETTINGS | ({} if scheduler is None else {"scheduler": scheduler})):
             yield
+
+
+def _await_zarr(failure: type[BaseException] | None, *_: object) -> None:
+    """When one chunk of a block fails, Zarr goes on writing the others in its own thread."""
+
+    async def others() -> None:
+        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    if failure is not None:
+        require("zarr.core.sync", "large").sync(others())
 
 
 def compute(*collections: object) -> tuple[Any, ...]:

@@ -16,10 +16,11 @@ import tifffile
 
 from torchtv.io import formats
 from torchtv.io.codecs.tiff import reader as tiff
-from torchtv.io.errors import reading
+from torchtv.io.errors import omissions, reading
 from torchtv.io.extras import require
-from torchtv.io.limits import DEFAULT_LIMITS, Limits
+from torchtv.io.limits import DEFAULT_LIMITS, UNLIMITED, Limits
 from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.origin import as_written, with_origin
 from torchtv.io.pixels.axes import channels_first
 from torchtv.io.reader import decode
 from torchtv.io.tables.auxiliary import read_mask
@@ -36,7 +37,6 @@ _LARGE = 8192**2
 
 _CHUNK_SIDE, _CHUNK_PIXELS = 1024, 2**22
 _MOST_REREAD = 2048  # stored chunks with a longer side, such as strips, are decoded once and shared
-_UNLIMITED = Limits(2**63, 2**63, 2**63)  # the caller's limits were checked on the first opening
 
 
 def suits(
@@ -71,7 +71,7 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
     tile reads its own window, so that no chunk waits in memory for its neighbours.
     """
     da = require("dask.array", "large")
-    with reading(source):
+    with reading(source), omissions() as omitted:
         if (found := _open(Path(source), limits)) is None:
             colour, alpha, metadata, mask = decode(Path(source), limits)
             if metadata.sensor is not None:
@@ -79,9 +79,9 @@ def open_pixels(source: PathLike, limits: Limits) -> tuple[Pixels, Callable[[Gri
             colour = da.from_array(colour, name=False)
             alpha = None if alpha is None else da.from_array(alpha, name=False)
             mask = None if mask is None else da.from_array(mask, name=False)
-            pixels = Pixels(colour, alpha, metadata, mask)
+            pixels = Pixels(colour, alpha, as_written(metadata), mask)
             return pixels, lambda grid: pixels
-    samples, metadata = found
+    samples, metadata = found[0], with_origin(found[1], Path(source), omitted)
     sides = zip(samples.shape, _read_chunks(samples.chunks, metadata), strict=True)
     chunks = [spans(length, side, 0) for length, side in sides]
     pixels = _lazy_pixels(samples, metadata, chunks)
@@ -149,8 +149,8 @@ class _Segmented(_Samples):
     def _read(self, index: tuple[slice, ...]) -> np.ndarray:
         zarr = require("zarr", "large")
         pieces = iter(index)
-        with (
-            tiff.open_series(self.path, _UNLIMITED) as (series, _),
+        with (  # the caller's limits were checked on the first opening
+            tiff.open_series(self.path, UNLIMITED) as (series, _),
             series.aszarr(level=0) as store,
         ):
             return zarr.open(store, mode="r")[tuple(next(pieces) if k else 0 for k in self.kept)]

@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -17,10 +18,11 @@ from torch import Tensor
 from torchtv._base.progress import progress_bar
 from torchtv._base.warnings import ConvergenceWarning, recorded_warnings, warn
 from torchtv.calls.info import Info
+from torchtv.calls.missing import fills_unwanted
 from torchtv.io import formats
-from torchtv.io.atomic import atomic_path
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
+from torchtv.io.origin import result_path
 from torchtv.io.pixels.axes import as_batch, batch_keywords
 from torchtv.io.pixels.levels import to_float
 from torchtv.io.pixels.nodata import find_voids, mark_voids
@@ -76,7 +78,7 @@ def stream(
         keywords["mask"] = _take_mask(sources.open_mask(keywords["mask"], limits), metadata, ndim)
 
     with (
-        atomic_path(target) as scratch,
+        result_path(Path(target), format, metadata, pixels.colour.shape[-2:]) as scratch,
         scheduling.scheduled(scheduler),
         recorded_warnings() as said,
         progress_bar(keywords.get("progress", False)),
@@ -134,8 +136,25 @@ def _restore(
     keywords: Any,
 ) -> tuple[da.Array, Info]:
     """The lazy result for ``(C, [D,] H, W)`` samples. Pixels without data stay so."""
-    colour, _, metadata, mask = pixels
+    colour, alpha, metadata, mask = pixels
     dtype = np.promote_types(colour.dtype, np.float32)
+
+    has_alpha = alpha is not None and "mask" not in keywords and bool(alpha.any())
+
+    def batch(planes: np.ndarray) -> da.Array:
+        return as_batch(planes, metadata, keywords.get("ndim", 2))
+
+    def opacity(pixels: Pixels) -> da.Array:
+        return batch(
+            cast(np.ndarray, pixels.alpha)[None].astype(dtype) / dtype.type(metadata.full_scale)
+        )
+
+    def visible(pixels: Pixels) -> da.Array:
+        """With straight colours, and NaN in transparent pixels too."""
+        if not has_alpha:
+            return as_images(pixels)
+        shown = np.where(opacity(pixels) > 0, opacity(pixels), dtype.type(np.nan))
+        return as_images(pixels) / (shown if metadata.premultiplied else np.sign(shown))
 
     def as_images(pixels: Pixels) -> da.Array:
         convert = partial(_values, metadata.bit_depth, metadata.nodata)
@@ -144,12 +163,23 @@ def _restore(
         )
         if pixels.mask is not None:
             values = np.where(pixels.mask, dtype.type(np.nan), values)
-        return as_batch(values, metadata, keywords.get("ndim", 2))
+        return batch(values)
 
     images = as_images(pixels)
     has_voids = "mask" not in keywords and (metadata.nodata is not None or mask is not None)
-    own = FileTiles(**vars(tiles), reread=lambda g: as_images(reread(g)), has_voids=has_voids)
-    result, info = task(images, tile=own, **keywords)
+    own = FileTiles(
+        **vars(tiles),
+        reread=lambda grid: visible(reread(grid)),
+        has_voids=has_voids or has_alpha,
+    )
+    with nullcontext() if "mask" in keywords else fills_unwanted():
+        result, info = task(visible(pixels), tile=own, **keywords)
+    if has_alpha:
+        shown = opacity(pixels).rechunk((1, -1, *result.chunks[2:]))
+        if metadata.premultiplied:
+            result = result * shown
+        elif result.shape == images.shape:
+            result = np.where(shown > 0, result, images.rechunk(result.chunks))
     if "tile" in info.settings:
         info.settings["tile"] = tiles
     if has_voids:

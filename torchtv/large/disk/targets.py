@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from torchtv.io.codecs.tiff import writer as tiff_writer
-from torchtv.io.codecs.tiff.reader import flip_white_is_zero
+from torchtv.io.codecs.tiff.reader import flip_white_is_zero, open_series
+from torchtv.io.errors import reading_back
 from torchtv.io.extras import require
+from torchtv.io.limits import UNLIMITED
 from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels import storage
 from torchtv.io.pixels.axes import stored_order, stored_shape
@@ -53,7 +55,10 @@ def write(
     asked = storage.float_depth(format, bit_depth, result.dtype) if keep_units else bit_depth
     storage.warn_of_losses(source, format, like.mask is not None)
     metadata = _layout(like, format, result, asked, keep_units)
-    with TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+    # Named after the scratch file, with whose remains it is cleared away after a kill.
+    with TemporaryDirectory(
+        prefix=f"{path.stem}-", dir=path.parent, ignore_cleanup_errors=True
+    ) as folder:
         # Tiles finish in any order and on any machine, but a TIFF file has one writer.
         gathered = Path(folder, "samples")
         array, loss = _gather(gathered, format, result, like, metadata, compute)
@@ -65,6 +70,8 @@ def write(
             gathered.rename(path)
         else:
             _write_tiff(path, array, metadata, _gather_mask(Path(folder, "mask"), like))
+            with reading_back(path), open_series(path, UNLIMITED):
+                pass  # which finds every tile that the header lists
 
 
 def _gather(

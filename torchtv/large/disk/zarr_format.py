@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtv.io.codecs.npy import guess_axes
+from torchtv.io.errors import leave_out
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata
@@ -53,6 +54,9 @@ def describe(path: Path, limits: Limits) -> tuple[Path, tuple[int, ...], Metadat
         group, pyramid = _full_size_only(dict(node.attrs), sorted(node.array_keys()))
         level = pyramid["datasets"][0]["path"]
         array = node[level]
+        levels = node.attrs.get("ome", node.attrs)["multiscales"][0]["datasets"]
+        if others := sorted(set(node.keys()) - {each["path"].partition("/")[0] for each in levels}):
+            leave_out(f"{path} also holds {', '.join(others)}, which the result does not")
         names = [a["name"] if isinstance(a, dict) else a for a in pyramid.get("axes", "tczyx")]
     else:
         names = getattr(array.metadata, "dimension_names", None) or array.attrs.get(_XARRAY_NAMES)

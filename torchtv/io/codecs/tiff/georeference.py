@@ -1,6 +1,7 @@
 """The georeferencing of a new grid. GDAL, through rasterio, knows the coordinate systems."""
 
 import io
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchtv.io.extras import require
 from torchtv.io.metadata import Metadata
 
 if TYPE_CHECKING:
+    from rasterio import Affine
     from rasterio.crs import CRS
 
 
@@ -44,12 +46,26 @@ def _system(crs: str) -> "CRS":
 
 
 def _keys(crs: str) -> geotiff.Tags:
-    """The tags in which GDAL states a system, read from a file of one pixel."""
-    rasterio = require("rasterio", "geo")
-    place = rasterio.Affine(2, 0, 0, 0, -2, 0)
-    with rasterio.MemoryFile() as file:
-        size = {"width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-        file.open(driver="GTiff", crs=_system(crs), transform=place, **size).close()
+    tags = gdal_tags(_system(crs), require("rasterio", "geo").Affine(2, 0, 0, 0, -2, 0))
+    if geotiff.KEYS not in tags:
+        raise ValueError(
+            f"GeoTIFF cannot state the system {crs!r}; leave crs out, and assign it in your GIS"
+        )
+    return tags
+
+
+def gdal_tags(
+    system: "CRS | None", place: "Affine", notes: Sequence[Mapping[str, str]] = ({}, {})
+) -> geotiff.Tags:
+    """The tags in which GDAL states a grid, read from a file of one pixel.
+
+    ``notes`` has the attributes of the whole, and then those of each band.
+    """
+    with require("rasterio", "geo").MemoryFile() as file:
+        size = {"width": 1, "height": 1, "count": len(notes) - 1, "dtype": "uint8"}
+        with file.open(driver="GTiff", crs=system, transform=place, **size) as pixel:
+            for band, attributes in enumerate(notes):
+                pixel.update_tags(band, **attributes)
         with tifffile.TiffFile(io.BytesIO(file.read())) as tiff:
             tags = tiff.pages.first.tags
             return {code: tags.valueof(code) for code in geotiff.TAGS if code in tags}

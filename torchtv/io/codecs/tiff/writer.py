@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from torchtv.io import streams
 from torchtv.io.codecs.tiff import geotiff, imagej, ome
 from torchtv.io.codecs.tiff.reader import flip_white_is_zero
 from torchtv.io.codecs.tiff.tags import NODATA_TAG, TEXT_TAGS, XMP_TAG
@@ -46,7 +47,7 @@ def save(
     """Write an image, and after it GDAL's mask of the valid pixels. Tiles need their ``size``."""
     page = dict(options)
     whole = {name: page.pop(name, None) for name in ("bigtiff", "byteorder", "imagej", "ome")}
-    with tifffile.TiffWriter(path, **whole) as file:
+    with streams.created(path) as stream, tifffile.TiffWriter(stream, **whole) as file:
         file.write(samples, **page)
         if valid is not None:
             file.write(
