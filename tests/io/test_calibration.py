@@ -149,6 +149,21 @@ def test_a_file_of_a_set_gives_its_own_position(manner):
         assert (file.asarray() == 101).all() and 'PhysicalSizeX="2"' in file.ome_metadata
 
 
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.tif"])
+def test_a_series_is_chosen_and_never_replaces_the_others(name):
+    with tifffile.TiffWriter(name) as file:
+        for n in (1, 2):
+            file.write(levels(5, 4 + n), metadata={"PhysicalSizeX": n})
+    with pytest.warns(DataWarning, match="holds 2 images.*--series"):
+        assert io.read(name).data.shape == (1, 5, 5)
+    io.write("b.tif", image := io.read(name, series=1))
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), levels(5, 6))
+    assert io.read("b.tif").metadata.spacing == ((2, 2) if "ome" in name else None)
+    assert "ome" in name or json.loads(tifffile.tiffcomment("b.tif"))["PhysicalSizeX"] == 2
+    with pytest.raises(ValueError, match="holds more than the result"):
+        io.write(name, image)
+
+
 def test_regions_are_kept_until_a_zoom():
     region = '<ROI ID="ROI:0"><Union><Point ID="Shape:0" X="3" Y="4"/></Union></ROI>'
     xml = ome_xml(["a.tif"], 0, more=region)

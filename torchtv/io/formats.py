@@ -137,6 +137,7 @@ _ROWS = (
         rb"II[*+]\0|MM\0[*+]",
         "tiff.reader",
         "tiff.writer",
+        has_series=True,
         has_nodata=True,
     ),
     Format("jpeg", "JPEG", ".jpg .jpeg .jfif", rb"\xff\xd8\xff", "pillow", "pillow", (8,), True),

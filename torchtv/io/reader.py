@@ -35,8 +35,9 @@ def read(
     its mosaic, with the black level at 0 and the white level at 1. FITS, NIfTI and DICOM give
     their own physical units, and a folder of DICOM files gives its series. `hdu` is the number or
     name of a FITS file's image; by default its first of science. `series` is likewise a CZI
-    scene, an ND2 position, a LIF series, a netCDF variable or a HEIC picture. `variance_map` names
-    a file of each pixel's variance, or `weight_map` one of its inverse, by which tasks weigh them.
+    scene, an ND2 position, a LIF or TIFF series, a netCDF variable or a HEIC picture.
+    `variance_map` names a file of each pixel's variance, or `weight_map` one of its inverse, by
+    which tasks weigh them.
 
     Raises:
         ValueError: The file is empty, damaged, of another format, or past ``limits``.

@@ -1,6 +1,7 @@
 """OME-XML: read for spacing and optics; edited and not rebuilt, so that what holds is kept."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -26,8 +27,8 @@ _RULES = {
 }
 
 
-def own_image(xml: str, path: Path) -> tuple[str | None, int]:
-    """An XML of only the first image that has planes in this file, and how many have.
+def own_image(xml: str, path: Path, choose: Callable[[list[str]], int]) -> str | None:
+    """An XML of only one image: that chosen, by their names, of those with planes in this file.
 
     Each file of a set lists the images of all. Some only name a companion that does.
     """
@@ -37,8 +38,11 @@ def own_image(xml: str, path: Path) -> tuple[str | None, int]:
         if (stub := root.find("{*}BinaryOnly")) is not None:
             root = ElementTree.fromstring(_companion(path, stub.get("MetadataFile", "")))
     except (ElementTree.ParseError, OSError):
-        return None, 0
+        return None
     images = root.findall("{*}Image")
+    if len(images) == 1 and stub is None:
+        choose([images[0].get("Name", "")])  # which refuses any other
+        return xml
     files = [image.findall("{*}Pixels/{*}TiffData/{*}UUID") for image in images]
     if not any(file.text == uuid for own in files for file in own):
         named = (file for own in files for file in own if file.get("FileName") == path.name)
@@ -48,13 +52,12 @@ def own_image(xml: str, path: Path) -> tuple[str | None, int]:
     own = [image for image in own if image.find("{*}Pixels/{*}TiffData") is not None]
     if uuid:
         root.set("UUID", uuid)
-    if len(images) == 1 and stub is None:
-        return xml, 1
     if not own or (stub is not None and not _is_whole(own[0], path.parent)):
-        return None, 0
-    for image in (image for image in images if image is not own[0]):
+        return None
+    chosen = own[choose([image.get("Name", "") for image in own])]
+    for image in (image for image in images if image is not chosen):
         root.remove(image)
-    return _text(root), len(own)
+    return _text(root)
 
 
 def _is_whole(image: ElementTree.Element, folder: Path) -> bool:

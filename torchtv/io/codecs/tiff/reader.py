@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from torchtv.io.codecs.series import choose
 from torchtv.io.codecs.tiff import ome
 from torchtv.io.codecs.tiff import tags as tiff_tags
 from torchtv.io.errors import CUT_OFF, leave_out
@@ -52,17 +54,17 @@ def is_camera_raw(path: Path) -> bool:
 
 @contextmanager
 def open_series(
-    path: Path, limits: Limits = DEFAULT_LIMITS
+    path: Path, limits: Limits = DEFAULT_LIMITS, wanted: int | str | None = None
 ) -> Iterator[tuple[tifffile.TiffPageSeries, Metadata]]:
     """Open a file's main image and check it against ``limits``, without decoding any pixel.
 
     The metadata describes the samples as stored: see `is_direct`.
     """
-    with _logged_faults() as faults, _opened(path) as file:
+    with _logged_faults() as faults, _opened(path, wanted) as (file, is_chosen):
         first = file.pages.first
         limits.check_shape(first.imagelength, first.imagewidth)
         limits.check_pages(len(file.pages))
-        series = _main_series(file, path)
+        series = _main_series(file, path, None if is_chosen else wanted)
         metadata = tiff_tags.describe(file, series)
         channels = metadata.size(channel_axis(metadata.axes))
         limits.check_shape(math.prod(metadata.shape) // channels, channels=channels)
@@ -90,8 +92,8 @@ def orientation_of(page: tifffile.TiffPage) -> int:
     return 1 if page.is_geotiff else page.tags.valueof(ORIENTATION_TAG, 1)
 
 
-def decode(path: Path, limits: Limits) -> Pixels:
-    with open_series(path, limits) as (series, metadata):
+def decode(path: Path, limits: Limits, wanted: int | str | None = None) -> Pixels:
+    with open_series(path, limits, wanted) as (series, metadata):
         page = series.keyframe
         if is_direct(series) or page.photometric in _CONVERTED:
             planes = channels_first(series.asarray().reshape(metadata.shape), metadata.axes)
@@ -140,34 +142,47 @@ def _logged_faults() -> Iterator[list[str]]:
         logger.removeFilter(intercept)
 
 
-def _opened(path: Path) -> tifffile.TiffFile:
-    """A file that shows tifffile its own OME image, and not the first of its whole set."""
+@contextmanager
+def _opened(path: Path, wanted: int | str | None) -> Iterator[tuple[tifffile.TiffFile, bool]]:
+    """The file, and whether it shows tifffile just one OME image of its own, not its whole set."""
+    as_axis = False
+
+    def pick(names: list[str]) -> int:
+        nonlocal as_axis  # tifffile can read all of Micro-Manager's positions as one stack
+        as_axis = len(names) > 1 and wanted is None and file.is_mmstack
+        return 0 if as_axis else _chosen(path, names, wanted)
+
     with tifffile.TiffFile(path) as file:
         is_ome = file.is_ome and not file.is_shaped
-        xml, count = ome.own_image(file.ome_metadata or "", path) if is_ome else (None, 0)
-        has_positions = count > 1 and file.is_mmstack  # which tifffile reads as one more axis
-    if count > 1 and not has_positions:
-        leave_out(f"{path} holds {count} images; only the first is read")
-    return tifffile.TiffFile(
-        path, omexml=xml, is_mmstack=None if has_positions or not xml else False
-    )
+        xml = ome.own_image(file.ome_metadata or "", path, pick) if is_ome else None
+    with tifffile.TiffFile(
+        path, omexml=xml, is_mmstack=None if as_axis or not xml else False
+    ) as file:
+        yield file, xml is not None
 
 
-def _main_series(file: tifffile.TiffFile, path: Path) -> tifffile.TiffPageSeries:
-    """The first full-size image. Pages that were appended one by one count as one stack."""
+def _chosen(path: Path, names: list[str], wanted: int | str | None) -> int:
+    if wanted is not None and len(names) > 1:
+        with warnings.catch_warnings(action="ignore"):  # no news, but the file must not be replaced
+            leave_out(f"{path} holds {len(names)} images")
+    return choose(path, names, wanted)
+
+
+def _main_series(
+    file: tifffile.TiffFile, path: Path, wanted: int | str | None
+) -> tifffile.TiffPageSeries:
+    """A full-size image. Pages that were appended one by one count as one stack."""
     images = [s for s in file.series if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
-    first, *others = images or file.series[:1]
-    if not others:
-        return first
-    if first.kind != "ome" and all(
+    first, *others = images = images or file.series[:1]
+    is_stack = bool(others) and first.kind != "ome" and wanted is None
+    if is_stack and all(
         len(other) == 1 and (other.shape, other.dtype) == (first.shape, first.dtype)
         for other in images
     ):
         pages = [image.keyframe for image in images]
         shape, axes = (len(pages), *pages[0].shape), "I" + pages[0].axes
         return tifffile.TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")
-    leave_out(f"{path} holds {len(images)} images; only the first is read")
-    return first
+    return images[_chosen(path, [image.name for image in images], wanted)]
 
 
 def _check_complete(series: tifffile.TiffPageSeries) -> None:

@@ -65,7 +65,8 @@ def describe(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metada
             axes = axes.replace("S", "C")  # dyes, which ImageJ can store as colours
             native["photometric"] = PHOTOMETRIC.MINISBLACK
     elif series.kind == "shaped":
-        fields = (file.shaped_metadata or [{}])[0].items()
+        notes = zip(file.series, file.shaped_metadata or (), strict=False)
+        fields = next((own for other, own in notes if other is series), {}).items()
         native["shaped"] = {k: v for k, v in fields if k not in ("shape", "truncated")}
     if page.description and not (page.is_ome or page.is_imagej or page.is_shaped):
         native["description"] = page.description
