@@ -2,6 +2,7 @@
 
 import tempfile
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def row(name: str) -> str:
     count = quick.either(10**6, 1000)
     table = np.random.default_rng(0).uniform((5e5, 4e6, -900), (5.1e5, 4.1e6, 0), (count, 3))
     lines = ["easting,northing,depth", *(f"{x:.2f},{y:.2f},{z:.2f}" for x, y, z in table.tolist())]
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         size = (path := Path(folder, "a.csv")).write_text("\n".join(map(FORMS[name], lines)))
         time = seconds(lambda: read_samples(path))
         tracemalloc.start()

@@ -238,3 +238,17 @@ def test_a_table_is_not_held_as_text(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 4 * path.stat().st_size
     finally:
         tracemalloc.stop()
+
+
+def test_gaps_far_down_a_table_are_counted_too(tmp_path):
+    rows = ["p,1,2,0.5"] * 2000
+    rows[900], rows[1300], rows[1301], rows[1500] = "p,,,0.5", "NASA,1,2,", ",,,", "p,1,2,n/a"
+    with pytest.warns(DataWarning) as told:
+        samples = io.read_samples(saved(tmp_path, "\n".join(["id,y,x,z", *rows])))
+    assert samples.values.tolist() == [0.5] * 1996
+    assert "1 of 1999 rows have no coordinate, and are left out; the first is line 902" in str(
+        told[0].message
+    )
+    assert "2 of 1999 rows have no value, and are left out; the first is line 1302" in str(
+        told[1].message
+    )

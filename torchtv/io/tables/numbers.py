@@ -55,19 +55,22 @@ class Reader:
         self._doubts: list[_Doubt] = []
 
     def read_plain(self, lines: list[str], width: int, columns: Sequence[int]) -> Floats | None:
-        """`read` at NumPy's speed, if each line is a full row with plain numbers beyond doubt."""
+        """`read` at NumPy's speed, if each line is a full row of gaps and numbers beyond doubt."""
         text = "\n".join(lines)
         marks = {mark for mark in ".," if mark in text} - {self._separator}
         if text.count('"') % 2 or not (self._marks == {"."} or self._marks == marks != {".", ","}):
             return None
-        lines = text.replace(",", ".").split("\n") if self._marks == {","} else lines
+        text, gap = f"\n{text}\n".replace("n/a", "nan").replace("NA", "nan"), self._separator
+        for before, after in ((gap, gap), (gap, gap), ("\n", gap), (gap, "\n")):
+            text = text.replace(before + after, f"{before}nan{after}")
+        plain = (text.replace(",", ".") if self._marks == {","} else text).split("\n")
         kinds = np.dtype([(str(at), "f8" if at in columns else "U1") for at in range(width)])
         try:
-            rows = np.loadtxt(lines, kinds, None, self._separator, quotechar='"', ndmin=1)
+            rows = np.loadtxt(plain, kinds, None, self._separator, quotechar='"', ndmin=1)
         except ValueError:
             return None
         table = np.stack([rows[str(at)] for at in columns])
-        return table if len(rows) == len(lines) and np.isfinite(table).all() else None
+        return table if len(rows) == len(lines) and not np.isinf(table).any() else None
 
     def read(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> Floats:
         """A row for each column, with NaN for a cell that needs `parse`. `settle` may change it."""

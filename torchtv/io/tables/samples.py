@@ -258,12 +258,16 @@ class _Table:
         self._pieces: list[Floats] = []
         self.lacking: dict[str, list[int]] = {}
 
-    def add_plain(self, lines: list[str]) -> bool:
-        """Take these lines, if they need no care."""
-        piece = self._reader.read_plain(lines, len(self._names), self._columns)
-        if piece is not None:
-            self._pieces.append(piece)
-        return piece is not None
+    def add_plain(self, lines: list[str], first: int) -> bool:
+        """Take these lines, if NumPy can."""
+        width = len(self._names)
+        if (piece := self._reader.read_plain(lines, width, self._columns)) is None:
+            return False
+        for index in np.flatnonzero(np.isnan(piece).any(axis=0)).tolist():
+            row = text.split(lines[index], self._separator) + [""] * width
+            piece[:, index] = self._odd_row(row, first + index)
+        self._pieces.append(piece)
+        return True
 
     def add(self, block: text.Block) -> None:
         lines, rows = block

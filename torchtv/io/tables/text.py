@@ -19,7 +19,7 @@ from torchtv.io.tables import numbers
 from torchtv.io.tables.numbers import Floats, bare, is_number
 
 Line = tuple[int, str]  # with its number
-Shortcut = Callable[[list[str]], bool]
+Shortcut = Callable[[list[str], int], bool]
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xyz")
 MOST_UNPACKED = 2**28
@@ -119,7 +119,7 @@ def trimmed(row: Iterable[str]) -> list[str]:
 
 
 def blocks(
-    file: TextIO, first: int, separator: str, shortcut: Shortcut = lambda lines: False
+    file: TextIO, first: int, separator: str, shortcut: Shortcut = lambda lines, first: False
 ) -> Iterator[Block]:
     """The rows from line ``first`` on, less comments, empty rows and a last row of totals.
 
@@ -135,7 +135,8 @@ def blocks(
     totals = Block([], [])  # held back until it is known whether they are the last rows
     is_labelled = None
     while taken := list(itertools.islice(lines, _BLOCK)):
-        if totals.rows or not taken[-1] or _SUMMARY.search(taken[-1]) or not shortcut(taken):
+        may_be_end = _SUMMARY.search(taken[-1]) or not re.search(r"\d", taken[-1])
+        if totals.rows or may_be_end or not shortcut(taken, first):
             block = _parsed(taken, lines, first, separator)
             block = Block([*totals.lines, *block.lines], totals.rows + block.rows)
             if is_labelled is None and block.rows:  # every row may be a mean
