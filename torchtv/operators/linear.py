@@ -9,6 +9,8 @@ from torch import Tensor
 from torchtv._base.tensors import as_real, probe, readable, real_dtype
 from torchtv.operators.base import Operator
 
+_EXACT, _NEAR = 2e-3, 0.2  # the error that an adjoint may have, and one that is `approximate`
+
 
 class Linear(Operator):
     """An operator from a linear function, with its adjoint or with the `shape` of its images.
@@ -20,9 +22,12 @@ class Linear(Operator):
         forward: A function or a module.
         adjoint: If None, autograd supplies it, at the cost of one more `forward`.
         shape: That of `forward`'s input, with or without its channels and batch.
+        approximate: Whether `adjoint` is only near the transpose, as most back-projectors are.
+            `restore` then allows it a fifth of error. Results and gradients share that error.
     """
 
     is_opaque = True
+    approximate = False
 
     def __init__(
         self,
@@ -30,13 +35,14 @@ class Linear(Operator):
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
         shape: Sequence[int] | None = None,
+        approximate: bool = False,
     ) -> None:
         super().__init__()
         if not (callable(forward) and (callable(adjoint) or (adjoint is None and shape))):
             raise TypeError(
                 "Linear takes two functions, forward and adjoint, or forward and shape="
             )
-        self.forward_map, self.adjoint_map = forward, adjoint
+        self.forward_map, self.adjoint_map, self.approximate = forward, adjoint, approximate
         self.shape = None if shape is None else tuple(shape)
 
     def apply_forward(self, x: Tensor) -> Tensor:
@@ -115,19 +121,56 @@ def check_adjoint(operator: Operator, like: Tensor) -> None:
     noise *= size / torch.linalg.vector_norm(as_real(noise))
     # A x shows a wrong scale, which noise would not. Noise shows a wrong transpose, which A x may
     # not; its product is smaller by the root of the number of samples.
-    for y, allowed in ((forward, 2e-3), (noise, 2e-2 / forward.numel() ** 0.5)):
+    for y, allowed in ((forward, _EXACT), (noise, 10 * _EXACT / forward.numel() ** 0.5)):
         back = operator.adjoint(y)
         if back.shape != x.shape:
             raise ValueError(
                 f"operator: its adjoint returns shape {tuple(back.shape)} for an input of shape "
                 f"{tuple(x.shape)}; the two must be the same"
             )
-        left, right = (y.conj() * forward).real.sum(), (back.conj() * x).real.sum()
-        if not (left - right).abs() <= allowed * size**2:
-            raise ValueError(
-                f"operator: its adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = "
-                f"{right:.6g}. The adjoint is the conjugate transpose, not the inverse"
-            )
+        left, right = _inner(y, forward), _inner(back, x)
+        if (left - right).abs() <= allowed * size**2:
+            continue
+        factors = _missing_factors(operator, x)
+        is_allowed = any(getattr(part, "approximate", False) for part in operator.modules())
+        if is_allowed and all(abs(factor - 1) <= _NEAR for factor in factors):
+            return
+        raise ValueError(
+            f"operator: its adjoint is wrong: ⟨A x, y⟩ = {left:.6g} but ⟨x, Aᴴ y⟩ = {right:.6g}. "
+            + _advice(*factors)
+        )
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real.sum()
+
+
+def _missing_factors(operator: Operator, x: Tensor) -> list[float]:
+    """What the adjoint lacks on noise, and on the kind of image that the operator sees best."""
+    factors = []
+    for _ in range(2):
+        y = operator(x / torch.linalg.vector_norm(x))
+        back = operator.adjoint(y)
+        factors.append(float(_inner(y, y) / _inner(back, x / torch.linalg.vector_norm(x))))
+        x = back if x.is_complex() else back.real
+    return factors
+
+
+def _advice(rough: float, smooth: float) -> str:
+    accept = "`torchtv.operators.Linear(forward, adjoint, approximate=True)`"
+    if abs(rough - 1) <= _NEAR and abs(smooth - 1) <= _NEAR:
+        return (
+            "If it is only slightly off, as most libraries' back-projections are, go on with "
+            f"{accept}. For a function that autograd follows, `Linear(forward, shape=...)` is exact"
+        )
+    if smooth != 0 and abs(rough / smooth - 1) <= _NEAR:
+        rest = (
+            "" if abs(rough / smooth - 1) <= _EXACT else f", and allow for the rest with {accept}"
+        )
+        return f"Its scale is off: multiply it by {smooth:.4g}{rest}"
+    return (
+        "The adjoint is the conjugate transpose, not the inverse: a back-projection has no filter"
+    )
 
 
 def on_batches(operator: Operator, missing: int) -> Operator:
