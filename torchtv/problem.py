@@ -134,6 +134,15 @@ class Problem:
         )
 
     @property
+    def convexity(self) -> float:
+        """How strongly convex the fit alone is known to make the objective."""
+        f = self.fit.functional
+        is_direct = isinstance(self.fit.operator, Identity) and self.smooth is self.load is None
+        if self.is_denoising or not (is_direct and isinstance(f, Distance)):
+            return float(self.is_denoising)
+        return f.least_curvature if f.confidence is None else 0.0
+
+    @property
     def is_convex(self) -> bool:
         return all(term.functional.is_convex for term in self.terms)
 

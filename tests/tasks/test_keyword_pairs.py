@@ -21,7 +21,7 @@ VALUES = {
     "weight": [0.05, "discrepancy", "bregman", "local", "hierarchical", "dual-norm"],
     "strength": [2.0],
     "sigma": [0.05, 0.0],
-    "noise": ["poisson", "laplace", "impulse", "uniform"],
+    "noise": ["poisson", "laplace", "impulse", "uniform", "rician"],
     "gain": [0.01],
     "regularizer": ["tgv", "channelwise", "huber", "h1", "nuclear", "biharmonic", "anisotropic"],
     "mu": [2.0],

@@ -73,8 +73,9 @@ class Job:
     def is_noise_free(self) -> bool:
         """Whether the caller said, or left it to be understood, that the samples are exact."""
         sigma = self.options.sigma
+        is_unsaid = self.options.gain is None and self.options.noise != "rician"
         return self.exact_without_sigma and (
-            self.options.gain is None if sigma is None else not as_finite(sigma, "sigma").any()
+            is_unsaid if sigma is None else not as_finite(sigma, "sigma").any()
         )
 
     def kernels(self) -> Tensor:
@@ -88,6 +89,8 @@ class Job:
 
     def problem(self, weight: Any, **keywords: Any) -> Problem:
         """The model at this weight, with the call's keywords unless others are given."""
+        if self.options.noise == "rician" and self.options.sigma is None:
+            keywords = {"sigma": self.sigma()} | keywords
         return self.model(self.data, weight=weight, **self.options.model() | keywords)
 
     def solve(self, problem: Problem, state: Any = None, **settings: Any) -> Solution:
@@ -132,9 +135,8 @@ def _unknowns(problem: Problem, init: Tensor, offset: float) -> Tensor:
         raise TypeError("init is complex, but the result is real")
     check_broadcast("init of shape", init.shape, own.shape)
     gram = output(output.adjoint(torch.ones_like(own)))  # a crop or a choice of channels, scaled
-    return problem.within_bounds(
-        problem.start + output.adjoint((init.to(own) - offset - own) / gram)
-    )
+    change = (init.to(own) - offset - own) / torch.where(gram == 0, 1, gram)
+    return problem.within_bounds(problem.start + output.adjoint(change))
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ class TaskOptions(SolveOptions, total=False):
     Keyword Args:
         sigma: The noise's standard deviation, which informs the weight; estimated if None.
         noise: The kind of noise, which sets the data term: "gaussian", "laplace", "impulse",
-            "poisson" or "uniform".
+            "poisson", "uniform", or "rician" for magnitudes, whose sigma is that of the real part.
         gain: For Poisson noise, the image value of one photon; estimated if None.
         regularizer: A `Regularizer`, or a name in `torchtv.typing.RegularizerName`, such as "tgv".
             By default "lumachroma" for three channels and "tv" otherwise.
@@ -138,7 +138,8 @@ class Options:
     def model(self) -> dict[str, Any]:
         """The keywords that models take."""
         names = ("regularizer", "mu", "noise", "confidence", "radius", "bounds", "spacing")
-        return {name: getattr(self, name) for name in names}
+        level = {"sigma": self.sigma} if self.noise == "rician" else {}
+        return {name: getattr(self, name) for name in names} | level
 
 
 def task_with(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:

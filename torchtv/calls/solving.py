@@ -12,6 +12,7 @@ from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import extremes, readable
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, WeightRule
+from torchtv.calls.magnitudes import with_rician_level
 from torchtv.calls.missing import anchored
 from torchtv.calls.offset import above_offset
 
@@ -29,7 +30,7 @@ class Solved(NamedTuple):
 
 def analysed(job: Job, rule: WeightRule) -> tuple[Job, WeightRule]:
     """The job ready to be solved, and the rule with nothing left to choose."""
-    job = above_offset(job)
+    job = with_rician_level(above_offset(job))
     job = replace(job, data=_precise_enough(job.data, job.options.tol))
     with progress_bar(share=_SEARCH * (rule.reads_data and rule.is_local), each_solve=_TRIAL):
         return job, rule.choose(job)
@@ -46,6 +47,8 @@ def solve(job: Job, rule: WeightRule) -> Solved:
         result = result.clone()  # never hand back the caller's own memory
     if job.offset:
         result, settings = result + job.offset, settings | {"offset": job.offset}
+    if job.options.noise == "rician":
+        outcome, settings = replace(outcome, sigma=job.sigma()), settings | {"sigma": job.sigma()}
     return Solved(
         result,
         Info(

@@ -14,6 +14,9 @@ from torchtv.functionals.base import Transparent
 class Distance(Transparent):
     """A function of z and `target`, with a `confidence` in each sample from 0 to ∞ (exact)."""
 
+    least_curvature: ClassVar[float] = 0.0
+    """A lower bound on its second derivative, with no `confidence`."""
+
     target: Tensor
     confidence: Tensor | None = None
     has_exact: bool = field(init=False, default=False)

@@ -52,7 +52,7 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
         sample, choice = analysed(sample, own)
         idle = sample.with_options(tol=0, max_iter=0, callback=None)
         start, info = solve(idle, choice)
-    job = replace(job, dark_level=sample.offset)
+    job = replace(job, dark_level=sample.offset, estimate_sigma=sample.estimate_sigma)
     scale = value_range(start) or float(start.abs().max()) or 1.0
     used = vars(sample.options) | info.settings
     regularizer = resolve_regularizer(used["regularizer"], used["mu"], start.shape[1])
@@ -65,7 +65,7 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
         stiffness = float(weight.max()) / _pull(sample, start, scale)
         tol = job.options.tol or type(job.options).tol
         reach = regularizer.reach(stiffness * scale ** (regularizer.degree - 1), tol, side)
-    settings = {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
+    settings = {name: info.settings[name] for name in info.settings.keys() & {"offset", "sigma"}}
     settings |= {"weight": info.rule} if info.rule and rule.reads_data else {}
     shared = None if "weight" in arrays else info.weight
     info = replace(info, weight=shared, weight_map=None, settings=settings)
@@ -95,17 +95,17 @@ def _sample(
 
 def _pull(job: Job, start: Tensor, scale: float) -> float:
     """The fit's mean pull on a pixel, extrapolated from small residuals to one of `scale`."""
-    options = job.options
+    options, is_squared = job.options, job.options.noise in ("gaussian", "rician")
     pull = job.data.shape[1] / start.shape[1]
     if options.confidence is not None:
         factors = as_tensor(options.confidence, "confidence").float().clamp_max(1e6)
-        pull *= float(factors[factors > 0].median() ** (2 if options.noise == "gaussian" else 1))
+        pull *= float(factors[factors > 0].median() ** (2 if is_squared else 1))
         pull *= float((factors > 0).float().mean())
     if options.spacing is not None:
         pull *= float(as_tensor(options.spacing, "spacing").min())
     if options.noise == "poisson":
         return pull * scale / (float(start.mean()) or scale)
-    return pull * (scale if options.noise == "gaussian" else _ABSOLUTE_PULL)
+    return pull * (scale if is_squared else _ABSOLUTE_PULL)
 
 
 def _sample_pieces(job: Job) -> list[list[slice]]:

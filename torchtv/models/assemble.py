@@ -22,6 +22,7 @@ class ModelKeywords(TypedDict, total=False):
     regularizer: Regularizer | str | None
     mu: ArrayLike | None
     noise: str
+    sigma: ArrayLike | None
     confidence: ArrayLike | None
     radius: ArrayLike | None
     bounds: tuple[float | None, float | None] | None
@@ -39,6 +40,7 @@ def assemble(
     regularizer: Regularizer | str | None = None,
     mu: ArrayLike | None = None,
     noise: str = "gaussian",
+    sigma: ArrayLike | None = None,
     confidence: ArrayLike | None = None,
     radius: ArrayLike | None = None,
     bounds: tuple[float | None, float | None] | None = None,
@@ -52,10 +54,11 @@ def assemble(
         start: A first guess at u, `(B, C, *size)`.
         output: The map from u to the result.
         known: False where `data` holds no measurement.
+        sigma: The noise's level, on which only the Rician data term depends.
     """
     if not 3 <= start.ndim <= 5:
         raise ValueError(f"models take (B, C, *size) tensors, not shape {tuple(start.shape)}")
-    fit = fidelity(data, noise, checked_confidence(confidence, data, known), radius)
+    fit = fidelity(data, noise, checked_confidence(confidence, data, known), radius, sigma)
     box = _box(bounds, noise, start)
     problem = Problem(
         start if box is None else box.project(start),
@@ -70,11 +73,12 @@ def assemble(
 
 def _box(bounds: tuple[float | None, float | None] | None, noise: str, start: Tensor) -> Box | None:
     if bounds is None:
-        return Box(lower=0.0) if noise == "poisson" else None
+        return Box(lower=0.0) if noise in ("poisson", "rician") else None
     if start.is_complex():
         raise ValueError("bounds need a real image: complex numbers have no order")
     try:
         lower, upper = bounds
+        lower = 0.0 if lower is None and noise == "rician" else lower
         low = -math.inf if lower is None else float(_detached(lower))
         high = math.inf if upper is None else float(_detached(upper))
     except (TypeError, ValueError):

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import as_finite, as_tensor, checkable, one_of, real_dtype
+from torchtv._base.tensors import as_finite, as_tensor, checkable, one_of, per_image, real_dtype
 from torchtv.functionals import AbsoluteDistance, Functional, KullbackLeibler, SquaredDistance
 from torchtv.functionals.balls import Ball, KullbackLeiblerBall, L1Ball, L2Ball, LInfBall
 from torchtv.functionals.distances import Distance
+from torchtv.functionals.rician import RicianDistance
 from torchtv.problem import broadcast_parameter
 from torchtv.typing import ArrayLike
 
@@ -23,11 +24,15 @@ _BALLS: dict[str, type[Ball]] = {
     "poisson": KullbackLeiblerBall,
     "uniform": LInfBall,
 }
-NOISES = tuple(_BALLS)
+NOISES = (*_BALLS, "rician")
 
 
 def fidelity(
-    data: Tensor, noise: str, confidence: Tensor | None, radius: ArrayLike | None
+    data: Tensor,
+    noise: str,
+    confidence: Tensor | None,
+    radius: ArrayLike | None,
+    sigma: ArrayLike | None = None,
 ) -> Functional:
     """D(·, data), or with a `radius` the constraint that D's norm stays within it."""
     one_of(noise, NOISES, "noise")
@@ -36,22 +41,40 @@ def fidelity(
             'noise="poisson" needs data that is real and not negative; clip it at 0 if a dark '
             "level was subtracted"
         )
+    if noise == "rician":
+        check_magnitudes(data)
+        if radius is not None or sigma is None:
+            raise ValueError('noise="rician" needs sigma in a model, and has no form with a radius')
+        level = per_image(_per_image(sigma, data, "sigma"), data)
+        return RicianDistance(data, confidence, sigma=level)
     if radius is not None:
-        return _BALLS[noise](data, confidence, radius=_checked_radius(radius, data))
+        return _BALLS[noise](data, confidence, radius=_per_image(radius, data, "radius"))
     if noise == "uniform":
         raise ValueError('noise="uniform" has only a constrained form: give radius, not weight')
     return _DISTANCES[noise](data, confidence)
 
 
-def _checked_radius(radius: ArrayLike, data: Tensor) -> Tensor:
-    tensor = as_finite(radius, "radius")
+def check_magnitudes(data: Tensor) -> None:
+    if data.is_complex():
+        raise ValueError(
+            'noise="rician" is for magnitudes, but the data is complex, and its noise "gaussian"'
+        )
+    if checkable(data) and data.numel() and data.amin() < 0:
+        raise ValueError(
+            f'noise="rician" is for magnitudes, but the data goes down to {data.amin():g}; clip it '
+            "at 0 if interpolation made it negative"
+        )
+
+
+def _per_image(value: ArrayLike, data: Tensor, name: str) -> Tensor:
+    tensor = as_finite(value, name)
     if tensor.is_complex() or tensor.numel() not in (1, len(data)):
         raise ValueError(
-            f"radius must be a real number, or one for each of the {len(data)} images, but has "
+            f"{name} must be a real number, or one for each of the {len(data)} images, but has "
             f"shape {tuple(tensor.shape)} and type {tensor.dtype}; `confidence` weighs samples"
         )
     if checkable(tensor) and (tensor < 0).any():
-        raise ValueError(f"radius must be at least 0, not {tensor.min().item():g}")
+        raise ValueError(f"{name} must be at least 0, not {tensor.min().item():g}")
     return tensor.to(data.device, real_dtype(data)).flatten()
 
 

@@ -7,6 +7,7 @@ from .filters.varying_blur import VaryingBlur as VaryingBlur
 from .linear import Linear as Linear
 from .mask import Mask as Mask
 from .mosaic import Mosaic as Mosaic
+from .samplers.cartesian import CartesianFourier as CartesianFourier
 from .samplers.fourier import FourierSampling as FourierSampling
 from .samplers.nufft import NUFFT as NUFFT
 from .samplers.spline import SplineSampling as SplineSampling

@@ -115,6 +115,8 @@ def demosaic(
         camera", MSc thesis, University of Oslo, 2012.
     """
     options = Options(**keywords)
+    if options.noise == "rician":
+        raise ValueError('noise="rician" is for magnitudes, as in MRI, and a mosaic holds light')
     if options.ndim != 2:
         raise ValueError(f"a mosaic has ndim=2, not {options.ndim}")
     if pattern is None:

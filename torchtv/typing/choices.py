@@ -5,7 +5,7 @@ Where a registry maps the names to code, tests/test_typing.py holds the two equa
 
 from typing import Literal
 
-Noise = Literal["gaussian", "laplace", "impulse", "poisson", "uniform"]
+Noise = Literal["gaussian", "laplace", "impulse", "poisson", "uniform", "rician"]
 RegularizerName = Literal[
     "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1", "biharmonic"
 ]

@@ -8,9 +8,10 @@ from torchtv.calls.batches import EachImage
 from torchtv.calls.job import Job
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.rule import Auto
-from torchtv.weights.base import Constrained, Fixed, Stated, WeightRule
+from torchtv.weights.base import Automatic, Constrained, Fixed, Stated, WeightRule
 from torchtv.weights.constrained.discrepancy import Discrepancy, Local
 from torchtv.weights.iterative.refinement import Bregman, DualNorm, Hierarchical
+from torchtv.weights.rician import ForMagnitudes
 
 RULES: dict[str, type[WeightRule]] = {
     "auto": Auto,
@@ -27,6 +28,12 @@ def resolve_weight(
 ) -> WeightRule:
     """The rule that a task's `weight` stands for. `automatic` is the task's own for "auto"."""
     rule = _rule(weight, job, layout, automatic)
+    if job.options.noise == "rician":
+        if not rule.is_local:
+            raise ValueError(
+                'noise="rician" takes weight="auto" or numbers: no other rule or radius'
+            )
+        rule = ForMagnitudes(rule) if isinstance(rule, Automatic) else rule
     if job.options.strength != 1 and not rule.takes_strength:
         raise ValueError(
             'strength is a factor on the automatic weight, so it needs weight="auto", with no '

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchtv._base.tensors import image_dot, per_image, tiny
 from torchtv.functionals import Box, Functional, HalfSquare, KullbackLeibler, SquaredDistance
 from torchtv.functionals.distances import Distance
+from torchtv.functionals.rician import RicianDistance
 from torchtv.functionals.tangents import Tangent, TangentNorm
 from torchtv.operators.select import keeps_samples
 from torchtv.problem import Problem, Term
@@ -105,7 +106,7 @@ def surrogate(problem: Problem, at: Point, change: Point, sigma: Tensor) -> Tens
 def _is_smooth(term: Term) -> bool:
     f = term.functional
     if isinstance(f, Distance):
-        return type(f) in (SquaredDistance, KullbackLeibler) and not f.has_exact
+        return type(f) in (SquaredDistance, KullbackLeibler, RicianDistance) and not f.has_exact
     return type(f) is HalfSquare
 
 
@@ -134,7 +135,7 @@ def _model(
     if type(f) is SquaredDistance:
         return dataclasses.replace(f, target=torch.zeros_like(f.target))
     z = term.operator(x)
-    if p is None and isinstance(f, KullbackLeibler):
+    if p is None and isinstance(f, KullbackLeibler | RicianDistance):
         return SquaredDistance(torch.zeros_like(z), f.root_curvature(z))
     p, step = f.gradient(z) if p is None else p, per_image(sigma, z)
     ahead = p.addcmul(step, z)

@@ -158,7 +158,7 @@ class ChambollePock(PrimalDual[State]):
 
     def convexity(self, problem: Problem) -> float:
         """The γ of the accelerated schedule; 0 for constant steps."""
-        return _CONVEXITY if self.accelerate and problem.is_denoising and problem.is_convex else 0.0
+        return _CONVEXITY * problem.convexity if self.accelerate and problem.is_convex else 0.0
 
     def _relaxation(self, problem: Problem) -> float:
         return 1.0 if self.theta != 1 else super()._relaxation(problem)

@@ -56,7 +56,7 @@ class _PastHotPixels(Choice):
 def sampled_rule(options: Options, bending: object) -> Sampled | None:
     """This rule, where it was calibrated."""
     plain = options.regularizer is options.radius is None
-    return Sampled(bending is None) if plain and options.noise == "gaussian" else None
+    return Sampled(bending is None) if plain and options.noise in ("gaussian", "rician") else None
 
 
 def predict(problem: Problem, sigma: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
