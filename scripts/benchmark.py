@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 
 import quick
-from benchmarks import blind, defaults, gradients, growth, specialists, speed, sweep, tables
+from benchmarks import blind, defaults, gradients, growth, mri, specialists, speed, sweep, tables
 
 
 class Table(NamedTuple):
@@ -33,6 +33,7 @@ TABLES = {
     "specialists": Table(
         specialists.HEADER, specialists.JOBS, lambda name, a: specialists.JOBS[name](a.data)
     ),
+    "mri": Table(mri.HEADER, mri.JOBS, lambda name, a: mri.JOBS[name](a.data)),
     "growth": Table(growth.HEADER, growth.CALLS, lambda name, a: [growth.row(name, a.data)]),
     "gradients": Table(
         gradients.HEADER,

@@ -39,6 +39,10 @@ DEFOCUSED = noisy(operators.Blur(psf.disk(3.0), "reflect")(PHOTO[0, 60:156, 80:1
 OMEGA = torch.rand(2, 900, generator=torch.Generator().manual_seed(0)).double() * 6 - 3
 SCANNER = operators.NUFFT(OMEGA, (20, 20))
 KSPACE = SCANNER(GREY[None, None, :20, :20])
+_HOLED = torch.arange(400).reshape(20, 20) % 17 > 0
+COILS = operators.CartesianFourier(_HOLED)(
+    GREY[:20, :20] * (1 + torch.linspace(0, 1j, 20)).pow(torch.tensor([1, -2])[:, None, None])
+)
 
 
 def jpeg():
@@ -128,6 +132,8 @@ CALLS = {
     ),
     "optics": (GREY, lambda y: psf.confocal((3, 5, 5), 0.1, 1.2 + 0 * y[0, 0])),
     "coil maps": (KSPACE.expand(1, 2, -1), lambda y: torchtv.mri.coil_maps(y, OMEGA, (20, 20))),
+    "k-space": (COILS, lambda y: torchtv.mri.reconstruct(y, tol=0, max_iter=4)),
+    "magnitudes": (GREY.abs(), lambda y: torchtv.denoise(y, 0.05, noise="rician")),
     "denoising network": (GREY, lambda y: unrolled.pretrained("denoise").to(y.device)(y)),
     "camera network": (COLOUR, lambda y: unrolled.pretrained("denoise").to(y.device)(y)),
     "deblurring network": (BLURRED, lambda y: unrolled.pretrained("deblur").to(y.device)(y, PSF)),

@@ -13,8 +13,8 @@ from torchtv.io.metadata import Metadata, Pixels
 from torchtv.io.pixels.axes import channels_first, join_alpha, stored_order, stored_shape
 
 
-def load(file: IO[bytes], size: int, limits: Limits) -> np.ndarray:
-    """Read an array of numbers from a file of ``size`` bytes, once its header is checked."""
+def header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The array's shape and type."""
     try:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
@@ -22,6 +22,12 @@ def load(file: IO[bytes], size: int, limits: Limits) -> np.ndarray:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     except ValueError as error:
         raise ValueError(f"the file is damaged or cut off ({error})") from None
+    return shape, dtype
+
+
+def load(file: IO[bytes], size: int, limits: Limits) -> np.ndarray:
+    """Read an array of numbers from a file of ``size`` bytes, once its header is checked."""
+    shape, dtype = header(file)
     if dtype.kind not in "buifc":
         raise ValueError(f"the array must hold plain numbers, not {dtype}")
     channels = next((n for n in (*shape[-1:], *shape[:1]) if 1 < n <= 4), 1)

@@ -1,4 +1,4 @@
-"""What a reconstruction from multi-coil k-space needs besides `operators.NUFFT` and `restore`."""
+"""Coil maps from samples that lie on no grid, such as spokes or spirals."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,6 @@ from torchtv.operators.samplers.gridding import centred_indices
 from torchtv.operators.samplers.sampling import as_shape
 from torchtv.solvers.parts.linear_solve import conjugate_gradients
 from torchtv.typing import ArrayLike
-
-__all__ = ["coil_maps"]
 
 _DENSITY_ROUNDS, _STEPS, _LEAST_SAMPLES = 4, 6, 16
 
