@@ -7,6 +7,8 @@ from .filters.varying_blur import VaryingBlur as VaryingBlur
 from .linear import Linear as Linear
 from .mask import Mask as Mask
 from .mosaic import Mosaic as Mosaic
+from .projectors.beams import FanBeam as FanBeam
+from .projectors.beams import Radon as Radon
 from .samplers.cartesian import CartesianFourier as CartesianFourier
 from .samplers.fourier import FourierSampling as FourierSampling
 from .samplers.nufft import NUFFT as NUFFT

@@ -73,9 +73,10 @@ class CompilableFunction(torch.autograd.Function):
     """The same for `torch.compile`, which refuses a Function that defines `jvp`."""
 
     @staticmethod
-    def forward(ctx: Any, rules: Rules, adjoint: bool, x: Tensor, *tensors: Tensor) -> Tensor:
-        _save(ctx, rules, adjoint, x, *tensors)
-        return _evaluate(rules, adjoint, x, *tensors).clone()
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        # Dynamo leaves `ctx` out if it counts as many arguments as parameters. Here are too few.
+        _save(ctx, *inputs)
+        return _evaluate(*inputs).clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -1,0 +1,1 @@
+"""Line integrals through an image, as a CT scanner measures them."""
