@@ -63,6 +63,7 @@ nav:
       - users/microscopy.md
       - users/astronomy.md
       - users/mri.md
+      - users/ct.md
       - users/surveys.md
       - users/learning.md
       - users/command-line.md

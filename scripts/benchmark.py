@@ -14,7 +14,18 @@ from typing import NamedTuple
 import torch
 
 import quick
-from benchmarks import blind, defaults, gradients, growth, mri, specialists, speed, sweep, tables
+from benchmarks import (
+    blind,
+    ct,
+    defaults,
+    gradients,
+    growth,
+    mri,
+    specialists,
+    speed,
+    sweep,
+    tables,
+)
 
 
 class Table(NamedTuple):
@@ -42,6 +53,7 @@ TABLES = {
     ),
     "blind": Table(blind.HEADER, blind.PARTS, lambda name, a: blind.PARTS[name](a.data, a.every)),
     "tables": Table(tables.HEADER, tables.FORMS, lambda name, a: [tables.row(name)]),
+    "ct": Table(ct.HEADER, ct.PARTS, lambda name, a: ct.PARTS[name](a.data)),
     "sweep": Table(
         "", ["1"], lambda changes, a: sweep.costliest(a.data, a.side or 64, int(changes))
     ),

@@ -1,3 +1,4 @@
+from . import ct as ct
 from . import extend as extend
 from . import frames as frames
 from . import functionals as functionals
@@ -25,6 +26,7 @@ from .models.decomposing import G1 as G1
 from .models.decomposing import L1 as L1
 from .models.decomposing import OSV as OSV
 from .models.decomposing import Meyer as Meyer
+from .models.decomposing import Stripes as Stripes
 from .models.plug_and_play import Denoiser as Denoiser
 from .models.regularizers import TGV as TGV
 from .models.regularizers import Huber as Huber

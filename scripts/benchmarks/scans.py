@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchtv.operators import NUFFT, Linear, Operator
+from torchtv.operators import NUFFT, Linear, Operator, Radon
 from torchtv.solvers.parts.linear_solve import conjugate_gradients
 
 
@@ -26,18 +26,9 @@ def from_matrix(matrix: scipy.sparse.csr_array, side: int, shape: tuple[int, ...
     )
 
 
-def radon(side: int, views: int, arc: float = math.pi) -> Operator:
-    """Parallel projections, to a `(views, bins)` sinogram. Pixels are shared between two bins."""
-    bins = 2 * math.ceil(0.71 * side) + 2
-    rows, columns = (np.indices((side, side)) - (side - 1) / 2).reshape(2, 1, -1)
-    angles = np.arange(views)[:, None] * arc / views
-    along = columns * np.cos(angles) + rows * np.sin(angles) + (bins - 1) / 2
-    below = (np.floor(along) + bins * np.arange(views)[:, None]).ravel().astype(int)
-    share, pixels = (along % 1).ravel(), np.tile(np.arange(side**2), 2 * views)
-    entries = np.r_[1 - share, share].astype("f4"), (np.r_[below, below + 1], pixels)
-    return from_matrix(
-        scipy.sparse.csr_array(entries, (views * bins, side**2)), side, (views, bins)
-    )
+def radon(side: int, views: int) -> Operator:
+    """Parallel projections over half a turn, which take in the image's corners."""
+    return Radon(np.arange(views) * math.pi / views, (side, side), 2 * math.ceil(0.71 * side) + 2)
 
 
 def projections(side: int, share: float) -> Operator:

@@ -43,6 +43,8 @@ _HOLED = torch.arange(400).reshape(20, 20) % 17 > 0
 COILS = operators.CartesianFourier(_HOLED)(
     GREY[:20, :20] * (1 + torch.linspace(0, 1j, 20)).pow(torch.tensor([1, -2])[:, None, None])
 )
+ANGLES = np.arange(12) * np.pi / 12
+SINOGRAM = noisy(operators.Radon(ANGLES, (12, 12), 20)(GREY[:12, :12])) + GREY[0, :20] / 5
 
 
 def jpeg():
@@ -102,6 +104,9 @@ CALLS = {
     "zoom": (GREY[:16, :16], lambda y: torchtv.zoom(y, 2)),
     "dejpeg": (GREY, lambda y: torchtv.dejpeg(jpeg(), device=y.device)),
     "decompose": (GREY, lambda y: torchtv.decompose(y)[0]),
+    "stripes": (GREY + 0.1 * GREY[0], lambda y: torchtv.decompose(y, "stripes")[0]),
+    "ct": (SINOGRAM, lambda y: torchtv.ct.reconstruct(y, ANGLES, tol=0, max_iter=5)),
+    "fbp": (SINOGRAM, lambda y: torchtv.ct.fbp(y, ANGLES)),
     "jung": (BLURRED, lambda y: torchtv.decompose(y, psf=PSF, tol=0, max_iter=5)[0]),
     "act": (GREY, lambda y: act(y, POSITIONS, SIDE)),
     "tiles": (GREY, lambda y: torchtv.denoise(y, tile=24)),

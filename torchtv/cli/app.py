@@ -20,11 +20,12 @@ from torchtv.cli.demo import demo
 from torchtv.cli.doctor import doctor
 from torchtv.cli.groups import with_groups
 from torchtv.cli.messages import explain, say, warnings_as_lines
+from torchtv.cli.reconstruct import reconstruct
 
 PLUGIN_GROUP = "torchtv.commands"
 
 _COMMANDS: dict[str, Callable[..., None]] = {
-    command.__name__: command for command in (demo, *ALL, doctor)
+    command.__name__: command for command in (demo, *ALL, reconstruct, doctor)
 }
 
 

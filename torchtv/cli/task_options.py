@@ -267,7 +267,7 @@ def decomposition(text: str, full_scale: float = 1.0) -> object:
     """What ``decompose --model`` names."""
     from torchtv.models.decomposing import DECOMPOSITIONS
 
-    units = {"meyer": full_scale, "osv": full_scale, "l1": 1.0, "g1": 1.0}
+    units = {"meyer": full_scale, "osv": full_scale, "l1": 1.0, "g1": 1.0, "stripes": full_scale}
     return _named(text, DECOMPOSITIONS, units, "--model")
 
 

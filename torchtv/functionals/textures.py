@@ -1,12 +1,13 @@
 """Measures of texture: what oscillates is the divergence of a small field."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import image_dot, image_sum, safe_sqrt
+from torchtv._base.tensors import image_dot, image_sum, per_image, safe_sqrt
 from torchtv.functionals.base import Indicator, Transparent
 from torchtv.functionals.norms import CHANNEL, shrink_to_ball, squared_lengths
 from torchtv.operators.base import constant
@@ -36,6 +37,30 @@ class OscillationEnergy(Transparent):
 
     def _gain(self, eigenvalues: Tensor) -> Tensor:
         return self.factor * (1 + self.length**-2 / torch.where(eigenvalues > 0, eigenvalues, 1))
+
+
+@dataclass(frozen=True)
+class StripeEnergy(Transparent):
+    """½‖z − target‖², where that difference must be constant on each line of an image.
+
+    The lines are the columns of the images for which `is_down` is 1, and the rows where it is 0.
+    """
+
+    target: Tensor
+    is_down: Tensor
+
+    def value(self, z: Tensor) -> Tensor:
+        return image_sum((z - self.target).square()) / 2
+
+    def prox(self, z: Tensor, step: Tensor) -> Tensor:
+        return self.target + self.stripes(z - self.target) / (1 + step)
+
+    def stripes(
+        self, v: Tensor, change: Callable[[Tensor], Tensor] = lambda means: means
+    ) -> Tensor:
+        """Each line at its mean, after a `change` to the `(B, C, lines)` means."""
+        down = per_image(self.is_down, v)
+        return down * change(v.mean(2))[:, :, None] + (1 - down) * change(v.mean(3))[..., None]
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,7 @@ _UNREAD = (
         "HDF5",
         ".h5 .hdf5 .ims",
         rb"\x89HDF\r\n\x1a\n",
+        "for a CT scan use torchtv reconstruct, or ct.read; otherwise "
         "save its array as NPY: numpy.save('OUT.npy', h5py.File('IN')['NAME'])",
     ),
     (

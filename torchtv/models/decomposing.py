@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Literal, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -14,10 +14,12 @@ from torchtv.functionals.textures import (
     DivergenceSplit,
     FieldLength,
     OscillationEnergy,
+    StripeEnergy,
 )
 from torchtv.models.assemble import ModelKeywords
 from torchtv.models.denoising import denoising
 from torchtv.models.regularizers import checked_parameter, with_unknowns
+from torchtv.models.stripes import column_stripes
 from torchtv.operators import Channels
 from torchtv.problem import Problem, Term
 from torchtv.typing import ArrayLike
@@ -92,8 +94,45 @@ class G1(Decomposition):
         return _with_field(problem, image, FieldLength(_FIELD_SCALE))
 
 
+@dataclass(frozen=True)
+class Stripes(Decomposition):
+    """The least ½‖v‖² + weight · R(u), with v constant down each column or across each row.
+
+    By default the `direction` is that of the stronger stripes, and the weight follows their
+    strength and width. An image with none is left as it is.
+    """
+
+    weight: ArrayLike | None = None
+    direction: Literal["down", "across"] | None = None
+
+    def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
+        model, is_down = self.settled(image)
+        problem = denoising(image, cast(ArrayLike, model.weight), **keywords)
+        return _with_fit(problem, StripeEnergy(image, is_down.to(image.dtype)))
+
+    def settled(self, image: Tensor) -> "tuple[Stripes, Tensor]":
+        """The model with its weight, and for each image whether the stripes run down it."""
+        if image.ndim != 4:
+            raise ValueError(f"stripes are those of images, with ndim=2, not {image.ndim - 2}")
+        if self.direction is not None:
+            one_of(self.direction, ("down", "across"), "direction")
+        is_down = torch.full((len(image),), self.direction != "across", device=image.device)
+        if self.weight is not None and self.direction is not None:
+            return self, is_down
+        down, across = column_stripes(image.detach()), column_stripes(image.detach().mT)
+        is_down = down[0] >= across[0] if self.direction is None else is_down
+        weight = torch.where(is_down, down[1], across[1]) if self.weight is None else self.weight
+        return dataclasses.replace(self, weight=weight), is_down
+
+
 _MEYER_SHARE, OSV_SHARE = 0.1, 0.2  # of the image's range
-DECOMPOSITIONS: dict[str, type[Decomposition]] = {"meyer": Meyer, "osv": OSV, "l1": L1, "g1": G1}
+DECOMPOSITIONS: dict[str, type[Decomposition]] = {
+    "meyer": Meyer,
+    "osv": OSV,
+    "l1": L1,
+    "g1": G1,
+    "stripes": Stripes,
+}
 
 
 def resolve_decomposition(model: Decomposition | str) -> Decomposition:
@@ -104,6 +143,7 @@ def resolve_decomposition(model: Decomposition | str) -> Decomposition:
 
 def scaled(model: Decomposition, factor: float, image: Tensor) -> Decomposition:
     """A model that has its default parameter, with that multiplied."""
+    model = model.settled(image)[0] if isinstance(model, Stripes) else model
     name, value = next(iter(vars(model).items()))
     if value is None:
         share = _MEYER_SHARE if isinstance(model, Meyer) else OSV_SHARE

@@ -178,6 +178,11 @@ class Operator(nn.Module):
             return any(part.has_loose_spectrum for part in parts)
         return type(self).spectrum is Operator.spectrum and type(self).gram is Operator.gram
 
+    @property
+    def has_ramp(self) -> bool:
+        """Whether `spectrum` falls as 1 / frequency to a floor, so that its peak is not typical."""
+        return any(part.has_ramp for part in self.children() if isinstance(part, Operator))
+
     def gram(self, x: Tensor) -> Tensor | None:
         """The diagonal of A Aᴴ if that is all of it, which gives f(A ·) a prox in closed form."""
         return None

@@ -88,7 +88,8 @@ def decompose(
         image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
             `io.Image`. Unsigned integers are scaled to [0, 1].
         model: "meyer", "osv", "l1" or "g1", short for `Meyer()`, `OSV()`, `L1()` and `G1()`, whose
-            parameter says how much counts as texture. The default is "meyer".
+            parameter says how much counts as texture. The default is "meyer". With "stripes", short
+            for `Stripes()`, the texture is one offset for each column, or for each row.
         psf: A blur to undo. The parts then sum to the sharp image, with the noise left out. The
             model is then `Jung()`, whose texture is that of "osv".
         boundary: With a psf, what lay outside the image, as for `deblur`.

@@ -10,7 +10,7 @@ RegularizerName = Literal[
     "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1", "biharmonic"
 ]
 RuleName = Literal["auto", "discrepancy", "local", "bregman", "dual-norm", "hierarchical"]
-DecompositionName = Literal["meyer", "osv", "l1", "g1"]
+DecompositionName = Literal["meyer", "osv", "l1", "g1", "stripes"]
 BlurKind = Literal["auto", "shake", "motion", "disk", "gaussian"]
 JpegModel = Literal["soft", "hard"]
 
@@ -39,6 +39,7 @@ SolverName = Literal[
     "newton",
     "projected-gradient",
     "richardson-lucy",
+    "stripe-admm",
     "subgradient",
     "taut-string",
     "texture-admm",

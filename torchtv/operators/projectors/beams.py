@@ -1,12 +1,14 @@
 """The projectors of parallel and fan beams."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
+from torchtv._base.memo import Memo
 from torchtv._base.tensors import as_finite, checkable, is_fusable, whole
 from torchtv.operators.base import Operator
 from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
@@ -79,6 +81,7 @@ class Projector(Operator):
         height, width = as_shape(shape)
         self.shape = height, width
         self.detectors = max(self.shape) if detectors is None else whole(detectors, "detectors")
+        self._parts = 1
         self.hold("angles", as_angles(angles))
         self.hold("center", as_number(self.detectors // 2 if center is None else center, "center"))
 
@@ -89,11 +92,18 @@ class Projector(Operator):
     def _tensors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rays, which stand for the held tensors: autograd knows the way from them back."""
         angles, center, *others = super()._tensors(x)
-        along = torch.arange(self.detectors, dtype=angles.dtype, device=angles.device) - center
-        return self._lines(angles[:, None], along.reshape(1, -1), *others)
+        places = torch.arange(self.detectors, dtype=angles.dtype, device=angles.device)
+        return self._lines(angles[:, None], (places / self._parts - center).reshape(1, -1), *others)
+
+    def subdivided(self, parts: int) -> Self:
+        """The same scanner, with this many rays from each detector to the next."""
+        finer = copy.copy(self)
+        finer.detectors, finer._parts = parts * self.detectors, parts * self._parts
+        finer._memo = Memo()
+        return finer
 
     def apply_forward(self, x: Tensor, directions: Tensor, distances: Tensor) -> Tensor:
-        if x.shape[-2:] != self.shape:
+        if list(x.shape[-2:]) != list(self.shape):
             raise ValueError(
                 f"{type(self).__name__} expected (..., {self.shape[0]}, {self.shape[1]}), but the "
                 f"input is {tuple(x.shape)}"
@@ -170,7 +180,7 @@ class Projector(Operator):
         return True
 
     @property
-    def has_loose_spectrum(self) -> bool:
+    def has_ramp(self) -> bool:
         return True
 
     def squared_norm(self, x: Tensor) -> Tensor:
@@ -195,7 +205,7 @@ class Projector(Operator):
         def profile(like: Tensor) -> Tensor:
             down, across = grid_frequencies(like, plane)
             cycles = max(self.shape) * (down.square() + across.square()).sqrt()
-            return 1 + len(self.angles) / (1 + math.pi * cycles)
+            return (1 + (len(self.angles) / (1 + cycles)).square()).sqrt()
 
         def factor() -> Tensor:
             one = lines[0].new_empty(plane)

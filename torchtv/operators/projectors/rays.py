@@ -97,7 +97,9 @@ class Rays:
             steep, line = self.steep[views, :, None], torch.arange(side, device=like.device)
             axis = torch.where(steep, self.shape[1] // 2, self.shape[0] // 2)
             place = self.middle[views, :, None] + axis
-            place = (place + self.slope[views, :, None] * self._lines(views)).clamp(-1.5, side + 0.5)
+            place = (place + self.slope[views, :, None] * self._lines(views)).clamp(
+                -1.5, side + 0.5
+            )
             left = place.detach().floor()
             starts = (line + side * ~steep) * (_BEFORE + side + _AFTER) + _BEFORE
             yield views, starts + left.long(), place - left

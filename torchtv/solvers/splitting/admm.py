@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtv.functionals import Ball, Functional, SquaredDistance
 from torchtv.functionals.distances import Distance
-from torchtv.functionals.textures import DivergenceSplit, OscillationEnergy
+from torchtv.functionals.textures import DivergenceSplit, OscillationEnergy, StripeEnergy
 from torchtv.operators import Gradient
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
@@ -21,7 +21,7 @@ from torchtv.solvers.parts.gradual import positive
 from torchtv.solvers.parts.preconditioner import is_local
 from torchtv.solvers.registry import named
 from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
-from torchtv.solvers.x_steps import cosine, fourier, krylov
+from torchtv.solvers.x_steps import cosine, fourier, krylov, lines
 from torchtv.solvers.x_steps.base import S, Tuning, XStep
 
 _KRYLOV_RELAXATION = 1.6
@@ -74,8 +74,10 @@ class BaseADMM(PrimalDual[S]):
             moves = [new - old for new, old in zip(now, state.last_check, strict=True)]
             sigmas = list(state.sigmas)
             for i, term in enumerate(x_step.split_terms(problem)):
+                # A projector's spectrum also slows the frequencies that it does not see.
+                bias = x_step.biases[i > 0] / (10 if term.operator.has_ramp else 1)
                 primal, dual = term.operator(moves[i]), moves[len(state.duals) + i]
-                sigmas[i] = balanced(sigmas[i], dual, primal, x_step.biases[i > 0])
+                sigmas[i] = balanced(sigmas[i], dual, primal, bias)
             state = x_step.with_sigmas(problem, state, tuple(sigmas))
         return dataclasses.replace(state, checks=checks, last_check=now)
 
@@ -271,3 +273,25 @@ class TextureADMM(BaseADMM[cosine.State]):
             return None
         term, measure = self.x_step.split_terms(problem)[0], problem.penalties[-1].functional
         return texture_stepper(problem.target, term, measure, self._relaxation(problem))
+
+
+@named("stripe-admm")
+class StripeADMM(BaseADMM[lines.State]):
+    """Minimise f(∇u) + ½‖u − image‖², where u − image is constant on each line.
+
+    Args:
+        sigma: The regulariser's penalty in place of the automatic one.
+        options: Those of `PrimalDual` and `Solver`.
+    """
+
+    x_step = lines.LineStep()
+    takes_load = False
+
+    def objection(self, problem: Problem) -> str | None:
+        if type(problem.fit.functional) is not StripeEnergy or problem.smooth or problem.bounds:
+            return 'needs the decomposition "stripes"'
+        is_plain = [type(term.operator) for term in problem.penalties] == [Gradient]
+        return None if is_plain else "needs a regulariser of the gradient"
+
+    def cost(self, problem: Problem) -> float:
+        return math.inf if self.objection(problem) else 400

@@ -19,6 +19,8 @@ from torchtv.solvers.x_steps.base import ADMMState, Ascended, Ascent, Tuning, XS
 # Stored networks were trained on this, so it stays; `scripts/calibrate_constants.py` prefers 2.1.
 _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
+_RAMP_LEVEL = 14.0  # times its floor: what stands for the peak of a projector's spectrum
+_RAMP_LEAST = 0.03  # of the fit's curvature; under a small weight, less leaves the data unfitted
 _WELL_POSED, _DAMPING_POWER = 0.38, 0.4  # from the same script
 
 
@@ -164,12 +166,16 @@ def _first_sigmas(
         first = given * x.real.new_ones(len(x))
     peaks = [part.amax().clamp_min(1e-30) for part in spectra[: len(terms)]]
     sigmas = []
-    for term, peak in zip(terms, peaks, strict=True):
+    for term, peak, part in zip(terms, peaks, spectra, strict=False):
         sigma = first * peaks[0] / peak
         if term is problem.fit:
+            if term.operator.has_ramp:
+                sigma = sigma * (peak / (_RAMP_LEVEL * part.amin())).clamp_min(1)
             sigma = _FIT_SHARE * sigma
             if (curvature := term.functional.curvature()) is not None:
                 sigma = sigma / (1 + sigma / (2 * curvature))  # a larger one only slows x down
+                if term.operator.has_ramp:
+                    sigma = sigma.clamp_min(_RAMP_LEAST * curvature)
         elif term.functional is problem.bounds:
             sigma = sigma / 8  # most bounds are inactive, and the penalty slows those samples too
         sigmas.append(sigma)
