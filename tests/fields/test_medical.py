@@ -229,7 +229,7 @@ def test_coil_maps_from_spokes_are_those_from_a_full_grid():
 
 def test_the_manuals_ten_lines_reconstruct_the_real_spiral(shared_data, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "users" / "mri.md").read_text("utf-8")
-    code, found = page.split("```py\n")[1].split("```")[0], {}
+    code, found = page.split("```py\n")[-1].split("```")[0], {}
     monkeypatch.chdir(shared_data / "mri")
     exec(code, found)
     names = "scan", "shape", "inside", "omega", "kspace", "image"

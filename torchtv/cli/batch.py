@@ -131,6 +131,11 @@ def plan_samples(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
     return planned
 
 
+def plan_scans(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
+    """`plan`, for a scanner's data. Of BART's two files, a folder gives only the cfl."""
+    return plan(inputs, output, run, wanted=_is_scan, fallback=".tif")
+
+
 def plan_psf(name: str, planned: Sequence[Files], run: Run) -> Path:
     """Where ``--save-psf`` writes, checked before any work."""
     format, path = formats.named_by(name), Path(name)
@@ -144,6 +149,10 @@ def plan_psf(name: str, planned: Sequence[Files], run: Run) -> Path:
     refuse_overwrite(path, run.force)
     check_writable(path)
     return path
+
+
+def _is_scan(path: Path) -> bool:
+    return path.suffix.lower() == ".cfl" or _is_image(path)
 
 
 def _is_table(path: Path) -> bool:
