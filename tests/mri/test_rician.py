@@ -73,6 +73,12 @@ def test_the_floor_goes_and_a_dim_part_has_its_true_level(task):
     assert float(result[:, 28:].mean()) == pytest.approx(0.2, abs=0.02)  # and this 0.227
 
 
+def test_a_few_negative_samples_from_interpolation_are_taken():
+    noisy = magnitude(head((64, 64)), 0.1)
+    noisy[::16, ::16] = -0.1
+    assert torchtv.denoise(noisy, 0.05, noise="rician", tol=0.01).min() == 0
+
+
 def test_settings_scale_and_batches():
     noisy = torch.stack([magnitude(head((64, 64)), 0.1), 50 * magnitude(head((64, 64)), 0.04)])
     clean, info = torchtv.denoise(noisy[:, None], noise="rician", return_info=True)

@@ -42,9 +42,8 @@ def fidelity(
             "level was subtracted"
         )
     if noise == "rician":
-        check_magnitudes(data)
-        if radius is not None or sigma is None:
-            raise ValueError('noise="rician" needs sigma in a model, and has no form with a radius')
+        if data.is_complex() or sigma is None or radius is not None:
+            raise ValueError('noise="rician" needs real data and sigma, and takes no radius')
         level = per_image(_per_image(sigma, data, "sigma"), data)
         return RicianDistance(data, confidence, sigma=level)
     if radius is not None:
@@ -52,18 +51,6 @@ def fidelity(
     if noise == "uniform":
         raise ValueError('noise="uniform" has only a constrained form: give radius, not weight')
     return _DISTANCES[noise](data, confidence)
-
-
-def check_magnitudes(data: Tensor) -> None:
-    if data.is_complex():
-        raise ValueError(
-            'noise="rician" is for magnitudes, but the data is complex, and its noise "gaussian"'
-        )
-    if checkable(data) and data.numel() and data.amin() < 0:
-        raise ValueError(
-            f'noise="rician" is for magnitudes, but the data goes down to {data.amin():g}; clip it '
-            "at 0 if interpolation made it negative"
-        )
 
 
 def _per_image(value: ArrayLike, data: Tensor, name: str) -> Tensor:

@@ -13,8 +13,8 @@ from torchtv.calls.missing import warn_of_nan
 
 _SHIFTED = 2.0  # a ridge this many times as strong as the middle is the true centre
 _STRAY_ZEROS = 0.2  # of the samples: whole numbers from a scanner are now and then 0
-_LEAST_SIDE, _LEAST_PEAK = 8, 1.5  # k-space that is wide enough to tell stands out by this much
-_SLICE_PEAK = 10.0  # and no coil stands out from the others by this
+_LEAST_SIDE, _LEAST_PEAK = 8, 2.5  # k-space that is wide enough to tell stands out by this much
+_SLICE_PEAK = 6.0  # and no coil stands out from the others by this
 
 
 @dataclass(frozen=True)
@@ -114,21 +114,22 @@ def _check_scan(scan: Tensor, ndim: int) -> None:
         if scan.shape[axis] >= 2 * _LEAST_SIDE and _peak(magnitude, axis)[1] < _LEAST_PEAK:
             warn(
                 f"kspace has no peak along its axis of length {scan.shape[axis]}, as Cartesian "
-                "k-space has. For spokes or spirals, use `restore` with `operators.NUFFT`",
+                "k-space has. For an image use `denoise`, and for spokes or spirals "
+                "`restore` with `operators.NUFFT`",
                 DataWarning,
             )
 
 
-def is_fourier_axis(magnitude: Tensor, axis: int, least: float = 3.0) -> bool:
+def is_fourier_axis(magnitude: Tensor, axis: int, least: float = _LEAST_PEAK) -> bool:
     """Whether the samples peak sharply in the middle of this axis, as no coils or frames do."""
     at, height = _peak(magnitude, axis)
     return abs(at - magnitude.shape[axis] // 2) <= 1 and height > least
 
 
 def _peak(magnitude: Tensor, axis: int) -> tuple[int, float]:
-    """Where along an axis the strongest sample lies, and its ratio to a weak measured place."""
+    """Where along an axis the strongest sample lies, and its ratio to the median measured place."""
     profile = magnitude.movedim(axis, 0).flatten(1).amax(1).cpu()
-    return int(profile.argmax()), float(profile.max() / profile[profile > 0].quantile(0.25))
+    return int(profile.argmax()), float(profile.max() / profile[profile > 0].median())
 
 
 def centre_of(scan: Tensor, ndim: int) -> list[int]:
