@@ -21,6 +21,7 @@ from torchtv.solvers.on_primal.subgradient import Subgradient as Subgradient
 from torchtv.solvers.registry import SOLVERS
 from torchtv.solvers.splitting.admm import ADMM as ADMM
 from torchtv.solvers.splitting.admm import InexactADMM as InexactADMM
+from torchtv.solvers.splitting.admm import StripeADMM as StripeADMM
 from torchtv.solvers.splitting.admm import TextureADMM as TextureADMM
 from torchtv.solvers.splitting.chambolle_pock import ArrowHurwicz as ArrowHurwicz
 from torchtv.solvers.splitting.chambolle_pock import ChambollePock as ChambollePock
