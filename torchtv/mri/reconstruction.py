@@ -29,7 +29,7 @@ from torchtv.typing import Array, ArrayLike, ArrayT
 from torchtv.weights.base import Weight
 
 FRAME_SPACING = 0.25
-"""How many pixels apart the frames of a series count as. From `scripts/calibrate_mri.py`."""
+"""How many pixels apart frames count as. `scripts/calibrate_mri.py` gains little below it."""
 
 
 class _Keywords(TaskOptions, total=False):

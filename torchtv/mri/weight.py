@@ -11,7 +11,7 @@ from torchtv.calls.job import Job
 from torchtv.operators import Gradient
 from torchtv.weights.base import Automatic, Choice
 
-FACTOR, NOISE_POWER, SHARE_POWER = 1.34, 0.35, 0.70
+FACTOR, NOISE_POWER, SHARE_POWER = 1.42, 0.37, 0.70
 """From `scripts/calibrate_mri.py`."""
 
 _LEAST_NOISE = 5e-3  # of the signal: what was not sampled needs some weight to be filled in
