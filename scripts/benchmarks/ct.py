@@ -92,15 +92,17 @@ def tooth(data: Path) -> Iterator[str]:
 
 
 def helsinki(data: Path) -> tuple[torch.Tensor, FanBeam, np.ndarray]:
-    """The fan-beam scan over 60°, its geometry in pixels, and the full scan's segmentation."""
+    """The fan-beam scan over 60°, binned by two, and the full scan's segmentation."""
     path = data / "ct" / "htc2022_ta_sparse_example.mat"
     scan = scipy.io.loadmat(path, simplify_cells=True)["CtDataLimited"]
     facts, sinogram = scan["parameters"], torch.tensor(scan["sinogram"]).float()
-    pixel, source = facts["effectivePixelSizePost"], facts["distanceSourceOrigin"]
-    lengths = np.array([source, facts["distanceSourceDetector"] - source, facts["pixelSizePost"]])
-    scanner = FanBeam(np.radians(facts["angles"]), (512, 512), 560, *lengths / pixel, 279.5)
+    pixel, source = 2 * facts["effectivePixelSizePost"], facts["distanceSourceOrigin"]
+    lengths = np.array(
+        [source, facts["distanceSourceDetector"] - source, 2 * facts["pixelSizePost"]]
+    )
+    scanner = FanBeam(np.radians(facts["angles"]), (256, 256), 280, *lengths / pixel, 139.5)
     truth = torchtv.io.read(data / "ct" / "htc2022_ta_full_recon_fbp_seg.png").data[0] > 0.5
-    return sinogram, scanner, truth.numpy()
+    return sinogram.unflatten(1, (-1, 2)).mean(2), scanner, truth.numpy()[::2, ::2]
 
 
 def fan(data: Path) -> Iterator[str]:

@@ -22,14 +22,17 @@ def take_sinogram(value: object, views: int) -> tuple[Tensor, torch.dtype]:
     if not values.shape[-1]:
         raise ValueError(f"the sinogram of shape {tuple(values.shape)} has no detectors")
     if min(values.shape[-2:]) > 8 and values.numel() and readable(values):
-        _check_axes(values.detach().reshape(-1, *values.shape[-2:])[0].nan_to_num(0, 0, 0))
+        planes = values.detach().reshape(-1, *values.shape[-2:])
+        _check_axes(planes[len(planes) // 2].nan_to_num(0, 0, 0))
     return values, dtype
 
 
 def _check_axes(plane: Tensor) -> None:
-    """Every view sees the whole object, so all have the same mean."""
-    by_view, by_detector = (plane.mean(axis).std() for axis in (1, 0))
-    if by_view > 10 * by_detector and by_view > 0.1 * plane.mean().abs():
+    """Every view of a whole object has the same mean, and air at both of its ends."""
+    rows, columns = plane.mean(1), plane.mean(0)
+    depth = (rows - rows[0]).abs().amax()
+    is_uneven = rows.std() > 10 * columns.std() and rows.std() > 0.1 * plane.mean().abs()
+    if is_uneven and (rows[-1] - rows[0]).abs() < 0.1 * depth and rows.diff().std() < rows.std():
         raise ValueError(
             "each row of a sinogram is a view, and has about the same sum, but here each column "
             "has: its last two axes are swapped, as in scikit-image. Transpose it"

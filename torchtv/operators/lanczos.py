@@ -36,7 +36,12 @@ def largest_eigenvalue(
 
 
 def scaled_to_bound(
-    normal: Callable[[Tensor], Tensor], multiplier: Tensor, x: Tensor, grid: tuple[int, ...]
+    normal: Callable[[Tensor], Tensor],
+    multiplier: Tensor,
+    x: Tensor,
+    grid: tuple[int, ...],
+    *,
+    quick: bool = False,
 ) -> Tensor:
     """A positive Fourier `multiplier`, scaled until it bounds Aᴴ A for inputs like `x`."""
     origin, size = [0] * len(grid), x.shape[-len(grid) :]
@@ -48,4 +53,4 @@ def scaled_to_bound(
         image = normal(window(whiten(z), origin, size))
         return whiten(image if x.is_complex() else image.real)
 
-    return multiplier * largest_eigenvalue(whitened_normal, embed(x, origin, grid))
+    return multiplier * largest_eigenvalue(whitened_normal, embed(x, origin, grid), quick=quick)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchtv._base.memo import Memo
 from torchtv._base.tensors import as_finite, checkable, is_fusable, whole
 from torchtv.operators.base import Operator
-from torchtv.operators.grid import grid_fft, grid_frequencies, grid_ifft
-from torchtv.operators.lanczos import largest_eigenvalue
+from torchtv.operators.grid import grid_frequencies
+from torchtv.operators.lanczos import scaled_to_bound
 from torchtv.operators.projectors.rays import Rays
 from torchtv.operators.samplers.sampling import as_shape
 from torchtv.typing import ArrayLike
@@ -207,16 +207,13 @@ class Projector(Operator):
             cycles = max(self.shape) * (down.square() + across.square()).sqrt()
             return (1 + (len(self.angles) / (1 + cycles)).square()).sqrt()
 
+        def normal(image: Tensor) -> Tensor:
+            return self.apply_adjoint(self.apply_forward(image, *lines), *lines)
+
         def factor() -> Tensor:
-            one = lines[0].new_empty(plane)
-            root, (height, width) = profile(one).rsqrt(), self.shape
-
-            def whitened(z: Tensor) -> Tensor:
-                image = grid_ifft(grid_fft(z, plane) * root, plane, z)[:height, :width]
-                image = self.apply_adjoint(self.apply_forward(image, *lines), *lines)
-                return grid_ifft(grid_fft(image, plane) * root, plane, z)
-
-            return _rounded_up(largest_eigenvalue(whitened, one, quick=True))
+            one = lines[0].new_zeros(self.shape)
+            bound = scaled_to_bound(normal, profile(one), one, plane, quick=True)
+            return _rounded_up(bound[0, 0] / profile(one)[0, 0])
 
         return self._memo.get("spectrum", plane, lines, factor) * profile(x)
 
