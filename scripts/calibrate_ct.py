@@ -83,8 +83,7 @@ def fit_stripes(data: Path) -> None:
     offsets = levels * torch.randn(len(levels), 1, 1, side, generator=generator)
     striped = clean.repeat(3, 1, 1, 1) + offsets
     for factor in quick.some([5, 10, 20, 40, 80]):
-        own = stripes.column_stripes(striped)[1] * factor / stripes.STRIPE_FACTOR
-        found = torchtv.decompose(striped, torchtv.Stripes(own, "down"))[1]
+        found = torchtv.decompose(striped, "stripes", strength=factor / stripes.STRIPE_FACTOR)[1]
         gains = [decibels(a - b) - decibels(b) for a, b in zip(found, offsets, strict=True)]
         print(f"STRIPE_FACTOR {factor}: {np.mean(gains):.1f} dB, and at worst {min(gains):.1f}")
 

@@ -152,6 +152,16 @@ def test_volumes_missing_samples_and_empty_scans():
     assert not ct.reconstruct(torch.zeros(20, 32), SMALL.angles).any()
 
 
+@pytest.mark.parametrize(
+    "keywords", [{"regularizer": "tgv"}, {"radius": 8.0}, {"noise": "laplace", "weight": 2.0}]
+)
+def test_other_models(keywords):
+    image = ct.reconstruct(
+        SMALL.sinogram, SMALL.angles, center=SMALL.center, tol=0, max_iter=40, **keywords
+    )
+    assert decibels(image, SMALL.truth) > 20
+
+
 def test_gradients_reach_the_weight_and_the_centre():
     sinogram, truth = (torch.tensor(a).double() for a in (SMALL.sinogram, SMALL.truth))
 

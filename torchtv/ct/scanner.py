@@ -22,7 +22,6 @@ from torchtv.models.tomography import first_image, tomography
 from torchtv.operators import Crop, Operator, Radon
 from torchtv.operators.projectors.beams import Projector
 from torchtv.operators.projectors.offsets import LessOffsets
-from torchtv.weights.base import Fixed
 
 _BEYOND = 1.5  # how much wider than the detector an object that it cuts off is taken to be
 
@@ -36,14 +35,13 @@ class Scanner(WeightRule):
         stripes: Whether to fit the detectors' offsets, and leave out the broken ones.
     """
 
-    takes_one_image = takes_strength = True
-    reads_data = False  # that is for `rule` to say
+    takes_one_image, reads_data = True, False  # it has no search of its own
 
-    rule: WeightRule
     angles: Tensor
     center: Tensor | None
     operator: Operator | None
     stripes: bool
+    rule: WeightRule
 
     def for_image(self, job: Job, index: int) -> "Scanner":
         center = of_image(self.center, "center", job, index)
@@ -53,10 +51,10 @@ class Scanner(WeightRule):
         settings: dict[str, object] = {}
         center, rule, count = self.center, self.rule, job.data.shape[-1]
         if not readable(job.data):
-            if self.stripes or not isinstance(rule, Fixed) or center is self.operator is None:
+            if self.stripes or center is self.operator is None:
                 raise ValueError(
                     "nothing can be found from the data inside a torch.func transform or a traced "
-                    "graph: give weight, center and stripes=False"
+                    "graph: give center and stripes=False"
                 )
             return rule.solve(self.stated(job, center, margin=0, spread=None))
         planes = planes_of(job.data)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchtv._base.tensors import readable
 from torchtv.calls.arrays import take_values
 from torchtv.calls.missing import fill_with_zero
+from torchtv.io.image import Image
 from torchtv.models.starts import fill_holes
 from torchtv.operators.projectors.beams import check_sinogram
 
@@ -15,6 +16,8 @@ _EDGE = 0.03  # of the detector
 
 def take_sinogram(value: object, views: int) -> tuple[Tensor, torch.dtype]:
     """The values as floats, in their own shape, and the type that a result should have."""
+    if isinstance(value, Image):
+        raise TypeError("give the sinogram as an array: torchtv.ct.read makes one of a file")
     values, dtype = take_values(value, "sinogram", allow_nan=True)
     if values.is_complex():
         raise TypeError("a sinogram is real, but this one is complex")

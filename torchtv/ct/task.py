@@ -28,7 +28,6 @@ from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import Array, ArrayLike, ArrayT
 from torchtv.typing.arrays import NotNumpy
 from torchtv.weights.base import Weight
-from torchtv.weights.registry import resolve_weight
 
 
 class _Keywords(TaskOptions, total=False):
@@ -129,13 +128,9 @@ def reconstruct(
     # The closed form is for the length of a gradient, under Gaussian noise.
     is_usual = resolve_regularizer(options.regularizer, None, 1).degree == 1
     is_usual = is_usual and options.noise == "gaussian" and isinstance(operator, Projector | None)
-    rule = resolve_weight(weight, job, layout, ScanWeight(1.0) if is_usual else None)
     stripes = stripes and options.noise != "poisson"  # counts have no offsets
-    scanner = Scanner(rule, angles, _centers(center, data), operator, stripes)
-    answer = run(job, scanner, layout)
-    if options.return_info and answer[1].settings["weight"] is scanner:
-        answer[1].settings["weight"] = weight
-    return answer
+    scanner = partial(Scanner, angles, _centers(center, data), operator, stripes)
+    return run(job, weight, layout, ScanWeight() if is_usual else None, around=scanner)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +147,7 @@ class _Slices(Layout):
         tensor = super().take_map(value, name)
         if not isinstance(tensor, Tensor) or not self.stack:
             return tensor
-        if tensor.shape == self.stack and len(self.stack) != self.ndim:
+        if tensor.shape == self.stack:
             return tensor.flatten()
         if tensor.shape[: -self.ndim] == self.stack:
             return tensor.reshape(-1, 1, *tensor.shape[-self.ndim :])

@@ -34,7 +34,7 @@ class ScanWeight(Automatic):
     A search would take ten solves, and real scans, which no image fits exactly, mislead it.
     """
 
-    peak: float
+    peak: float = 1.0
 
     def choose(self, job: Job) -> Choice:
         sigma, peak = job.sigma(), self.peak or 1.0

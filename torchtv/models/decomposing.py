@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.tensors import one_of, per_image
-from torchtv.functionals import AbsoluteDistance, Functional
+from torchtv.functionals import AbsoluteDistance, Functional, GroupNorm, Penalty
 from torchtv.functionals.textures import (
     BoundedField,
     DivergenceSplit,
@@ -18,7 +18,7 @@ from torchtv.functionals.textures import (
 )
 from torchtv.models.assemble import ModelKeywords
 from torchtv.models.denoising import denoising
-from torchtv.models.regularizers import checked_parameter, with_unknowns
+from torchtv.models.regularizers import Huber, checked_parameter, with_unknowns
 from torchtv.models.stripes import column_stripes
 from torchtv.operators import Channels
 from torchtv.problem import Problem, Term
@@ -94,19 +94,30 @@ class G1(Decomposition):
         return _with_field(problem, image, FieldLength(_FIELD_SCALE))
 
 
+class _HuberByAxis(Huber):
+    """A gradient's length would count a star's two sides unequally, and so tilt the sky."""
+
+    def penalty(self, problem: Problem, weight: Tensor) -> Penalty:
+        return dataclasses.replace(cast(GroupNorm, super().penalty(problem, weight)), over=())
+
+
 @dataclass(frozen=True)
 class Stripes(Decomposition):
     """The least ½‖v‖² + weight · R(u), with v constant down each column or across each row.
 
     By default the `direction` is that of the stronger stripes, and the weight follows their
-    strength and width. An image with none is left as it is.
+    strength and width. An image with none is left as it is. With a `delta`, R is by default
+    Huber's function of each difference; the default weight chooses one too.
     """
 
     weight: ArrayLike | None = None
     direction: Literal["down", "across"] | None = None
+    delta: ArrayLike | None = None
 
     def problem(self, image: Tensor, **keywords: Unpack[ModelKeywords]) -> Problem:
         model, is_down = self.settled(image)
+        if model.delta is not None and keywords.get("regularizer") is keywords.get("mu") is None:
+            keywords["regularizer"] = _HuberByAxis(model.delta)
         problem = denoising(image, cast(ArrayLike, model.weight), **keywords)
         return _with_fit(problem, StripeEnergy(image, is_down.to(image.dtype)))
 
@@ -121,8 +132,10 @@ class Stripes(Decomposition):
             return self, is_down
         down, across = column_stripes(image.detach()), column_stripes(image.detach().mT)
         is_down = down[0] >= across[0] if self.direction is None else is_down
-        weight = torch.where(is_down, down[1], across[1]) if self.weight is None else self.weight
-        return dataclasses.replace(self, weight=weight), is_down
+        if self.weight is not None:
+            return self, is_down
+        _, weight, delta = torch.where(is_down, down, across)
+        return Stripes(weight, self.direction, delta if self.delta is None else self.delta), is_down
 
 
 _MEYER_SHARE, OSV_SHARE = 0.1, 0.2  # of the image's range

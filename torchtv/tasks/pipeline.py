@@ -1,5 +1,6 @@
 """What every task and network does once it has stated its job."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -40,10 +41,18 @@ def prepared(
     return mark_missing(job, name, marked, expects_nan=expects_nan)
 
 
-def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = None) -> Any:
+def run(
+    job: Job,
+    weight: Any,
+    layout: Layout,
+    automatic: WeightRule | None = None,
+    *,
+    around: Callable[[WeightRule], WeightRule] = lambda rule: rule,
+) -> Any:
     """Analyse each image, choose its settings, solve it whole or in tiles, and give it back.
 
-    `automatic` is the task's own rule for `weight="auto"`, if not `Auto`.
+    `automatic` is the task's own rule for `weight="auto"`, if not `Auto`. `around` wraps the rule,
+    for a task that must measure each image before it can state its problem.
     """
     options = job.options
     rule = resolve_weight(weight, job, layout, automatic)
@@ -56,7 +65,7 @@ def run(job: Job, weight: Any, layout: Layout, automatic: WeightRule | None = No
         result, info = in_tiles(job, rule, layout)
     else:
         job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
-        result, info = _solve_batch(job, rule) if len(job.data) else _solve_none(job)
+        result, info = _solve_batch(job, around(rule)) if len(job.data) else _solve_none(job)
     result = layout.give(_guarded(result, job, chosen=rule.reads_data))
     if not options.return_info:
         return result

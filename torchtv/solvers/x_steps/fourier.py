@@ -170,7 +170,8 @@ def _first_sigmas(
         sigma = first * peaks[0] / peak
         if term is problem.fit:
             if term.operator.has_ramp:
-                sigma = sigma * (peak / (_RAMP_LEVEL * part.amin())).clamp_min(1)
+                floor = part.where(part > 0, peak).amin()  # of the image, and not of TGV's field
+                sigma = sigma * (peak / (_RAMP_LEVEL * floor)).clamp_min(1)
             sigma = _FIT_SHARE * sigma
             if (curvature := term.functional.curvature()) is not None:
                 sigma = sigma / (1 + sigma / (2 * curvature))  # a larger one only slows x down
