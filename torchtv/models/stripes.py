@@ -11,9 +11,9 @@ STRIPE_FACTOR = 10.0
 MAD = 1.4826  # a Gaussian's deviation over its median size
 _PARTS = 4  # of the length, which must agree
 _AGREEMENT = 0.4  # the correlation between them from which wide bands are taken for stripes
-_LEAST_BANDS = 12  # across the image, for that correlation to mean something
+_LEAST_BANDS = 24  # across the image, for that correlation to mean something
 _DELTA = 5.0  # times the median step down a column: nearly all of the noise lies within it
-_REACH = 0.5  # a weight of this · width² · delta flattens bands of that width
+_REACH = 1.0  # a weight of this · width² · delta flattens bands of that width
 
 
 def shared_variance(detail: Tensor, parts: int) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,7 @@ def column_stripes(image: Tensor) -> Tensor:
         size = size + own * agreement.clamp_max(1).square()
         narrow = STRIPE_FACTOR * own if width == 1 else narrow
         # Narrow stripes alone would give this width a part that falls as its root.
-        is_band = (agreement > _AGREEMENT) & (own * width**0.5 > 1.5 * narrow / STRIPE_FACTOR)
+        is_band = (agreement > _AGREEMENT) & (own * width**0.5 > 2 * narrow / STRIPE_FACTOR)
         wide = wide.maximum(_REACH * width**2 * delta * is_band)
         image, width = image if width == 1 else bands[..., ::2], 2 * width
     delta = torch.where(wide > narrow, delta, 1e-5 * narrow)
