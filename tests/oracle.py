@@ -66,11 +66,14 @@ def regulariser(u, size, name, weight, mu=1.0, delta=0.05, ratio=2.0, spacing=No
         return sum(weight @ cp.square(row) for row in gradient(channels)) / 2
     if name == "huber":
         return weight @ cp.huber(lengths(gradient(channels)), delta) / (2 * delta)
-    if name == "lumachroma":
+    if name in ("lumachroma", "rounded lumachroma"):
         shares = luminance or [1 / len(channels)] * len(channels)
         luma = sum(share * plane for share, plane in zip(shares, channels, strict=True))
         chroma = [plane - luma for plane in channels]
-        return weight @ (lengths(gradient([luma])) + mu * lengths(gradient(chroma)))
+        parts = [lengths(gradient(planes)) for planes in ([luma], chroma)]
+        if name != "lumachroma":
+            parts = [cp.huber(part, delta) / (2 * delta) for part in parts]
+        return weight @ (parts[0] + mu * parts[1])
     if name == "nuclear":
         rows, shape = cp.vstack(gradient(channels)), (len(channels), len(steps))
         return sum(

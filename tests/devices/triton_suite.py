@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtv import Huber, models, psf
+from torchtv import Huber, LumaChroma, models, psf
 from torchtv._base.tree import tensors
 from torchtv.cli import main
 from torchtv.kernels.gpu import runtime
@@ -42,6 +42,7 @@ DENOISING = {
     "signal": ((1, 2, 33), lambda y: {"regularizer": "anisotropic"}),
     "volume": ((1, 2, 3, 4, 5), lambda y: {"spacing": (3, 1, 0.5)}),
     "lumachroma": ((2, 3, 5, 7), lambda y: {"mu": y.new_tensor([1.5, 0.7])}),
+    "rounded colour": ((1, 3, 5, 7), lambda y: {"regularizer": LumaChroma(1.5, delta=0.1)}),
     "channelwise": ((1, 5, 4, 6), lambda y: {"regularizer": "channelwise", "bounds": (0.2, 0.7)}),
     "confidence": ((1, 3, 5, 7), lambda y: {"regularizer": "tv", "confidence": trust(y)}),
     "huber": ((1, 1, 5, 7), lambda y: {"regularizer": Huber(0.3)}),

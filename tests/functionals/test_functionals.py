@@ -28,6 +28,7 @@ FUNCTIONALS = {
     "separate": GroupNorm(number(0.7), over=()),
     "huber": GroupNorm(number(0.7), delta=number(1.5)),
     "lumachroma": LumaChromaNorm(number(0.7), number(1.4)),
+    "rounded lumachroma": LumaChromaNorm(number(0.7), number(1.4), number(1.5)),
     "quadratic": HalfSquare(number(0.7)),
     "nuclear": NuclearNorm(number(0.7)),
 }

@@ -51,6 +51,21 @@ def test_denoise_with_higher_regularisers(name, size):
     assert objective_reached(problem) == pytest.approx(best, rel=1e-4)
 
 
+def test_rounded_lumachroma_and_its_gradient():
+    y, u, weight = picture(3), unknown(3, (10, 12)), torch.tensor(0.2).double().requires_grad_()
+    minimise(
+        distance(u, y) + regulariser(u, (10, 12), "rounded lumachroma", 0.2, mu=0.7, delta=0.1)
+    )
+
+    def solved(weight):
+        return torchtv.denoise(y, weight, regularizer=torchtv.LumaChroma(0.7, delta=0.1), **TIGHT)
+
+    assert rms(solved(0.2), u.value) < 1e-5
+    solved(weight).square().sum().backward()
+    slope = (solved(0.2001).square().sum() - solved(0.1999).square().sum()) / 2e-4
+    assert float(weight.grad) == pytest.approx(float(slope), rel=0.01)
+
+
 @pytest.mark.parametrize("luminance", [None, [0.3, 0.6, 0.1]])
 def test_denoise_with_mu_a_weight_map_and_bounds(luminance):
     y, u, weight = picture(3), unknown(3, (10, 12)), 0.2 * torch.rand(10, 12).double()

@@ -41,6 +41,14 @@ def shrink_to_ball(
     return z * (radius / torch.where(length > inside, length, inside))
 
 
+def _huber_lengths(z: Tensor, over: tuple[int, ...], delta: Tensor | None) -> Tensor:
+    length = safe_sqrt(squared_lengths(z, over))
+    if delta is None:
+        return length
+    rounded = torch.minimum(length, delta.unsqueeze(AXIS))
+    return length - rounded + rounded.square() / (2 * delta.unsqueeze(AXIS))
+
+
 @dataclass(frozen=True)
 class GroupNorm(Penalty):
     """factor · Σ weight · |z|, with the Euclidean length taken `over` some axes.
@@ -56,12 +64,7 @@ class GroupNorm(Penalty):
         return (self.weight if self.factor is None else self.factor * self.weight).unsqueeze(AXIS)
 
     def value(self, z: Tensor) -> Tensor:
-        length = safe_sqrt(squared_lengths(z, self.over))
-        if self.delta is not None:
-            delta = self.delta.unsqueeze(AXIS)
-            rounded = torch.minimum(length, delta)
-            length = length - rounded + rounded.square() / (2 * delta)
-        return image_sum(self.radius() * length)
+        return image_sum(self.radius() * _huber_lengths(z, self.over, self.delta))
 
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
         slack = 0.0 if self.delta is None else step * self.delta.unsqueeze(AXIS)
@@ -98,23 +101,32 @@ class ScaledNorm(GroupNorm):
 class LumaChromaNorm(Penalty):
     """Σ weight · (|m| + mu · |z − m|), with m the mean of the channels.
 
-    The two parts are orthogonal, so the conjugate's prox projects each on its own ball.
+    The two parts are orthogonal, so the conjugate's prox projects each on its own ball. `delta`
+    rounds both lengths, as in `GroupNorm`.
     """
 
     mu: Tensor
+    delta: Tensor | None = None
 
     def value(self, z: Tensor) -> Tensor:
         mean = z.mean(CHANNEL, keepdim=True)
-        luma, chroma = (safe_sqrt(squared_lengths(v, (CHANNEL, AXIS))) for v in (mean, z - mean))
+        luma, chroma = (_huber_lengths(v, (CHANNEL, AXIS), self.delta) for v in (mean, z - mean))
         return image_sum(self.radius() * (luma + self.mu.unsqueeze(AXIS) * chroma))
 
     def conjugate_prox(self, p: Tensor, step: Tensor) -> Tensor:
         mean, over = p.mean(CHANNEL, keepdim=True), (CHANNEL, AXIS)
-        luma = shrink_to_ball(mean, over, self.radius() / p.shape[CHANNEL], 0.0)
-        return luma + shrink_to_ball(p - mean, over, self.radius() * self.mu.unsqueeze(AXIS), 0.0)
+        slack = 0.0 if self.delta is None else step * self.delta.unsqueeze(AXIS)
+        luma = shrink_to_ball(mean, over, self.radius() / p.shape[CHANNEL], slack)
+        return luma + shrink_to_ball(p - mean, over, self.radius() * self.mu.unsqueeze(AXIS), slack)
 
     def conjugate(self, p: Tensor) -> Tensor:
-        return p.real.new_zeros(len(p))
+        if self.delta is None:
+            return p.real.new_zeros(len(p))
+        mean, mu = p.mean(CHANNEL, keepdim=True), self.mu.unsqueeze(AXIS).clamp_min(tiny(p))
+        squares = p.shape[CHANNEL] * abs2(mean) + abs2(p - mean) / mu
+        return (
+            image_sum(self.delta.unsqueeze(AXIS) * squares / self.radius().clamp_min(tiny(p))) / 2
+        )
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,10 @@ class TangentNorm(Transparent):
             return None
         mean, over = ahead.mean(CHANNEL, keepdim=True), (CHANNEL, AXIS)
         radii = f.radius() / ahead.shape[CHANNEL] ** 0.5, f.radius() * f.mu.unsqueeze(AXIS)
-        luma = _linearised(mean.expand_as(ahead), over, radii[0], step, 0)
-        chroma = _linearised(ahead - mean, over, radii[1], step, 0)
+        least = 0 if f.delta is None else f.delta.unsqueeze(AXIS)
+        root = ahead.shape[CHANNEL] ** 0.5
+        luma = _linearised(mean.expand_as(ahead), over, radii[0], step, root * least)
+        chroma = _linearised(ahead - mean, over, radii[1], step, least)
         inverse = torch.cat([luma[1], chroma[1]], CHANNEL)
         return cls(luma[0] + chroma[0], inverse, over, True, step_scale)
 

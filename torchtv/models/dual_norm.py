@@ -42,8 +42,8 @@ def with_dual_norm(problem: Problem, weight: ArrayLike, length: float | None = N
     """
     term, *others = problem.penalties
     f, gradient = term.functional, term.operator
-    plain = type(f) is GroupNorm and f.delta is None
-    if others or type(gradient) is not Gradient or not (plain or type(f) is LumaChromaNorm):
+    plain = (type(f) is GroupNorm or type(f) is LumaChromaNorm) and f.delta is None
+    if others or type(gradient) is not Gradient or not plain:
         raise ValueError(
             'weight="dual-norm" needs regularizer="tv", "channelwise", "anisotropic" or '
             '"lumachroma" with the mean as luminance; weight="bregman" takes any'

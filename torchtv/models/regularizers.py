@@ -132,8 +132,8 @@ class Huber(Regularizer):
         if self.delta is None:
             delta = per_image(_HUBER_SHARE * problem.scale(), weight)
         else:
-            delta = checked_parameter(problem, self.delta, "delta", positive=True)
-        return GroupNorm(_shared_by_channels(weight), delta=_shared_by_channels(delta, "delta"))
+            delta = _checked_delta(problem, self.delta)
+        return GroupNorm(_shared_by_channels(weight), delta=delta)
 
     def for_range(self, scale: float) -> Self:
         return dataclasses.replace(self, delta=_HUBER_SHARE * scale) if self.delta is None else self
@@ -141,16 +141,23 @@ class Huber(Regularizer):
 
 @dataclass(frozen=True)
 class LumaChroma(Regularizer):
-    """TV(Φ) + mu · VTV(u − Φ), with Φ = Σ luminance[c] u[c], by default the channels' mean."""
+    """TV(Φ) + mu · VTV(u − Φ), with Φ = Σ luminance[c] u[c], by default the channels' mean.
+
+    With `delta`, both norms are rounded as in `Huber`.
+    """
 
     mu: ArrayLike = 1.0
     luminance: ArrayLike | None = None
+    delta: ArrayLike | None = None
 
     def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
         weight = _shared_by_channels(weight)
         mu = _shared_by_channels(checked_parameter(problem, self.mu, "mu"), "mu")
+        delta = None if self.delta is None else _checked_delta(problem, self.delta)
         if self.luminance is None:
-            return _with_terms(problem, Term(LumaChromaNorm(weight, mu), gradient))
+            return _with_terms(problem, Term(LumaChromaNorm(weight, mu, delta), gradient))
+        if delta is not None:
+            raise ValueError("give LumaChroma a delta or a luminance, not both")
         split = LumaChromaTransform(self.luminance, ndim=gradient.ndim)
         total = split(problem.start).shape[1]
         luma, chroma = (gradient @ Channels(a, b, total) @ split for a, b in ((0, 1), (1, total)))
@@ -212,6 +219,11 @@ def resolve_regularizer(
     return dataclasses.replace(regularizer, mu=mu)
 
 
+def rounded_default(delta: ArrayLike, channels: int) -> Regularizer:
+    """The default regulariser for so many channels, with Huber's `delta`."""
+    return LumaChroma(delta=delta) if channels == 3 else Huber(delta)
+
+
 def with_bending(problem: Problem, bending: ArrayLike | None, curvature: Operator) -> Problem:
     """The problem plus ½ bending ‖Δu‖², which bridges gaps smoothly where TV would not."""
     if bending is None or (isinstance(bending, numbers.Real) and bending == 0):
@@ -262,6 +274,10 @@ def with_unknowns(problem: Problem, extra: int) -> Problem:
         box and Box(widened(box.lower, -math.inf), widened(box.upper, math.inf)),
         problem.output @ image,
     )
+
+
+def _checked_delta(problem: Problem, delta: ArrayLike) -> Tensor:
+    return _shared_by_channels(checked_parameter(problem, delta, "delta", positive=True), "delta")
 
 
 def _with_terms(problem: Problem, *terms: Term) -> Problem:

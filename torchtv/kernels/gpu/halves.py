@@ -138,7 +138,8 @@ def ascend(
     x: Value,
     sigma: Value,
     weight: Value,
-    extra: Value,
+    mu: Value,
+    delta: Value,
     sides: Three,
     frame: Three,
     steps: Three,
@@ -152,21 +153,22 @@ def ascend(
     AP: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """new = the relaxed projection of dual + σ ∇x. `extra` is each image's μ, or Huber's δ."""
+    """new = the relaxed projection of dual + σ ∇x. Each image has its own μ and Huber's δ."""
     image, channel, axis, pixel, live = _tile(sides, C, CP, AP, BLOCK)
     plane, used = image * C + channel, live & (axis < NDIM)
     place = (plane * NDIM + axis) * (sides[0] * sides[1] * sides[2]) + pixel
     step, old = factor * tl.load(sigma + image), tl.load(dual + place, used, 0.0)
     q = old + step * _gradient(x, plane, axis, pixel, live, sides, frame, steps, NDIM)
     radius = _mapped(weight, strides, image, channel, pixel, live)
+    slack = step * tl.load(delta + image)
     if KIND == LUMA_CHROMA:
         mean = tl.sum(q, 0, keep_dims=True) / C
         chroma = _shrunk(
-            tl.where(used, q - mean, 0.0), radius * tl.load(extra + image), 0.0, COUPLED
+            tl.where(used, q - mean, 0.0), radius * tl.load(mu + image), slack, COUPLED
         )
-        q = _shrunk(mean, radius / C, 0.0, CHANNELWISE) + chroma
+        q = _shrunk(mean, radius / C, slack, CHANNELWISE) + chroma
     else:
-        q = _shrunk(q, radius, step * tl.load(extra + image), KIND)
+        q = _shrunk(q, radius, slack, KIND)
     tl.store(new + place, old + relaxation * (q - old), used)
 
 
@@ -202,7 +204,7 @@ def ascend_backward(
     x: Value,
     sigma: Value,
     weight: Value,
-    extra: Value,
+    mus: Value,
     sides: Three,
     frame: Three,
     steps: Three,
@@ -226,7 +228,7 @@ def ascend_backward(
     by_shrunk = relaxation * by_relaxed
     radius = tl.load(weight + image * strides[0] + pixel * strides[2], pixel < count, 0.0)
     if KIND == LUMA_CHROMA:
-        mu, mean = tl.load(extra + image), tl.sum(q, 0, keep_dims=True) / C
+        mu, mean = tl.load(mus + image), tl.sum(q, 0, keep_dims=True) / C
         by_mean, by_luma = _shrunk_backward(
             mean, tl.sum(by_shrunk, 0, keep_dims=True), radius / C, COUPLED
         )

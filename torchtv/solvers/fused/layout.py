@@ -86,7 +86,7 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
     if type(f) is GroupNorm and f.over in _GROUPS and f.factor is None:
         kind, delta = _GROUPS[f.over], f.delta
     elif type(f) is LumaChromaNorm and x.shape[1] == 3:
-        kind, mu = dual_rows.LUMA_CHROMA, f.mu
+        kind, mu, delta = dual_rows.LUMA_CHROMA, f.mu, f.delta
     elif type(f) is NuclearNorm and (gradient.ndim < 3 or x.shape[1] == 1):
         kind = dual_rows.NUCLEAR if gradient.ndim == 2 and x.shape[1] > 1 else dual_rows.COUPLED
     elif type(f) is HalfSquare:

@@ -44,7 +44,7 @@ def groups(term: Term, channels: int) -> list[Group]:
 
 def lengths_objection(terms: Iterable[Term]) -> str | None:
     for f in (term.functional for term in terms):
-        if not (isinstance(f, LumaChromaNorm) or (isinstance(f, GroupNorm) and f.delta is None)):
+        if not (isinstance(f, LumaChromaNorm | GroupNorm) and f.delta is None):
             return "needs a regulariser that sums Euclidean lengths, as TV does"
     return None
 

@@ -88,7 +88,7 @@ class Penalty:
     def __init__(self, norm: Norm, x: Tensor, relaxation: float) -> None:
         self.tiling, self.kind = Tiling(x), _KINDS.index(norm.kind)
         self.weight, self.strides = as_map(norm.weight, x)
-        self.extra = each_image(norm.delta if norm.mu is None else norm.mu, x)
+        self.mu, self.delta = each_image(norm.mu, x), each_image(norm.delta, x)
         self.steps = (1.0, 1.0, *norm.geometry[1].tolist())[-3:]
         self.relaxation = float(relaxation)
         self.key = (x.device, x.shape[1], x.ndim, self.kind)
@@ -99,7 +99,7 @@ class Penalty:
     ) -> None:
         """`x` may be padded, and `new` may be `dual`."""
         geometry = self.tiling.sides, self._frame(x), self.steps, self.strides
-        tensors = new, dual, x, sigma, self.weight, self.extra
+        tensors = new, dual, x, sigma, self.weight, self.mu, self.delta
         self.tiling.run("ascend", *tensors, *geometry, factor, self.relaxation, KIND=self.kind)
 
     def pull(self, force: Tensor, field: Tensor) -> None:
@@ -108,7 +108,7 @@ class Penalty:
 
     def ascend_backward(self, *tensors: Tensor) -> None:
         geometry = self.tiling.sides, self._frame(self.tiling.x), self.steps, self.strides
-        inputs = *tensors, self.weight, self.extra, *geometry, self.relaxation
+        inputs = *tensors, self.weight, self.mu, *geometry, self.relaxation
         self.tiling.run("ascend_backward", *inputs, KIND=self.kind)
 
     def _frame(self, image: Tensor) -> tuple[int, ...]:
