@@ -154,12 +154,11 @@ def accelerated_schedule(
     """The next `count` rows of a schedule. `steps`, (B, 2) of (τ, σ), is moved past them."""
     schedule = np.empty((len(steps), count, 3), steps.dtype)
     for image in images:
-        tau, sigma = np.float64(steps[image, 0]), np.float64(steps[image, 1])
-        for step in range(count):
+        for step in range(count):  # each is rounded, so that it is the same however they are split
+            tau, sigma = np.float64(steps[image, 0]), np.float64(steps[image, 1])
             shrink = 1 / np.sqrt(1 + 2 * convexity * tau)
             schedule[image, step, 0] = tau * factors[0]
             schedule[image, step, 1] = sigma * factors[1]
             schedule[image, step, 2] = 1 if relaxed else theta * shrink
-            tau, sigma = tau * shrink, sigma / shrink
-        steps[image, 0], steps[image, 1] = tau, sigma
+            steps[image, 0], steps[image, 1] = tau * shrink, sigma / shrink
     return schedule
