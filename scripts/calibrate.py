@@ -24,7 +24,6 @@ from torchtv.metrics import psnr
 from torchtv.operators import Blur
 from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.auto.guess import FACTORS, first_weight
-from torchtv.weights.auto.strength import UNSEEN_CORRELATION
 from torchtv.weights.auto.trial import Trial
 
 
@@ -56,18 +55,6 @@ def first_weight_factors(clean: Tensor) -> dict[str, float]:
         task = partial(torchtv.denoise, data, noise=noise)
         factors[noise] = round(FACTORS[noise] * best_factor(task, clean, first, 1.4), 1)
     return factors
-
-
-def unseen_correlation(clean: Tensor) -> float:
-    """Dim scenes through detectors that spread a photon over 0 to half a pixel."""
-    gain = between(0.003, 0.05, clean)
-    widths = torch.linspace(0.2, 0.5, len(clean))[torch.randperm(len(clean))]
-    spread = Blur(torch.stack([psf.gaussian(float(w), 3)[None] for w in widths]), "reflect")
-    scene = Blur(psf.gaussian(0.7), "reflect")(clean).square()
-    noisy = spread(gain * torch.poisson(scene / gain)).clamp_min(0)
-    weight = torchtv.denoise(noisy, noise="poisson", return_info=True)[1].weight_map
-    task = partial(torchtv.denoise, noisy, noise="poisson")
-    return best_factor(task, spread(scene), weight / UNSEEN_CORRELATION, 1.37)
 
 
 def impulse_weights(clean: Tensor) -> tuple[float, float]:
@@ -105,7 +92,6 @@ def main() -> None:
     clean = clean[..., :48, :48] if arguments.quick else clean
     torch.manual_seed(0)
     print("FACTORS:", first_weight_factors(clean))
-    print(f"UNSEEN_CORRELATION: {unseen_correlation(clean):.2f}")
     print("FIRST_WEIGHT:", impulse_weights(clean))
     print(f"BLEND: {blend(clean[::2]):.2f}")
 

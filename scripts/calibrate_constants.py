@@ -29,7 +29,7 @@ from torchtv.operators import Blur
 from torchtv.solvers.core import stopping
 from torchtv.solvers.splitting import chambolle_pock
 from torchtv.solvers.x_steps import fourier, krylov
-from torchtv.weights.auto import filling, impulses, psf_error, rule, strength
+from torchtv.weights.auto import filling, impulses, strength
 from unrolled.degradations import shake
 
 Fit = tuple[list[Constant], Score, float]
@@ -51,21 +51,6 @@ def mean_psnr(*cases: tuple[Callable[[], Tensor], Tensor]) -> Score:
     return lambda: float(torch.cat([psnr(solve(), clean) for solve, clean in cases]).mean())
 
 
-def wrong_psfs(data: Path) -> Fit:
-    """Shakes known exactly, measured with errors in their taps, and seen through JPEG."""
-    clean = crops(data, "train400", 12, 112)
-    given = torch.stack([shake(15)[None] for _ in clean])
-    errors = torch.tensor([0, 0.15, 0.3, 0]).repeat(3).reshape(-1, 1, 1, 1)
-    true = (given * (1 + errors * torch.randn_like(given))).relu()
-    true = true / true.sum((2, 3), keepdim=True)
-    seen = Blur(true, "reflect")(clean) + levels(0.001, 0.008, 12) * torch.randn_like(clean)
-    seen[3::4] = torch.stack([stored(image, 85) for image in seen[3::4]])
-    constants = [Constant(psf_error, "PSF_ERROR"), Constant(psf_error, "_CAUTION")]
-    constants += [Constant(psf_error, "SUSPECT", 1.07, entry) for entry in (0, 1)]
-    constants += [Constant(psf_error, "CERTAIN", 1.2, entry) for entry in (0, 1)]
-    return constants, mean_psnr((partial(torchtv.deblur, seen, given, tol=3e-3), clean)), 0.1
-
-
 def impulse_noise(data: Path) -> Fit:
     clean = crops(data, "train400", 8, 96)
     struck = torch.rand_like(clean) < levels(0.02, 0.4, 8)
@@ -78,25 +63,17 @@ def impulse_noise(data: Path) -> Fit:
 
 def openings(data: Path) -> Fit:
     clean = crops(data, "train400", 8, 96)
-    noise, kernel = levels(0.02, 0.2, 8) * torch.randn_like(clean), psf.gaussian(1.5)
-    deblur = partial(torchtv.deblur, Blur(kernel, "reflect")(clean) + noise / 6, kernel)
+    sigma, kernel = levels(0.02, 0.2, 8), psf.gaussian(1.5)
+    noise = sigma * torch.randn_like(clean)
+    deblur = partial(
+        torchtv.deblur, Blur(kernel, "reflect")(clean) + noise / 6, kernel, sigma=sigma / 6
+    )
     constants = [Constant(strength, "_OPENING", 1.1, entry) for entry in range(4)]
     constants.append(Constant(strength, "_OPERATOR_OPENING", 1.4, 1))
-    score = mean_psnr((partial(torchtv.denoise, clean + noise), clean), (deblur, clean))
+    score = mean_psnr(
+        (partial(torchtv.denoise, clean + noise, sigma=sigma), clean), (deblur, clean)
+    )
     return constants, score, 0.03
-
-
-def sparse_light(data: Path) -> Fit:
-    """On a faint sky: stars, the photographs' edges as filaments, their highlights as bodies."""
-    clean = crops(data, "train400", 4, 80)
-    edges = (clean - Blur(psf.gaussian(1.5), "reflect")(clean)).relu().square()
-    stars = (torch.rand_like(clean) < 0.004) * 300 ** torch.rand_like(clean)
-    scenes = torch.cat([edges, stars, clean > clean.flatten(2).quantile(0.9, 2)[..., None, None]])
-    scenes = scenes / scenes.mean((1, 2, 3), keepdim=True) + 0.2
-    gain, kernel = levels(0.003, 0.3, 4).repeat(3, 1, 1, 1), psf.gaussian(1.5)
-    noisy = gain * torch.poisson(Blur(kernel, "reflect")(scenes).relu() / gain)
-    solve = partial(torchtv.deblur, noisy, kernel, noise="poisson", max_iter=300)
-    return [Constant(rule, "SPARSE_FACTOR")], mean_psnr((solve, scenes)), 0.1
 
 
 def wide_holes(data: Path) -> Fit:
@@ -173,10 +150,8 @@ def stopping_rule(data: Path) -> Fit:
 
 
 _GROUPS = (
-    wrong_psfs,
     impulse_noise,
     openings,
-    sparse_light,
     wide_holes,
     jpeg,
     steps,

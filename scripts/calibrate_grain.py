@@ -4,8 +4,7 @@
 
 DATA holds the training set `cbsd68`. Its photographs are taken clean, with white noise, with
 blurred or interpolated noise, and through a simulated camera. It prints `BELIEF` of
-`torchtv.noise.floor`, and then two factors of `torchtv.weights.auto.rule`, which are measured with
-the `BELIEF` that is in place.
+`torchtv.noise.floor`.
 """
 
 import argparse
@@ -15,19 +14,16 @@ from pathlib import Path
 import numpy as np
 import torch
 from camera import framed, log_uniform, photograph, stored, uniform
-from climbing import Constant, climb
 from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn import functional
 
 import quick
 import torchtv
-from torchtv.metrics import psnr
 from torchtv.noise.fit import fit_noise
 from torchtv.noise.floor import BELIEF, Floor, middle
 from torchtv.noise.grain import floors, ring_energies
 from torchtv.operators import Blur
-from torchtv.weights.auto import rule
 
 SIDE = 256
 HARMLESS = 3 / 255  # an amplitude below which a mistake hardly shows in the result
@@ -78,17 +74,6 @@ def fit(cases: list[tuple[Floor, float, float]]) -> np.ndarray:
     return minimize(loss, np.zeros(len(BELIEF)), method="BFGS", tol=1e-4).x
 
 
-def fit_factors(scenes: list[Tensor]) -> None:
-    """A camera has up to twelve times as many pixels across as these scenes."""
-    torch.manual_seed(1)
-    pictures = [photograph(framed(scene, SIDE, log_uniform(2, 12))) for scene in 2 * scenes]
-
-    def score() -> float:
-        return float(np.mean([float(psnr(torchtv.denoise(y), x)) for y, x in pictures]))
-
-    climb([Constant(rule, "GRAIN_FACTOR", 1.12), Constant(rule, "CHROMA_FACTOR", 2)], score, 0.01)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
@@ -103,7 +88,6 @@ def main() -> None:
         if (own := floor_of(image)) is not None
     ]
     print("BELIEF:", tuple(fit(cases).round(2).tolist()))
-    fit_factors(scenes)
 
 
 if __name__ == "__main__":

@@ -6,13 +6,13 @@ import math
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
 import torchtv
-from torchtv import psf
 from torchtv.models.starts import interpolate_mosaic
-from torchtv.operators import Blur, Mosaic
+from torchtv.operators import Mosaic
 
 GAMMA = 2.2
 SENSOR = Mosaic("RGGB")
@@ -35,7 +35,7 @@ def framed(image: Tensor, side: int, magnification: float) -> Tensor:
 
 
 def blurred(image: Tensor, width: float) -> Tensor:
-    return Blur(psf.gaussian(width), "reflect")(image)
+    return torch.from_numpy(ndimage.gaussian_filter(image.numpy(), width, axes=(-2, -1)))
 
 
 def polished(scene: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ import scans
 import torch
 from scipy import ndimage
 from scipy.interpolate import griddata
-from scoring import aligned_psnr
+from scoring import aligned_psnr, best_in_hindsight
 from skimage.data import shepp_logan_phantom
 from skimage.restoration import denoise_tv_chambolle, inpaint_biharmonic
 from skimage.transform import resize
@@ -30,32 +30,24 @@ import torchtv
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
 
-CAMERA_WEIGHTS = 0.015 * 1.35 ** np.arange(10)
-
 
 def read(path: Path) -> Tensor:
     return torchtv.io.read(path).data
 
 
-def against_best(task: Callable[..., Any], clean: Tensor, ratio: float) -> tuple[float, float]:
-    """The automatic weight's PSNR, and the best along steps of `ratio` from that weight."""
+def against_best(task: Callable[..., Any], clean: Tensor) -> tuple[float, float]:
+    """The PSNR of the automatic settings, and that of the best single weight."""
     result, info = task(return_info=True)
-    automatic = best = float(psnr(result, clean))
-    for step in (ratio, 1 / ratio):
-        weight = step * float(info.weight)
-        while (score := float(psnr(task(weight), clean))) > best:
-            best, weight = score, step * weight
-        if best > automatic:
-            break
-    return automatic, best
+    best = best_in_hindsight(lambda w: float(psnr(task(w), clean)), float(info.weight), [1])
+    return float(psnr(result, clean)), best
 
 
 def report(name: str, pairs: list[tuple[float, float]]) -> None:
     automatic, best = np.array(pairs).T
-    lost = best - automatic
+    gains = automatic - best
     print(
-        f"{name}, {len(pairs)} images: {automatic.mean():.2f} dB, {lost.mean():.2f} below the "
-        f"best weight on average and {lost.max():.2f} at worst",
+        f"{name}, {len(pairs)} images: {automatic.mean():.2f} dB; against the best weight "
+        f"{gains.mean():+.2f} on average and {gains.min():+.2f} at worst",
         flush=True,
     )
 
@@ -69,7 +61,7 @@ def denoising(data: Path, every: int) -> None:
     for name, images in clean_sets(data, every).items():
         for sigma in (0.04, 0.1, 0.2):
             tasks = [partial(torchtv.denoise, x + sigma * torch.randn_like(x)) for x in images]
-            pairs = [against_best(task, x, 1.1) for task, x in zip(tasks, images, strict=True)]
+            pairs = [against_best(task, x) for task, x in zip(tasks, images, strict=True)]
             report(f"denoise {name}, sigma {sigma}", pairs)
 
 
@@ -82,7 +74,7 @@ def deblurring(data: Path, every: int) -> None:
             pairs = []
             for clean in images:
                 blurred = Blur(psf, "reflect")(clean) + sigma * torch.randn_like(clean)
-                pairs.append(against_best(partial(torchtv.deblur, blurred, psf), clean, 1.4))
+                pairs.append(against_best(partial(torchtv.deblur, blurred, psf), clean))
             report(f"deblur {name}, {blur}, sigma {sigma}", pairs)
 
 
@@ -102,8 +94,18 @@ def fluorescence(data: Path, every: int) -> None:
         pairs = []
         for file in files:
             task = partial(torchtv.denoise, read(file), noise=noise)
-            pairs.append(against_best(task, read(file.parents[1] / "reference" / file.name), 1.1))
+            pairs.append(against_best(task, read(file.parents[1] / "reference" / file.name)))
         report(f"fluorescence, noise={noise}", pairs)
+
+
+def microscope_noise(data: Path, every: int) -> None:
+    folder = data / "microscope-noise"
+    for name, pattern in (("scanning", "[CT]*"), ("widefield", "W*")):
+        pairs = []
+        for file in sorted((folder / "noisy").glob(pattern))[::every]:
+            clean = read(folder / "reference" / f"{file.stem[:-1]}1.png")
+            pairs.append(against_best(partial(torchtv.denoise, read(file)), clean))
+        report(f"microscope noise, {name}", pairs)
 
 
 def camera_noise(data: Path, every: int) -> None:
@@ -116,8 +118,7 @@ def camera_noise(data: Path, every: int) -> None:
         ]
         for file in files[::every]:
             noisy, clean = read(file), read(file.with_name(file.name.replace("_real", "_mean")))
-            tried = (float(psnr(torchtv.denoise(noisy, w), clean)) for w in CAMERA_WEIGHTS)
-            scores.append((float(psnr(torchtv.denoise(noisy), clean)), max(tried)))
+            scores.append(against_best(partial(torchtv.denoise, noisy), clean))
         report(f"camera noise, {suffix}", scores)
 
 
@@ -193,12 +194,12 @@ def measurements(data: Path, every: int) -> None:
         for x, sigma in list(itertools.product((phantom, photograph), (0.05, 0.5)))[::every]:
             y = operator(x + 0 * unit)
             y = y + sigma * abs(unit) * torch.randn_like(y) * ((y != 0) | (not y.is_complex()))
-            pairs.append(against_best(partial(torchtv.restore, y, operator), x + 0 * unit, 1.5))
+            pairs.append(against_best(partial(torchtv.restore, y, operator), x + 0 * unit))
         report(f"restore, {name}", pairs)
     y, operator, reference = scans.spiral(data)
     peak = reference.abs().max()
     task = partial(torchtv.restore, y / peak, operator)
-    report("restore, spiral scan", [against_best(task, reference / peak, 1.5)])
+    report("restore, spiral scan", [against_best(task, reference / peak)])
 
 
 def speed(data: Path, every: int) -> None:
@@ -213,7 +214,16 @@ def speed(data: Path, every: int) -> None:
         print(f"default denoising of 512², {name}: {1e3 * min(times):.0f} ms", flush=True)
 
 
-REAL = (fluorescence, camera_shake, camera_noise, clean, filling, soundings, measurements)
+REAL = (
+    fluorescence,
+    microscope_noise,
+    camera_shake,
+    camera_noise,
+    clean,
+    filling,
+    soundings,
+    measurements,
+)
 PARTS = {f.__name__: f for f in (speed, *REAL, denoising, deblurring)}
 
 

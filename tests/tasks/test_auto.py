@@ -249,9 +249,7 @@ def test_the_search_finds_a_lopsided_minimum(best, steepness):
 
 @pytest.mark.parametrize("kernel", [1, 4])
 @pytest.mark.parametrize("scene", [1, 2])
-def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(
-    shared_data, scene, kernel, request
-):
+def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(shared_data, scene, kernel):
     name = f"im{scene}_kernel{kernel}_img.png"
     image = torchtv.io.read(shared_data / "camera-shake" / name).data
     psf = np.load(shared_data / "kernels" / f"levin{kernel}.npy")
@@ -260,9 +258,6 @@ def test_real_shaken_photograph_is_not_fitted_to_its_faint_noise(
     assert 1e-4 < float(info.weight) < 1e-3
     rivals = [torchtv.deblur(image, psf, factor * float(info.weight)) for factor in (0.5, 2)]
     ours, *others = (aligned_psnr(x[0].numpy(), sharp[0].numpy()) for x in (result, *rivals))
-    if kernel == 4:
-        reason = "half the automatic weight is better by 0.5 to 0.8 dB"
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert ours > max(others) - 0.46  # the manual's worst loss under a camera's shake
 
 

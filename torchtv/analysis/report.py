@@ -18,6 +18,7 @@ from torchtv.noise.model import NoiseModel
 _HARMLESS = 0.008
 _LEAST_DEVIATION = 1e-3  # of the range: without noise, any ripple would count as a defect
 _UNEQUAL_NOISE, _UNEQUAL_RANGE = 3.0, 6.0
+_TRIPLES = 4096  # of neighbours, in which the finest detail is measured
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,6 @@ class Analysis:
         rest = torch.where(struck, self.low.to(data).reshape(floor.shape), data)
         return struck | defects.saturated(rest, deviation)
 
-    @property
-    def has_unequal_channels(self) -> bool:
-        """Whether, in most images, one channel would drown another if they were coupled."""
-        spans, levels = self.high - self.low, self.noise.variance.sqrt().to(self.low)
-
-        def exceeds(values: Tensor, ratio: float) -> Tensor:
-            least = values.where(values > 0, torch.inf).amin(1)  # an empty channel does no harm
-            return values.amax(1) > ratio * least
-
-        unequal = exceeds(spans, _UNEQUAL_RANGE) | exceeds(levels, _UNEQUAL_NOISE)
-        return bool(2 * unequal.sum() > len(unequal))
-
     def _span(self, data: Tensor) -> Tensor:
         span = (self.high - self.low).to(data.real)
         return span.clamp_min(tiny(span)).reshape(*span.shape, *[1] * (data.ndim - 2))
@@ -91,3 +80,19 @@ def analyse(
     data = data.detach()
     noise = noise or estimate_noise(data, known, photons=photons, white=white)
     return Analysis(*robust_range(data, 2), noise)
+
+
+def has_unequal_channels(data: Tensor) -> bool:
+    """Whether in an image, by its range or its finest detail, one channel would drown another."""
+    if data.shape[1] == 1:
+        return False
+    low, high = robust_range(data, 2)
+    triples = data.flatten(2)[..., : data[0, 0].numel() // 3 * 3].unflatten(2, (-1, 3))
+    triples = clipped(triples[:, :, :: triples.shape[2] // _TRIPLES + 1], low, high)
+
+    def exceeds(values: Tensor, ratio: float) -> Tensor:
+        least = values.where(values > 0, torch.inf).amin()  # an empty channel does no harm
+        return values.amax() > ratio * least
+
+    detail = triples.diff(2).abs().sum((2, 3))
+    return bool(exceeds(high - low, _UNEQUAL_RANGE) | exceeds(detail, _UNEQUAL_NOISE))

@@ -21,6 +21,10 @@ _FREE_RIM = 4  # samples
 
 are_fills_wanted: ContextVar[bool] = ContextVar("are_fills_wanted", default=True)
 
+_SENTINELS = (99, 99.9, 99.99, 999, 999.25, 999.9, 999.99, 9999, 32767, 32768, 99999, 999999)
+_HUGE = 1e30
+_SENTINEL_GAP = 0.5  # in ranges of the other values
+
 
 def mark_missing(job: Job, name: str, marked: Tensor | None, *, expects_nan: bool = False) -> Job:
     """The job with every missing sample ignored, so that what is stored there has no effect.
@@ -54,6 +58,30 @@ def mark_missing(job: Job, name: str, marked: Tensor | None, *, expects_nan: boo
     if marked.flatten(1).all(1).any():
         raise ValueError(f"{name} is masked at every sample of an image, so nothing is left to fit")
     return ignoring(job, marked)
+
+
+def without_sentinels(job: Job, name: str) -> Job:
+    """The job without the codes that tables write for no value, if far from all the rest."""
+    data = job.data.detach()
+    if data.is_complex() or not readable(data):
+        return job
+    codes = torch.isin(data.abs().float(), data.new_tensor(_SENTINELS, dtype=torch.float32))
+    codes = codes | (data.abs() >= _HUGE)
+    if not codes.any():
+        return job
+    axes = tuple(range(2, data.ndim))
+    low = data.masked_fill(codes, torch.inf).amin(axes, keepdim=True)
+    high = data.masked_fill(codes, -torch.inf).amax(axes, keepdim=True)
+    gap = _SENTINEL_GAP * (high - low)
+    found = codes & (high > low) & ((data < low - gap) | (data > high + gap))
+    if not found.any():
+        return job
+    warn(
+        f"{name} holds {float(data[found][0]):g}, far from all other values, so {int(found.sum())} "
+        "samples are taken as missing; to say so, make them NaN or mask them",
+        DataWarning,
+    )
+    return ignoring(job, found)
 
 
 def warn_of_nan(name: str, unmarked: Tensor) -> None:

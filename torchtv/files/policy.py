@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchtv._base.tensors import as_tensor
 from torchtv._base.warnings import DataWarning, warn
+from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.missing import fills_unwanted
 from torchtv.calls.options import Options
+from torchtv.files.series import is_time_lapse, stripped_background, typical_frame
 from torchtv.files.stack import Stack, unseen_samples
 from torchtv.io.codecs.development import balance_gains, develop
 from torchtv.io.image import Image, as_image
@@ -29,6 +31,7 @@ Keywords = dict[str, Any]
 
 _MAPS = ("weight", "confidence", "mu", "init")
 _LEVELS = ("sigma", "gain", "radius", "bounds")
+_BY_IMAGE = ("sigma", "gain", "mu", "offset", "bounds", "regularizer")
 _UNRECORDED = ("return_info", "progress", "tile", "channel_axis", "ndim")
 
 
@@ -39,6 +42,7 @@ class Call:
     task: Callable[..., Any]
     image: Image
     keywords: Keywords
+    shares_settings: bool = False
 
     def with_keywords(self, **changes: object) -> "Call":
         return replace(self, keywords=self.keywords | changes)
@@ -70,8 +74,11 @@ class Call:
         batch, confidence = stack.measurements(given)
         if confidence is not None:
             keywords["confidence"] = confidence
+        keywords |= {"channel_axis": 1, "return_info": True}
         with nullcontext() if "mask" in keywords else fills_unwanted():
-            result, info = self.task(batch, **keywords | {"channel_axis": 1, "return_info": True})
+            if self.shares_settings and is_time_lapse(stack.image) and len(batch) > 1:
+                keywords |= self._shared(batch, keywords)
+            result, info = self.task(batch, **keywords)
         settings = {
             name: stack.give_map(value) if name in _MAPS and _is_map(value) else value
             for name, value in info.settings.items()
@@ -79,6 +86,27 @@ class Call:
         if "psf" in settings and stack.image.data.ndim == 4:  # a psf for each slice is no volume's
             settings["ndim"] = stack.ndim
         return result, replace(info, settings=settings)
+
+    def _shared(self, batch: Tensor, keywords: Keywords) -> Keywords:
+        """The automatic choice for a typical frame of a time-lapse, so that it does not flicker."""
+        weight = keywords.get("weight", "auto")
+        given = (keywords.get(name) for name in _BY_IMAGE)
+        by_frame = any(type(v) in (list, EachImage) or getattr(v, "ndim", 0) for v in given)
+        if not (isinstance(weight, str) and weight == "auto") or by_frame:
+            return {}
+        index = typical_frame(batch)
+
+        def own(value: Any) -> Any:
+            has_frames = getattr(value, "ndim", 0) == batch.ndim and len(value) == len(batch)
+            return value[index : index + 1] if has_frames else value
+
+        unsolved = {"tol": 0, "max_iter": 0, "progress": False, "callback": None}
+        frame = {name: own(value) for name, value in keywords.items()} | unsolved
+        info = self.task(own(batch), **frame)[1]
+        if info.rule is None:
+            return {}
+        offset = {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
+        return {"weight": info.rule, "strength": 1, **offset}
 
 
 Policy = Callable[[Call], tuple[object, Info]]
@@ -140,17 +168,29 @@ def _names_axes(metadata: Metadata) -> bool:
 
 
 def denoising(call: Call) -> tuple[Image, Info]:
-    return _restored(call, natural_ndim(call.image.metadata))
+    return _in_place(replace(call, shares_settings=True), natural_ndim(call.image.metadata))
 
 
 def zooming(call: Call) -> tuple[Image, Info]:
-    return _restored(call, 2)
+    return _restored(replace(call, shares_settings=True), 2)
 
 
 def _restored(call: Call, ndim: int) -> tuple[Image, Info]:
     stack = Stack(call.image, call.keywords.get("ndim", ndim))
     batch, info = call.solve(stack)
     return stack.result(batch, call.history), info
+
+
+def _in_place(call: Call, ndim: int) -> tuple[Image, Info]:
+    """For a task that keeps the grid. The zeros around a stripped scan are missing, and stay."""
+    image, background = call.image, stripped_background(call.image)
+    if background is None:
+        return _restored(call, ndim)
+    ndim = call.keywords.get("ndim", ndim)
+    missing = background if image.missing is None else background | image.missing.to(background)
+    batch, info = call.solve(Stack(replace(image, missing=missing), ndim))
+    stack = Stack(image, ndim)
+    return stack.result(batch.masked_fill(stack.split(background), 0), call.history), info
 
 
 def restoring(call: Call) -> tuple[Image, Info]:
@@ -166,7 +206,8 @@ def deblurring(call: Call) -> tuple[Image, Info]:
     image, psf = call.image, call.keywords.get("psf")
     if named.is_name(psf):
         psf = named.parse(psf).kernel(image.metadata, _with_nan(image))
-    result, info = _restored(call.with_keywords(psf=psf), psf_ndim(psf, image.metadata))
+    call = replace(call.with_keywords(psf=psf), shares_settings=not isinstance(psf, str | None))
+    result, info = _in_place(call, psf_ndim(psf, image.metadata))
     return result, replace(info, psf=psf) if isinstance(psf, Tensor) else info
 
 

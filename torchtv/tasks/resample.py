@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtv import models
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.missing import fill_with_mean
+from torchtv.calls.missing import fill_with_mean, without_sentinels
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.operators.samplers.sampling import as_shape
@@ -173,7 +173,8 @@ def resample(
     is_direct = psf is None and zoom == 1 and window in ("auto", None) and not voronoi
     if rule and rule.chooses_bending and is_direct and basis in ("auto", "spline"):
         rule = Scattered(True, groups.flatten(1, -2), shape, basis == "auto")
-    return run(with_scattered_noise(prepared(job, layout, "values"), groups), weight, layout, rule)
+    job = without_sentinels(prepared(job, layout, "values"), "values")
+    return run(with_scattered_noise(job, groups), weight, layout, rule)
 
 
 def _pixels_under(positions: Tensor, zoom: float, periodic: bool, image: Tensor) -> Tensor:

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from torchtv._base.tensors import per_image, tiny
+from torchtv._base.tensors import tiny
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job
 from torchtv.calls.options import Options
@@ -26,45 +25,28 @@ class Chosen(Choice):
 
     Attributes:
         weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
-        varies: `(B,)`: whether the weight follows the noise's amplitude; None if it does in none.
-        brightness: Where a Poisson fit's weight follows it, its mean, shaped as `weight`.
-        is_blurred: Whether that fit lies behind a blur.
+        brightness: Where the weight of a Poisson fit behind a blur follows it, its mean.
         is_bounded: Whether the result is held above 0.
     """
 
     takes_one_image = True
 
     analysis: Analysis
-    varies: Tensor | None = None
     brightness: Tensor | None = None
-    is_blurred: bool = False
-    mu: Tensor | None = None
     is_bounded: bool = False
 
     @classmethod
-    def form(cls, job: Job, analysis: Analysis, chroma: float, *, is_bounded: bool) -> "Chosen":
-        """The settings, but for the weight's size: by channel, by pixel, and with which `mu`."""
-        options, noise = job.options, analysis.noise
-        is_free = options.regularizer is None and options.mu is None
-        apart = job.blurs_only and job.period is not None and analysis.has_unequal_channels
-        apart = apart and (is_free or options.regularizer == "channelwise")
-        ones = job.data.real.new_ones(len(job.data), job.data.shape[1] if apart else 1)
+    def form(cls, job: Job, analysis: Analysis, *, is_apart: bool, is_bounded: bool) -> "Chosen":
+        """The settings, but for the weight's size."""
+        ones = job.data.real.new_ones(len(job.data), job.data.shape[1] if is_apart else 1)
         chosen = cls(ones, ones[:, 0], analysis, is_bounded=is_bounded)
-        if job.blurs_only and options.noise == "poisson":
-            tame = analysis.tamed(job.data)
-            if job.psf is not None and not (is_uneven(tame) | (tame != job.data).any()).any():
-                return chosen
-            means = tame.flatten(2).mean(2)
-            means = means if apart else means.mean(1, keepdim=True)
-            return replace(chosen, brightness=means, is_blurred=job.psf is not None)
-        if not (job.is_denoising and options.noise == "gaussian" and (is_free or apart)):
+        if not (job.blurs_only and job.psf is not None and job.options.noise == "poisson"):
             return chosen
-        varies = noise.is_uneven(analysis.low, analysis.high)
-        chosen = replace(chosen, varies=varies if varies.any() else None)
-        if apart or noise.grain is None or not noise.grain.is_colour:
+        tame = analysis.tamed(job.data)
+        if not (is_uneven(tame) | (tame != job.data).any()).any():
             return chosen
-        mu = (chroma * noise.grain.chroma_ratio.sqrt()).clamp(1, 3)
-        return replace(chosen, mu=torch.where(noise.grain.variance[:, 0] > 0, mu, 1))
+        means = tame.flatten(2).mean(2)
+        return replace(chosen, brightness=means if is_apart else means.mean(1, keepdim=True))
 
     def settings(self, job: Job) -> dict[str, object]:
         job, trusted = with_trust(job, self.analysis, is_bounded=self.is_bounded)
@@ -77,36 +59,24 @@ class Chosen(Choice):
             weight = weight / (1 + excess) if excess.any() else weight
         is_map = weight[0].numel() > 1
         keywords: dict[str, object] = {"weight": weight if is_map else weight.flatten()}
-        if self.mu is not None:
-            keywords["mu"] = self.mu
-        if self.weight.shape[1] > 1 and job.options.regularizer is None:
-            keywords["regularizer"] = "channelwise"
         is_open = (job.options.tol, job.options.max_iter) == (Options.tol, None)
         if is_open and job.data.ndim == 5 and has_wide_halo(job.problem(1.0), job):
             keywords["max_iter"] = _HALO_STEPS
-        return trusted | keywords
+        return trusted | self.keywords | keywords
 
     def shape(self, data: Tensor) -> Tensor | None:
         """The factor on the weight at each sample, if there is one.
 
-        The best smoothing grows with the noise. The Poisson fit loosens faster than that, as the
-        brightness itself, so there the weight falls where it is bright. Behind a blur it falls
-        faster, and most at a star, which total variation would spread into a plateau.
+        The Poisson fit loosens as the brightness, so the weight falls with it, and most at a star,
+        which total variation would spread into a plateau.
         """
-        data, is_shared = data.detach(), self.weight.shape[1] == 1
-        if self.brightness is not None:
-            local = local_brightness(data.mean(1, keepdim=True) if is_shared else data).clamp_min(0)
-            mean = self.brightness.to(local).reshape(*local.shape[:2], *[1] * (local.ndim - 2))
-            dimness = (1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)
-            if not self.is_blurred:
-                return dimness.sqrt()
-            return dimness / (1 + self._excess(data)).square()
-        if self.varies is None:
+        if self.brightness is None:
             return None
-        amplitude = self.analysis.noise.amplitude(self.analysis.tamed(data))
-        if is_shared and amplitude.shape[1] > 1:
-            amplitude = amplitude.square().mean(1, keepdim=True).sqrt()
-        return torch.where(per_image(self.varies.to(data.device), data), amplitude, 1)
+        data, is_shared = data.detach(), self.weight.shape[1] == 1
+        local = local_brightness(data.mean(1, keepdim=True) if is_shared else data).clamp_min(0)
+        mean = self.brightness.to(local).reshape(*local.shape[:2], *[1] * (local.ndim - 2))
+        dimness = (1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)
+        return dimness / (1 + self._excess(data)).square()
 
     def _excess(self, data: Tensor) -> Tensor:
         """How far each sample's neighbourhood lies outside the ordinary range."""

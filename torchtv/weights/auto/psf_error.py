@@ -1,7 +1,6 @@
-"""How much more to smooth where the psf, or the model of the noise, is somewhat wrong.
+"""The least weight under a psf that was estimated, or that is too wide.
 
-Stein's estimate takes both as exact, and would fit their errors with ringing. Two signs show such
-errors: a residual larger than the noise, and a spectrum that a narrower psf explains better.
+A wide psf overshoots at every edge, which the judge can take for sharpness. The spectrum shows it.
 """
 
 import dataclasses
@@ -16,15 +15,9 @@ from torchtv.analysis.spectrum import Spectrum, scaled_transfer
 from torchtv.blind.likelihood import Periodogram
 from torchtv.blind.regions import View
 from torchtv.operators.grid import grid_frequencies, grid_ifft
-from torchtv.weights.auto import risk
 from torchtv.weights.auto.guess import first_weight
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
-
-# These, and `_CAUTION`, are from `scripts/calibrate_constants.py`.
-PSF_ERROR = 0.25  # of each tap
-SUSPECT, CERTAIN = (0.9, 1.05), (1.1, 2.5)
-"""The residual over the noise, across which the psf's error comes in, and then the least weight."""
 
 EVIDENCE = 0.0013
 """That which a narrower psf needs. From `scripts/calibrate_psf_error.py`."""
@@ -35,40 +28,6 @@ _USUAL_GAIN = 0.15
 _LEAST_SPECTRUM, _COARSER = 96, (1.5, 6.0)
 _SCALES = (1.0, 0.88, 0.77, 0.67)
 _LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 35
-
-
-def model_error(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
-    """A noise level that covers what the psf and the noise model get wrong, and a least weight.
-
-    At the first weight, a right model leaves a residual no larger than its noise implies. If it
-    is larger, errors are at work, and the solution absorbs most of them unseen. Each tap is then
-    taken to be off by `PSF_ERROR`, which scatters that share of the detail that the blur removed.
-    A residual far too large, as JPEG leaves, voids Stein's estimate, which would fit it.
-    """
-    seen = risk.residual_sigma(trial, first_weight(trial, level), level)
-    excess = seen / level.clamp_min(tiny(level))
-    x = trial.states["pair"].x[: len(level)]
-    removed = trial.mean(abs2(trial.problem.output(x) - trial.problem.fit.operator(x))).sqrt()
-    unseen = PSF_ERROR * trial.gain * removed
-    level = level.lerp(level.maximum(unseen), _ramp(excess, *SUSPECT)).maximum(seen / CERTAIN[0])
-    return level, 2 * first_weight(trial, level) * _ramp(excess, *CERTAIN)
-
-
-def coarse_noise(trial: Trial, level: Tensor) -> Tensor:
-    """`level`, raised where the psf's dips show much more noise than the finest scale does."""
-    job, data = trial.job, trial.data
-    if data.ndim != 4 or data.is_complex() or min(data.shape[2:]) < _LEAST_SPECTRUM:
-        return level
-    kernels = job.kernels()
-    kernels = kernels[(None,) * (4 - kernels.ndim)].mean(1).expand(len(data), -1, -1)
-    found = []
-    for grey, known, kernel in zip(data.mean(1), (trial.known > 0).all(1), kernels, strict=True):
-        view = View((grey / grey.std().clamp_min(tiny(grey))).float(), known).around(
-            (0.5, 0.5), 256
-        )
-        found.append(Periodogram(view).noise_level(kernel) * view.grey.std() * grey.std())
-    coarse = (torch.stack(found) * data.shape[1] ** 0.5).to(level)
-    return torch.where(coarse > _COARSER[0] * level, coarse.minimum(_COARSER[1] * level), level)
 
 
 def weight_for_estimate(trial: Trial, error: Tensor) -> Tensor:
@@ -104,18 +63,18 @@ def narrowing(images: Tensor, psf: Tensor, sigma: Tensor) -> tuple[Tensor, Tenso
     )
 
 
-def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight for the images whose psf is too wide, and a least one where it may be; else 0.
+def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
+    """The weight where the psf is too wide, a cautious one where it may be, and else 0.
 
     A solve with the narrower psf stands for the truth, and the weight brings the result nearest.
     """
-    job = trial.job
+    job, level = trial.job, _coarse_noise(trial, level)
     psf = job.kernels()
     scales, evidence, at_most = narrowing(job.data, psf, level)
     cautious = _CAUTION * first_weight(trial, level)
     safe = cautious * _ramp(at_most, EVIDENCE, 8 * EVIDENCE)
     if not (is_wide := evidence > EVIDENCE).any():
-        return torch.zeros_like(level), safe
+        return safe
     if evidence.max() > _PLAIN * EVIDENCE:
         warn(
             f"psf looks about {1 / float(scales[evidence.argmax()]) - 1:.0%} wider than the "
@@ -139,7 +98,24 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> tuple[Tensor, Tensor]:
 
     weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
     # A weight that low shows that the narrower psf has only fitted some other error.
-    return is_wide * (weight > 2 * cautious) * weight, safe
+    return torch.where(is_wide & (weight > 2 * cautious), weight, safe)
+
+
+def _coarse_noise(trial: Trial, level: Tensor) -> Tensor:
+    """`level`, raised where the psf's dips show much more noise than the finest scale does."""
+    job, data = trial.job, trial.data
+    if data.ndim != 4 or data.is_complex() or min(data.shape[2:]) < _LEAST_SPECTRUM:
+        return level
+    kernels = job.kernels()
+    kernels = kernels[(None,) * (4 - kernels.ndim)].mean(1).expand(len(data), -1, -1)
+    found = []
+    for grey, known, kernel in zip(data.mean(1), (trial.known > 0).all(1), kernels, strict=True):
+        view = View((grey / grey.std().clamp_min(tiny(grey))).float(), known).around(
+            (0.5, 0.5), 256
+        )
+        found.append(Periodogram(view).noise_level(kernel) * view.grey.std() * grey.std())
+    coarse = (torch.stack(found) * data.shape[1] ** 0.5).to(level)
+    return torch.where(coarse > _COARSER[0] * level, coarse.minimum(_COARSER[1] * level), level)
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, image_dot, image_sum, probe, tiny
+from torchtv._base.tensors import abs2, image_dot, image_sum, probe
 from torchtv.noise.model import SEED
 from torchtv.weights.auto.search import Risk
 from torchtv.weights.auto.trial import Trial
@@ -79,23 +79,6 @@ def impulse_risk(trial: Trial, struck: Tensor, healed: Tensor, noise: Tensor) ->
         return value, value - sound.mean(abs2(noise)) / 2
 
     return _scored(trial, damaged, STEP * noise, score)
-
-
-def residual_sigma(trial: Trial, weight: Tensor, level: Tensor) -> Tensor:
-    """The noise level that the residual at `weight` implies; `level` only sizes the probe.
-
-    Neighbours are summed first, which measures the noise at lower frequencies.
-    """
-    noise = trial.white(level)
-    ((prediction, change),) = trial.respond(weight[None], trial.data, trial.data + STEP * noise)
-    fields = torch.stack([prediction - trial.data, change / STEP, noise.expand_as(change)])
-    fields = fields * trial.known
-    for axis in range(3, fields.ndim):
-        fields = fields + fields.roll(1, axis)
-    residual, response, noise = fields
-    power = image_sum(abs2(noise)).clamp_min(tiny(level) ** 2)
-    fitted = (image_dot(noise, response) / power).clamp(0, 0.95)
-    return level * (image_sum(abs2(residual)) / (power * (1 - fitted))).sqrt()
 
 
 def _scored(

@@ -1,46 +1,50 @@
-"""From the analysis of the data to the settings of least expected error."""
+"""The automatic rule: the predictor for denoising, and else trials on a window."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import per_image, real_dtype
-from torchtv.analysis.report import Analysis
+from torchtv._base.tensors import real_dtype
+from torchtv.analysis.report import Analysis, has_unequal_channels
 from torchtv.calls.examine import analysis_of
 from torchtv.calls.job import Job
 from torchtv.models.fidelity import checked_confidence
-from torchtv.models.regularizers import resolve_regularizer
-from torchtv.problem import Problem
-from torchtv.solvers.splitting.richardson_lucy import is_uneven
+from torchtv.models.regularizers import Channelwise, resolve_regularizer, rounded_default
+from torchtv.solvers import resolve_solver
 from torchtv.weights.auto.chosen import Chosen
-from torchtv.weights.auto.guess import balanced_weight, first_weight
+from torchtv.weights.auto.predicted import can_predict, predicted
 from torchtv.weights.auto.strength import Evidence, best_weight
-from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.trust import with_trust
 from torchtv.weights.auto.window import typical_window
-from torchtv.weights.base import Automatic
-
-GRAIN_FACTOR, CHROMA_FACTOR = 1.64, 1.0
-"""On the weight and on `mu` under a grain. From `scripts/calibrate_grain.py`."""
-
-SPARSE_FACTOR = 0.357
-"""On the first weight, for photons from stars. From `scripts/calibrate_constants.py`."""
+from torchtv.weights.base import Automatic, Choice
 
 _MOST_CONTRAST_RATIO = 4.0  # a blank window must not ask for any weight at all
 
 
 class Auto(Automatic):
-    """Analyse the data, try a few weights on a typical window, and take the one of least error."""
+    """The settings of least expected error."""
 
     @torch.no_grad()
-    def choose(self, job: Job) -> Chosen:
+    def choose(self, job: Job) -> Choice:
+        is_apart = _is_apart(job)
+        if can_predict(job):
+            return predicted(job, is_apart=is_apart)
         analysis = analysis_of(job)
         job, settings = with_trust(job, analysis)
-        form = Chosen.form(job, analysis, CHROMA_FACTOR, is_bounded="bounds" in settings)
+        form = Chosen.form(job, analysis, is_apart=is_apart, is_bounded="bounds" in settings)
         return _with_weights(form, _window_of(job, analysis))
+
+
+def _is_apart(job: Job) -> bool:
+    """Whether each channel gets a weight of its own."""
+    options, channels = job.options, job.data.shape[1]
+    if channels == 1 or not job.blurs_only or job.period is None:
+        return False
+    if options.regularizer is options.mu is None:
+        return has_unequal_channels(job.data.detach())
+    return type(resolve_regularizer(options.regularizer, options.mu, channels)) is Channelwise
 
 
 def _window_of(job: Job, analysis: Analysis) -> Job:
@@ -55,37 +59,33 @@ def _window_of(job: Job, analysis: Analysis) -> Job:
 
 def _with_weights(chosen: Chosen, window: Job) -> Chosen:
     """The settings with their weight, or one for each channel, from trials on the window."""
-    regularizer = resolve_regularizer(window.options.regularizer, None, window.data.shape[1])
+    options, data, noise = window.options, window.data, chosen.analysis.noise
+    regularizer = resolve_regularizer(options.regularizer, None, data.shape[1])
     if regularizer.has_field and window.psf is not None:
         window = window.with_options(regularizer="tv")
-    data, noise = window.data, chosen.analysis.noise
     tame = chosen.analysis.tamed(data)
-    shape, draw, peaks = chosen.shape(data), noise.draw(tame), tame != data
+    draw, peaks = noise.draw(tame), tame != data
     if window.is_denoising:  # an extreme sample is an edge like any other, however high
         window = dataclasses.replace(window, data=tame)
 
     found, count = [], chosen.weight.shape[1]
+    may_round = count == 1 and options.regularizer is None and window.blurs_only
     for part in [slice(k, k + 1) for k in range(count)] if count > 1 else [slice(None)]:
         own = window if count == 1 else _on_channel(window, part)
-        model = partial(_shaped, own.model, None if shape is None else shape[:, part], chosen.mu)
         sigma = noise.sigma if count == 1 else _rms(noise.variance.sqrt(), data, part)
         evidence = Evidence(sigma.to(real_dtype(data)), draw[:, part], peaks[:, part])
-        shaped, sparse = dataclasses.replace(own, model=model), is_uneven(tame[:, part].real)
-        sparse &= chosen.is_blurred
-        if (sparse_count := int(sparse.sum())) == len(sparse):
-            weight = sigma = evidence.sigma
-        else:
-            weight, sigma = best_weight(Trial.of(shaped), evidence)
-        # Where light is sparse, the fit to the data hardly shows the result's own error.
-        if sparse_count:
-            weight = torch.where(sparse, SPARSE_FACTOR * first_weight(Trial.of(own), sigma), weight)
-        # Stein's estimate takes a coarse grain for detail, unless its spectrum is known exactly.
-        if noise.grain is not None and own.is_denoising and own.options.noise != "impulse":
-            level = _rms(noise.grain.level, data, part)
-            weight = weight.maximum(GRAIN_FACTOR * balanced_weight(Trial.of(own), level))
-        found.append((weight, sigma))
-    weight, sigma = (torch.stack(values, 1) for values in zip(*found, strict=True))
-    return dataclasses.replace(chosen, weight=weight, sigma=sigma.square().mean(1).sqrt())
+        found.append(best_weight(own, evidence, may_round=may_round))
+    weights, sigmas, (delta, *_) = zip(*found, strict=True)
+    keywords: dict[str, object] = {"regularizer": "channelwise"} if count > 1 else {}
+    if delta is not None:
+        rounded = {"regularizer": rounded_default(float(delta), data.shape[1])}
+        problem = window.problem(1.0, **rounded)
+        if options.solver is None or not resolve_solver(options.solver, problem).objection(problem):
+            keywords |= rounded
+    sigma = torch.stack(sigmas, 1).square().mean(1).sqrt()
+    return dataclasses.replace(
+        chosen, weight=torch.stack(weights, 1), sigma=sigma, keywords=keywords
+    )
 
 
 def _rms(levels: Tensor, data: Tensor, part: slice) -> Tensor:
@@ -104,23 +104,3 @@ def _on_channel(job: Job, part: slice) -> Job:
     kernels = job.kernels()
     psf = cut(kernels[(None,) * (job.data.ndim - kernels.ndim)])
     return dataclasses.replace(own, psf=psf, model=partial(job.model, psf=psf))
-
-
-def _shaped(
-    model: Callable[..., Problem],
-    shape: Tensor | None,
-    chroma: Tensor | None,
-    data: Tensor,
-    weight: Tensor | float,
-    **keywords: object,
-) -> Problem:
-    """The model with a weight's shape and a `mu`, for data that may stack several trials."""
-
-    def stacked(values: Tensor) -> Tensor:
-        return values.repeat(len(data) // len(values), *[1] * (values.ndim - 1))
-
-    if shape is not None:
-        weight = per_image(torch.as_tensor(weight).to(shape), shape) * stacked(shape)
-    if chroma is not None:
-        keywords["mu"] = stacked(chroma)
-    return model(data, weight=weight, **keywords)

@@ -18,7 +18,7 @@ from torchtv.noise.model import local_brightness
 from torchtv.psf import gaussian
 
 _SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
-_LEVEL_SKY, _BRIGHT_SKY = 3.0, 20.0  # in deviations of the noise
+_LEEWAY = 0.25  # a thin dark line may lie this far under the darkest place, towards the median
 
 
 def with_trust(
@@ -71,12 +71,11 @@ def _is_light(data: Tensor, analysis: Analysis) -> bool:
 
 
 def _floor(data: Tensor, analysis: Analysis) -> float:
-    """Zero, or just under a bright and level sky, into which stars would otherwise dig pits.
+    """Zero, or just under the darkest sky, into which stars would otherwise dig pits.
 
     In a stack, blurred light hides that level, and the darkest place shows the camera's offset.
     """
     darkest, sky = local_brightness(data).amin(), data.flatten().median()
     noise = analysis.noise.variance.sqrt().amax().to(sky)
-    is_level = (sky - darkest < _LEVEL_SKY * noise) | (data.ndim == 5)
-    is_sky = is_level & (darkest > _BRIGHT_SKY * noise)
-    return float(is_sky * (darkest - noise)) + 0.0
+    margin = noise if data.ndim == 5 else noise.maximum(_LEEWAY * (sky - darkest))
+    return float((darkest - margin).clamp_min(0))

@@ -77,11 +77,11 @@ def pattern_period(pattern: Any) -> tuple[int, ...]:
 
 
 def window_shape(size: torch.Size, kernel: Any) -> list[int]:
-    """About `SAMPLES` samples, as nearly a cube as fits, and several kernels wide."""
+    """About `SAMPLES` samples, as nearly a cube as fits, and three kernels wide, or one in 3-D."""
     shape, left = list(size), float(SAMPLES)
     for rank, axis in enumerate(sorted(range(len(size)), key=size.__getitem__)):
         side = round(left ** (1 / (len(size) - rank)))
-        shape[axis] = min(size[axis], max(side, 3 * kernel[axis]))
+        shape[axis] = min(size[axis], max(side, kernel[axis] * (3 if len(size) < 3 else 1)))
         left /= min(size[axis], side)
     return shape
 
