@@ -42,8 +42,9 @@ def in_tiles(job: Job, rule: WeightRule, layout: TiledLayout) -> Solved:
 
     arrays = windows.arrays_of(job, rule)
     overlap = _overlap(arrays, plans, layout, side) if tiles.overlap is None else tiles.overlap
+    block = math.lcm(*(plan.rule.block for plan in plans))
     grid = [
-        tiling.spans(length, side, overlap, rule.block * unit, _boundary(job) == "periodic")
+        tiling.spans(length, side, overlap, block * unit, _boundary(job) == "periodic")
         for length, unit in zip(size, job.period or (), strict=True)
     ]
     if isinstance(tiles, FileTiles):
