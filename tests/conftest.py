@@ -8,6 +8,7 @@ import torch
 import typer
 from hypothesis import HealthCheck, Phase, settings
 
+from torchtv._base import progress
 from torchtv.cli import main
 
 settings.register_profile(
@@ -67,6 +68,12 @@ def journals(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_timed_lines(monkeypatch):
+    """What a command prints must not depend on how long its kernels take to compile."""
+    monkeypatch.setattr(progress, "_PAUSE", 3600.0)
 
 
 class Outcome(NamedTuple):
