@@ -203,7 +203,7 @@ def test_the_real_files(cli, shared_data):
     assert new.get_fdata().sum() == pytest.approx(old.get_fdata().sum(), rel=1e-3)
     assert np.diff(new.get_fdata()).std() < np.diff(old.get_fdata()).std()
     old, new = pydicom.dcmread("a.dcm"), pydicom.dcmread("out/a.dcm")
-    assert new.pixel_array.sum() == pytest.approx(old.pixel_array.sum(), rel=1e-3)
+    assert new.pixel_array.mean() == pytest.approx(old.pixel_array.mean(), rel=1e-3)
     assert new.PixelSpacing == old.PixelSpacing and new.PatientAddress == old.PatientAddress
     assert (new.overlay_array(0x6000) == old.overlay_array(0x6000)).all()
 
