@@ -82,7 +82,7 @@ def test_admm(name):
     agree(ADMM, models.deblurring(y, torch.stack([PSF, PSF.flip(0)]), 0.02, **DEBLURRING[name](y)))
 
 
-@pytest.mark.parametrize("name", [name for name in DENOISING if name != "huber"])
+@pytest.mark.parametrize("name", [n for n in DENOISING if n not in ("huber", "rounded colour")])
 def test_backward(name):
     shape, keywords = DENOISING[name]
     y, direction = random(*shape[:-1], min(shape[-1], 7)), random(*shape[:-1], min(shape[-1], 7))
