@@ -48,8 +48,8 @@ def pad_with_ramps(x: Tensor, margins: Margins) -> Tensor:
     """Extend the last axes by ramps from each edge to the opposite one, so that no seam is left."""
     for axis, (before, after) in enumerate(margins, start=-len(margins)):
         first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
-        ramp = torch.linspace(0, 1, before + after + 2, device=x.device)[1:-1].to(x.real)
-        bridge = last + (first - last) * ramp.reshape(-1, *[1] * (-1 - axis))
+        ramp = torch.linspace(0, 1, before + after + 2, device=x.device)[1:-1].to(x)
+        bridge = last.lerp(first, ramp.reshape(-1, *[1] * (-1 - axis)))
         x = torch.cat([x, bridge], axis).roll(before, axis)
     return x
 
