@@ -3,12 +3,14 @@
 import re
 import warnings
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import PIL.Image
 
 from torchtv.io.metadata import Metadata, Pixels
+
+if TYPE_CHECKING:
+    from PIL.Image import Exif
 
 ORIENTATION_TAG = 274
 Array = TypeVar("Array", bound=Any)
@@ -27,15 +29,17 @@ def upright(array: Array, orientation: int) -> Array:
     return turned
 
 
-def parse_exif(block: bytes | None) -> PIL.Image.Exif:
+def parse_exif(block: bytes | None) -> "Exif":
     """The tags of an EXIF block. Editors often mangle it, which must not cost the picture."""
-    tags = PIL.Image.Exif()
+    from PIL.Image import Exif  # a task on arrays must not load Pillow
+
+    tags = Exif()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             tags.load(block or b"")
         except Exception:
-            return PIL.Image.Exif()
+            return Exif()
     return tags
 
 
