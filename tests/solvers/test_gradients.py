@@ -121,7 +121,7 @@ def test_implicit_memory_does_not_depend_on_the_steps():
 def test_an_automatic_weight_is_a_constant():
     y = picture(size=(32, 32)).requires_grad_()
     result, info = torchtv.denoise(y, tol=1e-6, return_info=True)
-    fixed = torchtv.denoise(y, info.weight, tol=1e-6)
+    fixed = torchtv.denoise(y, **info.settings, tol=1e-6)
     grads = [torch.autograd.grad(u.square().sum(), y)[0] for u in (result, fixed)]
     torch.testing.assert_close(*grads, atol=1e-3, rtol=0)
 

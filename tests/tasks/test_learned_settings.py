@@ -13,6 +13,7 @@ from skimage import data
 
 import torchtv
 from torchtv import DataWarning
+from torchtv._base.ranges import robust_range
 from torchtv.operators import Blur
 from torchtv.weights.auto import networks, predicted
 
@@ -150,6 +151,13 @@ def test_a_bright_widefield_stack_is_not_turned_into_noise():
         result = torchtv.deblur(stack, psf, ndim=3, noise="poisson")
     before, after = (v[8:12, 20:36, 20:36] for v in (stack, result))
     assert after.diff().std() / after.mean() < 2 * before.diff().std() / before.mean()
+
+
+@pytest.mark.parametrize("size", [(40, 201, 101), (101, 101), (64, 96), (7, 55, 89)])
+def test_a_body_in_the_middle_of_the_frame_is_no_extreme(size):
+    image = 1 + 0.01 * torch.rand(1, *size)
+    image[..., size[-1] // 3 : size[-1] // 2] += 3
+    assert robust_range(image)[1] == image.max()
 
 
 def stars(flux):

@@ -1,5 +1,7 @@
 """The range of an image's values, less a few extreme samples such as hot pixels and stars."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,7 +26,10 @@ def robust_range(values: Tensor, leading: int = 1, *, tight: bool = False) -> tu
     low, high = extremes(rows)
     count = rows.shape[1]
     if count > _SAMPLES:
-        places = torch.arange(_SAMPLES, device=rows.device) * (round(_GOLDEN * count) | 1)
+        stride = round(_GOLDEN * count) | 1
+        while math.gcd(stride, count) > 1:  # or it could stay in one column
+            stride += 2
+        places = torch.arange(_SAMPLES, device=rows.device) * stride
         rows = rows.index_select(1, places % count)
     rank = int(_TAIL * rows.shape[1]) + 1
     first, last = (rows.topk(rank, largest=top).values[:, -1] for top in (False, True))
