@@ -14,6 +14,7 @@ from torchtv.calls.job import Job
 from torchtv.models import regularizers
 from torchtv.models.fidelity import checked_confidence
 from torchtv.noise.local import local_mean
+from torchtv.noise.margins import Margins, find_margins
 from torchtv.operators import Gradient
 from torchtv.solvers import driver, resolve_solver
 from torchtv.solvers.registry import quickest_solver
@@ -39,18 +40,23 @@ class Reading:
     Attributes:
         is_apart: Whether each channel is an image of its own.
         middle, span: As `predictor.unit_scale` gives them.
+        margins: Parts far quieter than the rest, which would pass its noise off as detail.
     """
 
     is_apart: bool
     is_colour: bool
     middle: Tensor
     span: Tensor
+    margins: Margins | None = None
     context: Context | None = None
 
     def sheets(self, job: Job) -> Sheets:
         images = _real_images(job.data.detach(), self.is_apart)
         images = predictor.standardised(images, self.middle.to(images), self.span.to(images))
         known = job.known
+        if self.margins is not None:
+            noisy = ~self.margins.where(job.data.detach().real)
+            known = noisy if known is None else known & noisy
         if known is not None and self.is_apart:
             known = known.expand(job.data.shape).transpose(0, 1)
         step = _spacing(job)[0] / _pixel(job)
@@ -108,6 +114,9 @@ class Predicted(Choice):
         data, unit = job.data.detach(), self.reading.unit(job)
         maps = predictor.enlarged(weights[:, :, int(not self.is_rounded)], data.shape[2:])
         weight = maps.transpose(0, 1).to(unit) * unit.reshape(-1, *[1] * (data.ndim - 2))
+        if (margins := self.reading.margins) is not None:
+            share = margins.amplitude(data.real)
+            weight = weight * (share if self.reading.is_apart else share.amax(1, keepdim=True))
         if self.brightness is not None:
             # To first order this fit is the Gaussian one over the result's own brightness.
             plain = job.with_options(noise="gaussian", regularizer=None, mu=None, bounds=None)
@@ -135,6 +144,8 @@ def predicted(job: Job, *, is_apart: bool) -> Choice:
     reading = Reading(is_apart, is_colour, *predictor.unit_scale(_real_images(data, is_apart)))
     if not (is_varied := reading.span > tiny(reading.span)).any():  # constant data has no noise
         return Choice(*data.real.new_zeros(2, 1))
+    if options.noise == "gaussian":  # with photons, darkness explains a quiet part
+        reading = replace(reading, margins=find_margins(data.real, job.known))
     sheets = reading.sheets(job)
     is_whole = sheets.main[0, :, 0].numel() <= _AT_ONCE
     found = _predict(sheets if is_whole else _windows(sheets), None)
