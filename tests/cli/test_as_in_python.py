@@ -65,7 +65,7 @@ MAKERS = {
     "jpg": picture,
     "ome.tif": dyes,
     "tif": terrain,
-    "npy": lambda path: np.save(path, levels(2, 24, 24)),
+    "npy": lambda path: np.save(path, levels(24, 24).astype("float32")),
     "fits": sky,
     "nii": scan,
     "dcm": dicom,

@@ -28,9 +28,11 @@ MAKERS = {
     "BlockDCT": lambda size: ops.BlockDCT(4),
     "Blur": lambda size: ops.Blur(torch.randn(3, 5, 4)),
     "Blur direct": lambda size: ops.Blur(torch.randn(2, 3), "reflect"),
+    "CartesianFourier": lambda size: ops.CartesianFourier(torch.rand(size) < 0.7),
     "Channels": lambda size: ops.Channels(1, 3, 3),
     "Crop": lambda size: ops.Crop([(side // 3, side // 4) for side in size]),
     "Decimation": lambda size: ops.Decimation(size, 2),
+    "FanBeam": lambda size: ops.FanBeam(3 * torch.rand(4), size, 9, 30.0, 10.0),
     "FourierSampling": lambda size: ops.FourierSampling(points(size), size),
     "Gradient": lambda size: ops.Gradient(2, (0.5, 2)),
     "Hstack": lambda size: ops.Hstack([ops.Mask(torch.rand(size))] * 3, -3),
@@ -40,6 +42,7 @@ MAKERS = {
     "Mask": lambda size: ops.Mask(torch.rand(size) < 0.7),
     "Mosaic": lambda size: ops.Mosaic("xtrans"),
     "NUFFT": lambda size: ops.NUFFT(points(size).T, size),
+    "Radon": lambda size: ops.Radon(3 * torch.rand(4), size),
     "SpectralWindow": lambda size: ops.SpectralWindow(size, 2, "prolate"),
     "SplineSampling": lambda size: ops.SplineSampling(points(size), size, "reflect"),
     "VaryingBlur": lambda size: ops.VaryingBlur(torch.randn(2, 3, 5, 4), "replicate"),
@@ -84,7 +87,10 @@ def test_the_map_and_its_adjoint_equal_those_of_a_plain_double(
             ]
         )
         assert result.shape == expected.shape
-        if name != "NUFFT":  # whose values are complex, which half precision cannot be
+        if name not in (
+            "NUFFT",
+            "CartesianFourier",
+        ):  # whose values are complex, which half precision cannot be
             assert result.dtype == dtype
         error = (result - expected).abs().max()
         assert error <= ERRORS[real_dtype(x)] * (expected.abs().max() + scale)
