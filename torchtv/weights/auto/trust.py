@@ -18,7 +18,7 @@ from torchtv.noise.model import local_brightness
 from torchtv.psf import gaussian
 
 _SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
-_LEEWAY = 0.25  # a thin dark line may lie this far under the darkest place, towards the median
+_LEVEL_SKY = 4.0  # deviations of the noise, by which a level sky's darkest place lies under it
 
 
 def with_trust(
@@ -71,11 +71,12 @@ def _is_light(data: Tensor, analysis: Analysis) -> bool:
 
 
 def _floor(data: Tensor, analysis: Analysis) -> float:
-    """Zero, or just under the darkest sky, into which stars would otherwise dig pits.
+    """Zero, or just under a level sky, into which stars would otherwise dig pits.
 
     In a stack, blurred light hides that level, and the darkest place shows the camera's offset.
     """
     darkest, sky = local_brightness(data).amin(), data.flatten().median()
     noise = analysis.noise.variance.sqrt().amax().to(sky)
-    margin = noise if data.ndim == 5 else noise.maximum(_LEEWAY * (sky - darkest))
-    return float((darkest - margin).clamp_min(0))
+    # In any other scene, sharp detail may lie far under the darkest blurred place.
+    is_level = (sky - darkest < _LEVEL_SKY * noise) | (data.ndim == 5)
+    return float((is_level * (darkest - noise)).clamp_min(0)) + 0.0
