@@ -1,5 +1,6 @@
 """The shipped networks. `scripts/train_automatic.py` makes them."""
 
+import inspect
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -15,8 +16,9 @@ LEAST_SIDE = 16
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def file_of(kind: type[nn.Module], folder: Path = FOLDER) -> Path:
-    return folder / f"{kind.__name__.lower()}.safetensors"
+def file_of(kind: type[nn.Module], folder: Path | None = None) -> Path:
+    """By default it lies beside the network's own module."""
+    return (folder or Path(inspect.getfile(kind)).parent) / f"{kind.__name__.lower()}.safetensors"
 
 
 @cache
