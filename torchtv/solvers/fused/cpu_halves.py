@@ -30,8 +30,9 @@ class Ascent:
         by_mu, by_sigma = x.new_empty(2, len(x), rows(by_x).shape[2])
         results = rows(by_dual, 3), rows(by_point, 3), rows(by_weight), by_mu.numpy()
         cotangents, image = (rows(grads[0], 3), rows(grads[1])), rows(x)
-        _run(halves.ascend_backward, x, results, cotangents, rows(dual, 3), image, self.norm)
-        _run(halves.pull_backward, x, (rows(by_x), by_sigma.numpy()), results[1], image, self.norm)
+        norm = *self.norm[:-1], None  # these read no path, but would be compiled anew for each
+        _run(halves.ascend_backward, x, results, cotangents, rows(dual, 3), image, norm)
+        _run(halves.pull_backward, x, (rows(by_x), by_sigma.numpy()), results[1], image, norm)
         return by_dual, by_x, by_sigma, by_weight, by_mu
 
 
