@@ -36,9 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a name that cannot be encoded must not fail
             is_unicode = stream.encoding.lower() == "utf-8"
             stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
+    named = arguments[0] if arguments[0] in _COMMANDS else None
     try:
         with warnings_as_lines(), lines_when_piped(), _tidy_on_termination():
-            app = _build(with_plugins=arguments[0] not in _COMMANDS)
+            app = _build(with_plugins=named is None, only=named)
             return app(arguments, prog_name="torchtv", standalone_mode=False) or 0
     except typer.TyperException as error:
         say("error", error.format_message())
@@ -70,7 +71,8 @@ class _Resumable(TyperCommand):
             return super().invoke(ctx)
 
 
-def _build(with_plugins: bool) -> typer.Typer:
+def _build(with_plugins: bool, only: str | None = None) -> typer.Typer:
+    """Each command takes a while to build, so a call that names one gets `only` that."""
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -79,8 +81,8 @@ def _build(with_plugins: bool) -> typer.Typer:
     )
     app.callback()(_torchtv)
     plugins = metadata.entry_points(group=PLUGIN_GROUP) if with_plugins else ()
-    for name, command in _COMMANDS.items():
-        app.command(name, cls=_Resumable)(with_groups(command))
+    for name in [only] if only else _COMMANDS:
+        app.command(name, cls=_Resumable)(with_groups(_COMMANDS[name]))
     for plugin in plugins:
         if plugin.name not in _COMMANDS:
             app.command(plugin.name, cls=_Resumable)(_load(plugin))

@@ -71,6 +71,8 @@ class Operator(nn.Module):
 
     def _tensors(self, x: Tensor) -> tuple[Tensor, ...]:
         """The held tensors, in the precision and on the device of `x`."""
+        if not self._held:
+            return ()
         real = real_dtype(x)
         held = [getattr(self, name) for name in self._held]
 
@@ -122,8 +124,9 @@ class Operator(nn.Module):
         if x.dtype in (torch.float16, torch.bfloat16):
             y = self._call(adjoint, x.float())
             return y if y.is_complex() else y.to(x.dtype)
-        if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
-            with torch.autocast(x.device.type, enabled=False):
+        kind = "cpu" if x.is_cpu else "cuda" if x.is_cuda else None  # `device.type` is slow
+        if kind and torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):
                 return self._call(adjoint, x)
         return function.apply(self, adjoint, x, *self._tensors(x))
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from torchtv._base.tensors import abs2, as_finite, one_of, readable
@@ -155,9 +154,10 @@ class Blur(Operator, batched=True):
 
     def _taps(self, psf: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
         """Each tap, with the corner of the window of the extended input that it multiplies."""
-        flipped = torch.flip(psf, tuple(range(-self.ndim, 0)))
+        flipped = psf.flatten(-self.ndim).flip(-1)
+        taps = flipped.reshape(*flipped.shape, *[1] * self.ndim).unbind(-self.ndim - 1)
         corners = itertools.product(*[range(size) for size in psf.shape[-self.ndim :]])
-        return [(window(flipped, at, [1] * self.ndim), at) for at in corners]
+        return list(zip(taps, corners, strict=True))
 
     def _filter(self, x: Tensor, psf: Tensor, grid: Sequence[int], *, conjugate: bool) -> Tensor:
         transfer = self.transfer(x, grid, psf)
