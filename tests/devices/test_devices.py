@@ -1,5 +1,8 @@
 """The suites beside this file each change torch or Triton for a whole process."""
 
+import functools
+import itertools
+import math
 import os
 import re
 import subprocess
@@ -13,6 +16,7 @@ from tests.versions import needs_python_backend
 from torchtv import models, psf
 from torchtv.kernels.gpu import runtime
 from torchtv.solvers import ADMM, ChambollePock
+from torchtv.solvers.core import loop
 from torchtv.solvers.fused.gpu import launch, steppers
 
 
@@ -97,3 +101,52 @@ def test_the_kernels_compile_and_spill_no_registers(capability, monkeypatch, tmp
         assert " STACK:0 " in usage and " LOCAL:0 " in usage, (name, usage)
         names.add(name)
     assert len(names) == 9
+
+
+def test_no_compiled_variant_is_launched_before_it_is_checked(monkeypatch):
+    pytest.importorskip("triton", reason="torch brings Triton on Linux only")
+    from triton.backends.compiler import BaseBackend
+    from triton.runtime.jit import create_function_from_signature
+
+    from torchtv.kernels.gpu import halves, spectra
+
+    passed, checked, launched = set(), set(), []
+
+    @functools.cache
+    def binder(name):
+        module, _, function = name.partition(".")
+        kernel = getattr({"halves": halves, "spectra": spectra}[module], function)
+        return create_function_from_signature(kernel.signature, kernel.params, BaseBackend)
+
+    def note(name, programs, *arguments, **constants):
+        launched.append((name, str(binder(name)(*arguments, **constants)[1])))
+
+    def verified(key, fused, plain):
+        start = len(launched)
+        fused()
+        if key not in passed:
+            passed.add(key)
+            checked.update(launched[start:])
+        return plain()
+
+    for module in (launch, steppers):
+        monkeypatch.setattr(module, "launch", note)
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(runtime, "verified", verified)
+    monkeypatch.setattr(runtime, "has_passed", passed.__contains__)
+    monkeypatch.setattr(loop, "all_finite", lambda x: True)  # no kernel has written its result
+    shapes = [(1, 1, 9, 11), (1, 1, 16, 32), (4, 1, 9, 11), (1, 1, 1, 11)]
+    for shape, offset in itertools.product(shapes, (0, 1)):
+        y = torch.rand(math.prod(shape) + 1)[offset:][: math.prod(shape)].view(shape)
+        for weight, confidence in ((0.1, None), (y, None), (0.1, y)):
+            for image in (y, y.clone().requires_grad_()):
+                problem = models.denoising(image, weight, confidence=confidence)
+                solver = ChambollePock(primal_factor=0.9 if offset else 1)
+                result = solver(problem, tol=0, max_iter=2).result
+                if image.requires_grad:
+                    result.sum().backward()
+        for side, confidence in itertools.product((3, 6), (None, y)):
+            problem = models.deblurring(y, torch.ones(side, side), 0.1, confidence=confidence)
+            ADMM()(problem, tol=0, max_iter=1)
+    assert len({name for name, _ in checked}) == 9 and len(checked) > 40
+    assert set(launched) == checked

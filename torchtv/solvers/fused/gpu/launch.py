@@ -14,6 +14,7 @@ from torchtv.solvers.fused.layout import Norm
 
 _KINDS = (dual_rows.COUPLED, dual_rows.CHANNELWISE, dual_rows.SEPARATE, dual_rows.LUMA_CHROMA)
 _TILE, _MOST_CHANNELS, _MOST_PIXELS = 1024, 16, 2**30
+_ALIGNMENT = 16  # bytes
 BLOCK = 512
 """Of the kernels on spectra."""
 
@@ -37,7 +38,9 @@ def launch(name: str, programs: int, *arguments: object, **constants: object) ->
 
 
 def dense(tensor: Tensor) -> Tensor:
-    return tensor.detach().contiguous()
+    """Contiguous, and aligned as a new tensor is: Triton compiles anew for any other pointer."""
+    tensor = tensor.detach().contiguous()
+    return tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor
 
 
 def each_image(values: Tensor | None, x: Tensor) -> Tensor:
@@ -50,7 +53,7 @@ def as_map(values: Tensor | None, x: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     values = x.new_ones(1, 1, 1) if values is None else values.detach().to(x.dtype)
     if values[0, 0].numel() > 1:
         values = values.expand(*values.shape[:2], *x.shape[2:])
-    values = values.contiguous().flatten(2)
+    values = dense(values).flatten(2)
     return values, tuple(
         step * (n > 1) for step, n in zip(values.stride(), values.shape, strict=True)
     )
@@ -91,8 +94,8 @@ class Penalty:
         self.mu, self.delta = each_image(norm.mu, x), each_image(norm.delta, x)
         self.steps = (1.0, 1.0, *norm.geometry[1].tolist())[-3:]
         self.relaxation = float(relaxation)
-        self.key = (x.device, x.shape[1], x.ndim, self.kind)
-        """What tells one compiled variant from another."""
+        self.key = (x.device, x.shape, self.strides, self.kind)
+        """What settles the compiled variant. Triton specialises on sides and strides too."""
 
     def ascend(
         self, new: Tensor, dual: Tensor, x: Tensor, sigma: Tensor, factor: float = 1.0

@@ -35,8 +35,8 @@ class Ascent:
 
 class Descent:
     def __init__(self, fit: Fit, x: Tensor, tau: Tensor, theta: Tensor, relaxation: float) -> None:
-        self.tiling, self.key = Tiling(x, has_axes=False), ("descend", x.device, x.shape[1])
         confidence, strides = as_map(fit.confidence, x)
+        self.tiling, self.key = Tiling(x, has_axes=False), ("descend", x.device, x.shape, strides)
         numbers = relaxation - 1.0, tuple(map(float, fit.bounds))
         steps = each_image(tau, x), each_image(theta, x)
         self.rest = confidence, *steps, self.tiling.sides, strides, *numbers

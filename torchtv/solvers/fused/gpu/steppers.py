@@ -49,9 +49,12 @@ def sweeper(
     norm, fit = layout.as_norm(problem.penalties[0], x), layout.as_fit(problem)
     if norm is None or fit is None or fit.kind > primal_rows.SQUARED or not covers(norm, x):
         return None
+    # Triton would compile anew for an integer among these.
+    convexity, theta = float(convexity), float(theta)
+    factors = float(factors[0]), float(factors[1])
     rule = (convexity, 0.0, theta) if relaxation == 1 else (convexity, 1.0, 0.0)
     penalty = Penalty(norm, x, relaxation)
-    key = ("sweep", *penalty.key)
+    key = ("sweep", *penalty.key, _shape(fit.confidence))
     return _verified(lambda state: _Sweep(state, penalty, fit, rule, factors), plain, lambda _: key)
 
 
@@ -65,11 +68,18 @@ def deconvolver(
     if not covers(norm, problem.start):
         return None
     penalty, is_split = Penalty(norm, problem.start, relaxation), circular_fit(problem) is None
-    return _verified(
-        lambda state: _OnGpu(state, problem, blur, penalty),
-        plain,
-        lambda state: ("admm", is_split, state.unseen is None, *penalty.key),
-    )
+
+    def key(state: fourier.State) -> Hashable:
+        filters = blur.transfer(problem.start, state.grid), state.inverse_metric
+        fit = problem.distance.target, problem.distance.confidence
+        shapes = map(_shape, (*filters, *fit, state.unseen))
+        return "admm", is_split, state.grid, *blur.corner, *shapes, *penalty.key
+
+    return _verified(lambda state: _OnGpu(state, problem, blur, penalty), plain, key)
+
+
+def _shape(values: Tensor | None) -> torch.Size | None:
+    return None if values is None else values.shape
 
 
 def _verified(
