@@ -32,6 +32,7 @@ NOT_ON_MPS = {
 }
 ONLY_REAL_ON_MPS = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_solve_ex"}
 ONLY_REAL_ON_MPS |= {"gather", "scatter", "scatter_add", "scatter_add_", "linalg_vector_norm"}
+ONLY_REAL_ON_MPS |= {"nan_to_num", "pow", "std", "var"}
 
 
 @dataclass
@@ -67,8 +68,9 @@ class Held(torch.Tensor):
         tensor = cls._make_wrapper_subclass(
             cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
         )
-        torch._C._set_conj(tensor, values.is_conj())
-        torch._C._set_neg(tensor, values.is_neg())
+        if values.is_conj() or values.is_neg():
+            torch._C._set_conj(tensor, values.is_conj())
+            torch._C._set_neg(tensor, values.is_neg())
         tensor.held = values
         return tensor
 
@@ -106,6 +108,10 @@ class Held(torch.Tensor):
 
 
 class _Operations(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):  # nothing is compiled here, and hiding from it is slow
+        return False
+
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         return _run(function, arguments, keywords or {})
 
@@ -147,16 +153,21 @@ def _run(function, arguments, keywords):
         with _Operations():
             if (whole := function.decompose(*arguments, **keywords)) is not NotImplemented:
                 return whole
+    is_complex = any(map(torch.Tensor.is_complex, tensors))
     stays = (
         isinstance(arguments[0], Held) if name == "copy_" else target is None or _is_ours(target)
     )
     if name in ("_to_copy", "copy_") and (len(held) < len(tensors) or not stays):
         (_tally.uploads if stays else _tally.reads)[_site()] += 1
     else:
-        _check(function, name, arguments, keywords, tensors)
+        strays = [t for t in tensors if not isinstance(t, Held)]
+        _check(function, name, arguments, keywords, strays, is_complex)
     named = named if target is None else named | {"device": torch.device("cpu")}
-    key, allow = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with allow(key.Conjugate, False), allow(key.Negative, False):
+    if is_complex or any(map(torch.Tensor.is_neg, tensors)):
+        key, allow = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+        with allow(key.Conjugate, False), allow(key.Negative, False):
+            result = function(*plain, **named)
+    else:
         result = function(*plain, **named)
     changed = {id(t.held): t for t in held} if function._schema.is_mutable else {}
 
@@ -187,26 +198,28 @@ def _unwrapped(value, tensors):
     return value
 
 
-def _check(function, name, arguments, keywords, tensors):
-    """Refuse an operation as a GPU would, or else count it."""
-    site, indices = _site(), [i for i in arguments[1] if i is not None] if name in INDEXING else []
-    strays = [t for t in tensors if not isinstance(t, Held) and not any(t is i for i in indices)]
-    is_written = function._schema.is_mutable and any(arguments[0] is t for t in strays)
-    if is_written or any(t.ndim or name in ("cat", "stack") for t in strays):
-        raise RuntimeError(f"{function} has tensors on two devices")
+def _check(function, name, arguments, keywords, strays, is_complex):
+    """Refuse an operation as a GPU would, or else count it. `strays` are on the CPU."""
+    site = _site()
+    if name in INDEXING:
+        indices = [i for i in arguments[1] if i is not None]
+        strays = [t for t in strays if not any(t is i for i in indices)]
+        _tally.uploads[site] += any(not isinstance(i, Held) for i in indices)
+        _tally.reads[site] += any(isinstance(i, Held) and i.dtype == torch.bool for i in indices)
+    for stray in strays:
+        is_written = function._schema.is_mutable and arguments[0] is stray
+        if is_written or stray.ndim or name in ("cat", "stack"):
+            raise RuntimeError(f"{function} has tensors on two devices")
     if keywords.get("generator") is not None:
         raise RuntimeError(f"{function} has a generator of the CPU")
     if _tally.is_mps:
-        is_complex = any(t.is_complex() for t in tensors)
         is_uneven = name == "_adaptive_avg_pool2d" and any(
             np.mod(arguments[0].shape[-2:], arguments[1])
         )
         if name in NOT_ON_MPS or is_uneven or (is_complex and name in ONLY_REAL_ON_MPS):
             raise NotImplementedError(f"MPS lacks {function}")
-    _tally.uploads[site] += any(not isinstance(i, Held) for i in indices)
-    _tally.reads[site] += name in WAITS or any(
-        isinstance(i, Held) and i.dtype == torch.bool for i in indices
-    )
+    if name in WAITS:
+        _tally.reads[site] += 1
     _tally.operations[site] += not (
         function.is_view or name in NO_KERNEL or name == "_local_scalar_dense"
     )

@@ -48,5 +48,5 @@ def phase_of(view: View, kernel: Tensor) -> Phase:
     own, flipped = (energy / energy.mean(1, keepdim=True).add(tiny(grey)) + _FLAT).log().mean(1)
     power = abs2(damped) * laplacian
     # The two results' gradients are correlated at each shift.
-    alike, whole = grid_ifft(power * torch.stack([blur.square(), abs2(blur)]), grid, data)
+    alike, whole = grid_ifft(power * torch.stack([blur * blur, abs2(blur)]), grid, data)
     return Phase(float(flipped - own), 1 - float(alike.amax() / whole[0, 0].add(tiny(grey))))

@@ -101,7 +101,7 @@ def restore(
     if options.channel_axis is not None:
         values = values.movedim(options.channel_axis, -options.ndim - 1)
     with torch.no_grad():
-        image = operator.adjoint(values.nan_to_num(0, 0, 0))
+        image = operator.adjoint(torch.where(values.isfinite(), values, 0))
         check_adjoint(operator, image)
     leading = image.ndim - options.ndim
     if not 0 <= leading <= 2:

@@ -38,9 +38,9 @@ def cross_validated(job: Job) -> tuple[Tensor, Tensor]:
     trial = Trial.of(job.with_options(noise="gaussian", gain=None, radius=None))
     start, count = trial.problem.output(trial.problem.start), image_sum(trial.known).clamp_min(1)
     pull = trial.gain * (count / start[0].numel()).sqrt()  # of unit noise, on one pixel
-    unit = pull.square() * start.flatten(1).std(1, correction=0).maximum(
-        1e-3 * start.flatten(1).abs().amax(1)
-    )
+    pixels = start.flatten(1)
+    spread = abs2(pixels - pixels.mean(1, keepdim=True)).mean(1).sqrt()  # MPS has no complex std
+    unit = pull.square() * spread.maximum(1e-3 * pixels.abs().amax(1))
     evenness: list[Tensor] = []
 
     def measure(weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
