@@ -1,5 +1,8 @@
+import functools
 import gc
 import os
+import sys
+from copy import deepcopy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +13,10 @@ from hypothesis import HealthCheck, Phase, settings
 
 from torchtv._base import progress
 from torchtv.cli import main
+from torchtv.io.codecs import jpeg_coefficients
+
+# This and the freeze keep the collector from walking all of torch's objects again and again.
+gc.set_threshold(50_000, 50)
 
 settings.register_profile(
     "seeded",
@@ -33,10 +40,13 @@ if os.environ.get("TORCHTV_DATA"):  # many tests change their directory
     os.environ["TORCHTV_DATA"] = os.path.abspath(os.environ["TORCHTV_DATA"])
 
 
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # NumPy's BLAS counts its threads as it is loaded
+        os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+
+
 def pytest_collection_finish():
-    """Keep the garbage collector from walking all of torch's objects again and again."""
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -66,8 +76,27 @@ def journals(tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def no_wait_for_the_disk(monkeypatch):
+    """No test outlives a power cut. Other systems refuse more descriptors, so there it is run."""
+    if sys.platform == "linux":
+        monkeypatch.setattr(os, "fsync", os.fstat)
+
+
+extracted = functools.lru_cache(maxsize=16)(jpeg_coefficients._extract)
+
+
+@pytest.fixture(autouse=True)
+def each_jpeg_is_decoded_once(request, monkeypatch):
+    """That starts a process. The tests of the reader itself start one every time."""
+    if request.path.parent.name != "io":
+        monkeypatch.setattr(jpeg_coefficients, "_extract", lambda jpeg: deepcopy(extracted(jpeg)))
+
+
+@pytest.fixture(autouse=True)
 def seed():
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)
+    if torch.accelerator.is_available():  # seeding one that is absent is slow
+        torch.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -14,9 +14,11 @@ import torch
 import torchtv
 import unrolled
 from tests.devices import stand_in
+from tests.short import cut_short
 from torchtv import operators, psf, simulate
 from torchtv.cli import exhibits, main
 from torchtv.tasks.irregular import act
+from torchtv.weights.auto import search
 from unrolled.degradations import Noisy
 
 REAL = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
@@ -167,8 +169,27 @@ def gpu(request):
         yield torch.device(request.param) if is_real else stand_in.DEVICE
 
 
+# These repeat the same operations thousands of times, so their solves and searches stop early.
+MOST_STEPS = {
+    "auto poisson": 8,
+    "blind": 4,
+    "deblur": 8,
+    "decompose": 20,
+    "discrepancy": 3,
+    "impulse": 8,
+    "jung": 2,
+    "resample": 8,
+    "restore": 2,
+    "tune": 2,
+    "zoom": 20,
+}
+
+
 @pytest.fixture
-def on_cpu(name):
+def on_cpu(name, monkeypatch):
+    if name in MOST_STEPS:
+        cut_short(monkeypatch, MOST_STEPS[name])
+        monkeypatch.setattr(search, "MOST_ROUNDS", 3)
     data, call = CALLS[name]
     return call(data).detach()
 

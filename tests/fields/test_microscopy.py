@@ -180,8 +180,12 @@ def test_a_measured_psf_is_put_on_the_images_voxels(cli, step):
 @pytest.mark.filterwarnings("default::torchtv.ConvergenceWarning")  # it stops at its step limit
 def test_the_real_bead_comes_out_hollow(cli, shared_data):
     folder = shared_data / "microscope" / "bead"
-    assert cli("deblur -o out.tif", folder / "data.tif", "--psf", folder / "kernel.tif").status == 0
-    data, result = tifffile.imread(folder / "data.tif"), tifffile.imread("out.tif")
+    # The middle of the stack and of its psf, whose transforms cost a fifth as much.
+    data = tifffile.imread(folder / "data.tif")[8:-8, 14:-14, 14:-14]
+    tifffile.imwrite("data.tif", data)
+    tifffile.imwrite("psf.tif", tifffile.imread(folder / "kernel.tif")[8:-8, 16:-16, 16:-16])
+    assert cli("deblur data.tif -o out.tif --psf psf.tif").status == 0
+    result = tifffile.imread("out.tif")
     assert result.shape == data.shape and result.dtype == data.dtype
     equator = result.sum((1, 2)).argmax()
     centre = np.reshape(ndimage.center_of_mass(data[equator] > data.max() / 2), (2, 1, 1))

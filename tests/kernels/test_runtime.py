@@ -24,26 +24,20 @@ def run(script, **environment):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
-def test_forked_workers_and_threads_give_equal_results():
+def test_a_forked_pool_forked_workers_and_threads_give_equal_results():
     run("""
+import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 expected = solve()
+if sys.platform == "linux":  # other systems do not fork by default
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert torch.equal(pool.apply_async(solve).get(timeout=60), expected)
 loader = torch.utils.data.DataLoader(
     range(4), collate_fn=solve, num_workers=2, multiprocessing_context="fork", timeout=200
 )
 with ThreadPoolExecutor(4) as pool:
     results = [*loader, *pool.map(solve, range(4))]
 assert len(results) == 8 and all(torch.equal(result, expected) for result in results)
-""")
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork by default")
-def test_a_forked_pool_does_not_hang():
-    run("""
-import multiprocessing
-expected = solve()
-with multiprocessing.get_context("fork").Pool(1) as pool:
-    assert torch.equal(pool.apply_async(solve).get(timeout=60), expected)
 """)
 
 
@@ -62,10 +56,14 @@ for count in (1, 2):
 """)
 
 
-def test_a_task_loads_only_what_it_uses():
+def test_a_task_loads_only_what_it_uses_and_the_nufft_needs_no_torchscript():
     run("""
 from torchtv import denoise
 assert not {"numba", "scipy", "matplotlib", "torchkbnufft", "PIL"} & set(sys.modules)
+from torchtv.operators import NUFFT
+vars(torch.jit).pop("script", None)
+total = NUFFT(torch.zeros(2, 1), (4, 4))(torch.ones(4, 4))
+assert abs(total - 16) < 1e-3 and not hasattr(torch.jit, "script")
 """)
 
 
@@ -83,13 +81,3 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
         XDG_CACHE_HOME=blocked,
         NUMBA_CACHE_DIR=blocked,
     )
-
-
-def test_the_nufft_needs_no_torchscript():
-    run("""
-import torch
-from torchtv.operators import NUFFT
-vars(torch.jit).pop("script", None)
-total = NUFFT(torch.zeros(2, 1), (4, 4))(torch.ones(4, 4))
-assert abs(total - 16) < 1e-3 and not hasattr(torch.jit, "script")
-""")

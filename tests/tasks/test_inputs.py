@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import torchtv
 from tests.oracle import picture, rms
+from tests.short import cut_short
 from torchtv.operators import Blur, Linear, Mosaic
 
 PSF = np.array([[0.0, 1, 0], [1, 6, 2], [0, 1, 1]])
@@ -93,7 +94,8 @@ def test_half_precision_is_computed_in_float32(task, noisy, dtype):
 @pytest.mark.parametrize(
     "mode", [lambda: torch.autocast("cpu"), torch.no_grad, torch.inference_mode]
 )
-def test_ambient_modes_change_nothing(task, noisy, mode):
+def test_ambient_modes_change_nothing(task, noisy, mode, monkeypatch):
+    cut_short(monkeypatch, 12)  # past the first checks; a single bit's difference would show
     expected = task(noisy)
     with mode():
         assert torch.equal(task(noisy.clone()), expected)

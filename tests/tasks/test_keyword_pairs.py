@@ -10,7 +10,9 @@ import torch
 
 import torchtv
 from tests.tasks.calls import PSF, call, picture, scene
+from torchtv.operators import lanczos
 from torchtv.solvers.driver import Settings
+from torchtv.weights.auto import search
 
 SIDE = 8
 TASKS = "denoise deblur inpaint demosaic zoom resample restore dejpeg decompose".split()  # noqa: SIM905
@@ -72,6 +74,8 @@ def fault(task, keywords):
 @pytest.mark.parametrize("name", TASKS)
 def test_every_pair(name, monkeypatch):
     monkeypatch.setattr(Settings, "limit", 1)  # a search's own solves too: no result is scored
+    monkeypatch.setattr(lanczos, "_TIGHT", (2, 0.5))  # so a rough norm will do
+    monkeypatch.setattr(search, "MOST_ROUNDS", 2)  # and a rough weight
     task = call(name, scene("blocks", SIDE, 3, 0)[None])
     turns = {keyword: itertools.cycle(own) for keyword, own in values_of(name, task).items()}
     calls = [{k: next(turns[k]) for k in pair} for pair in itertools.combinations(turns, 2)]

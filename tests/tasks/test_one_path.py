@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchtv
+from tests.short import cut_short
 from tests.tasks.calls import KINDS, PSF, call, picture, scene
 from torchtv.operators import Blur
 from torchtv.weights.auto import chosen, window
@@ -32,6 +33,12 @@ def assert_alike(result, expected, share=1e-3):
     assert torchtv.metrics.rmse(result, expected) <= share * (expected.max() - expected.min())
 
 
+@pytest.fixture
+def short_searches(monkeypatch):
+    cut_short(monkeypatch, 2 * STEPS["max_iter"])
+
+
+@pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("name", ON_BATCHES)
 @settings(max_examples=2)
 @given(st.permutations(KINDS), st.sampled_from([3, 1]), st.booleans(), st.integers(0, 99))
@@ -97,6 +104,7 @@ def test_naming_a_solver_keeps_the_bending_of_a_filled_hole():
     assert (named - hill).norm() < 0.3 * (task(regularizer="tv") - hill).norm()
 
 
+@pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("name", [name for name in TASKS if name != "decompose"])
 def test_strength_is_a_factor_on_the_automatic_weight(name):
     task = call(name, scene("blocks", 16, 1, 0)[None])
