@@ -55,6 +55,7 @@ nav:
       - tasks/demosaic.md
       - tasks/resample.md
       - tasks/zoom.md
+      - tasks/combine.md
       - tasks/dejpeg.md
       - tasks/decompose.md
       - tasks/restore.md

@@ -18,6 +18,7 @@ from benchmarks import (
     blind,
     ct,
     defaults,
+    frames,
     gradients,
     growth,
     mri,
@@ -54,6 +55,7 @@ TABLES = {
     "blind": Table(blind.HEADER, blind.PARTS, lambda name, a: blind.PARTS[name](a.data, a.every)),
     "tables": Table(tables.HEADER, tables.FORMS, lambda name, a: [tables.row(name)]),
     "ct": Table(ct.HEADER, ct.PARTS, lambda name, a: ct.PARTS[name](a.data)),
+    "frames": Table(frames.HEADER, frames.PARTS, lambda name, a: frames.PARTS[name](a.data)),
     "sweep": Table(
         "", ["1"], lambda changes, a: sweep.costliest(a.data, a.side or 64, int(changes))
     ),

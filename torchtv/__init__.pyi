@@ -34,6 +34,7 @@ from .models.regularizers import LumaChroma as LumaChroma
 from .models.regularizers import Regularizer as Regularizer
 from .problem import Problem as Problem
 from .problem import Term as Term
+from .tasks.combine import combine as combine
 from .tasks.deblur import deblur as deblur
 from .tasks.decompose import decompose as decompose
 from .tasks.dejpeg import dejpeg as dejpeg

@@ -202,7 +202,7 @@ def test_demo_improves_every_picture(cli, monkeypatch):
     monkeypatch.setattr(exhibits, "photograph", lambda: face)
     status, out, errors = cli("demo -o figures")
     figures = re.findall(r"([\d.]+) dB +([\d.]+) dB", out)
-    assert (status, errors, len(figures)) == (0, [], 9)
+    assert (status, errors, len(figures)) == (0, [], 10)
     assert all(float(after) > float(before) for before, after in figures)
     assert Path("figures/torchtv-demo.png").exists()
 

@@ -104,6 +104,14 @@ CALLS = {
     "restore": (KSPACE, lambda y: torchtv.restore(y, SCANNER)),
     "resample": (GREY, lambda y: torchtv.resample(y, POSITIONS, SIDE)),
     "zoom": (GREY[:16, :16], lambda y: torchtv.zoom(y, 2)),
+    "combine": (
+        torch.stack([WIDE[60 + k : 84 + k, 100:124] for k in range(4)]),
+        lambda y: torchtv.combine(y, zoom=2, tol=0, max_iter=3),
+    ),
+    "bands": (
+        noisy(GREY[:16, :16] * torch.arange(1.0, 6)[:, None, None]),
+        lambda y: torchtv.denoise(y, sigma=0.03, tol=0, max_iter=3),
+    ),
     "dejpeg": (GREY, lambda y: torchtv.dejpeg(jpeg(), device=y.device)),
     "decompose": (GREY, lambda y: torchtv.decompose(y)[0]),
     "stripes": (GREY + 0.1 * GREY[0], lambda y: torchtv.decompose(y, "stripes")[0]),

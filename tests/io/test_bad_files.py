@@ -135,6 +135,6 @@ def test_a_video_and_a_folder_of_frames_are_named_for_what_they_are(cli):
     Path("in").mkdir()
     Path("in/a.avi").write_bytes(b"RIFF\0\0\0\0AVI LIST")
     WRITERS["a.png"]("in/a.png")
-    assert "this is a video" in cli("denoise in/a.avi -o b.png").errors[0]
+    assert "video file is damaged or cut off" in cli("denoise in/a.avi -o b.png").errors[0]
     assert cli("denoise in -o out -w 0")[::2] == (0, [])
     assert "no table of samples" in cli("resample in -o b.tif").errors[0]

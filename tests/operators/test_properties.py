@@ -46,6 +46,7 @@ MAKERS = {
     "SpectralWindow": lambda size: ops.SpectralWindow(size, 2, "prolate"),
     "SplineSampling": lambda size: ops.SplineSampling(points(size), size, "reflect"),
     "VaryingBlur": lambda size: ops.VaryingBlur(torch.randn(2, 3, 5, 4), "replicate"),
+    "Warp": lambda size: ops.Warp(torch.eye(3) + 0.02 * torch.randn(2, 3, 3), size),
     "Wavelet": lambda size: ops.Wavelet(2),
 }
 ERRORS = {torch.float16: 2e-3, torch.bfloat16: 2e-2, torch.float32: 2e-4, torch.float64: 1e-12}

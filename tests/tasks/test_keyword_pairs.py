@@ -45,6 +45,7 @@ VALUES = {
     "zoom": [2],
     "per_image": [True],
     "voronoi": [True],
+    "aberration": [(1.01, 1.0, 0.99)],
     "linear": [True],
     "exposure": [1.0],
     "limits": [torchtv.io.Limits(pixels=1000)],

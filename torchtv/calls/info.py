@@ -36,6 +36,10 @@ class Info:
         psf: The kernel that a name stood for, or the estimate, as `estimate_psf` gives it.
         psf_kind: Each image's kind of blur: "shake", "motion", "disk", "gaussian" or "none".
         psf_confidence: From 0 to 1, how far all parts of the frame bear the estimate out.
+        transforms: For `combine`, each frame's `(3, 3)` map to the first one's pixels, as for
+            `operators.Warp`; NaN for a frame that was left out.
+        misfit: For `combine`, each frame's typical distance from the others, which is its noise.
+        rejected: For `combine`, the share of each frame that the others do not bear out.
         warnings: The message of each `ConvergenceWarning` and `DataWarning` of the call.
     """
 
@@ -57,4 +61,7 @@ class Info:
     psf: Array | None = None
     psf_kind: list[str] | None = None
     psf_confidence: Tensor | None = None
+    transforms: Tensor | None = None
+    misfit: Tensor | None = None
+    rejected: Tensor | None = None
     warnings: list[str] = field(default_factory=list)

@@ -77,8 +77,10 @@ class Actions:
         boundary: str,
         offset: float | None = None,
         save_psf: Path | None = None,
+        aberration: str | list[float] | None = None,
     ) -> Report:
-        return self._restore(files, "deblur", save_psf, psf=psf, boundary=boundary, offset=offset)
+        own = {"psf": psf, "boundary": boundary, "offset": offset, "aberration": aberration}
+        return self._restore(files, "deblur", save_psf, **own)
 
     @_at_each_strength
     def zoom(self, files: Files, factor: float, psf: Tensor | None) -> Report:
@@ -99,11 +101,13 @@ class Actions:
         psf: Tensor | None,
         linear: bool,
         exposure: float | None,
+        aberration: str | list[float] | None = None,
     ) -> Report:
+        own: Keywords = {"pattern": pattern, "psf": psf, "aberration": aberration}
         if pattern is not None and self._is_streamed(files):
-            return self._restore(files, "demosaic", pattern=pattern, psf=psf, ndim=2)
+            return self._restore(files, "demosaic", None, **own, ndim=2)
         image = pictures.load(files, self.run)
-        own = {"pattern": pattern, "psf": psf, "linear": linear or None, "exposure": exposure}
+        own |= {"linear": linear or None, "exposure": exposure}
         report = self._saved(files, image, *self._call("demosaic", image, **own))
         if (sensor := image.metadata.sensor) and sensor.pattern:
             return {"pattern": "/".join(sensor.pattern)} | report

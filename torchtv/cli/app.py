@@ -15,6 +15,7 @@ from typer.core import TyperCommand
 
 from torchtv._base.progress import lines_when_piped
 from torchtv.cli import journal
+from torchtv.cli.combine import combine
 from torchtv.cli.commands import ALL
 from torchtv.cli.demo import demo
 from torchtv.cli.doctor import doctor
@@ -25,7 +26,7 @@ from torchtv.cli.reconstruct import reconstruct
 PLUGIN_GROUP = "torchtv.commands"
 
 _COMMANDS: dict[str, Callable[..., None]] = {
-    command.__name__: command for command in (demo, *ALL, reconstruct, doctor)
+    command.__name__: command for command in (demo, *ALL, combine, reconstruct, doctor)
 }
 
 

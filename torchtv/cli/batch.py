@@ -19,7 +19,7 @@ from torchtv.cli.journal import Report as Report
 from torchtv.cli.messages import explain, say, warnings_as_lines
 from torchtv.cli.options import Run
 from torchtv.io import formats
-from torchtv.io.atomic import check_writable, tidy
+from torchtv.io.atomic import check_writable, is_same, tidy
 from torchtv.io.formats import is_zarr, is_zarr_store
 
 _SUFFIXES = (*formats.WRITTEN, ".zarr")
@@ -79,7 +79,8 @@ def _is_series(path: Path) -> bool:
 def _is_image(path: Path) -> bool:
     if path.is_dir():
         return is_zarr(path)
-    return formats.has_image_name(path) or _format_of(path) not in (None, "zip", "video")
+    format = _format_of(path)  # a video among pictures is read only if it is named
+    return format != "video" and (formats.has_image_name(path) or format not in (None, "zip"))
 
 
 def _format_of(path: Path) -> str | None:
@@ -134,6 +135,20 @@ def plan_samples(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
 def plan_scans(inputs: Sequence[str], output: str, run: Run) -> list[Files]:
     """`plan`, for a scanner's data. Of BART's two files, a folder gives only the cfl."""
     return plan(inputs, output, run, wanted=_is_scan, fallback=".tif")
+
+
+def plan_burst(inputs: Sequence[str], output: str, run: Run) -> tuple[list[Path], Files]:
+    """The files that make one result, and its name, which in a folder is the first one's."""
+    sources = [path for path in find_inputs(inputs) if not journal.current().is_result(path)]
+    # A result that was saved among its frames is no frame.
+    sources = [path for path in sources if str(path) in inputs or not is_same(path, Path(output))]
+    if not sources:
+        raise FileNotFoundError(f"found no input in {', '.join(inputs)}")
+    target = Path(output)
+    if not _names_a_file(output, 1, is_literal=True):
+        target /= _names(sources[:1], run, ".png")[0]
+    _check_format(target, run)
+    return sources, Files(sources[0], target)
 
 
 def plan_psf(name: str, planned: Sequence[Files], run: Run) -> Path:
@@ -212,14 +227,17 @@ def _suffix(source: Path, run: Run, fallback: str) -> str:
     return formats.split_name(source)[1] if formats.named_by(source) is format else format.suffix
 
 
-def for_each(planned: Sequence[Files], run: Run, work: Callable[[Files], Report]) -> None:
+def for_each(
+    planned: Sequence[Files], run: Run, work: Callable[[Files], Report], others: Sequence[Path] = ()
+) -> None:
     """Work on each input and print its report. If any failed, exit with status 1 at the end.
 
     An input that an interrupted run of the same call has finished is reported again, not redone.
+    `others` are further files that the work reads.
     """
     run.start_torch()
     log, failures = journal.current(), 0
-    guard = Guard([*(files.source for files in planned), *log.consulted])
+    guard = Guard([*(files.source for files in planned), *others, *log.consulted])
     for files in planned:
         report: Report = {"input": str(files.source), "output": str(files.target)}
         start = time.perf_counter()

@@ -9,6 +9,7 @@ from torchtv.cli.batch import for_each, plan, plan_psf, plan_samples
 from torchtv.cli.options import Inputs, Output, Run
 from torchtv.cli.psfs import DEBLUR_PSF_OPTION, Psf, load_psf, parse_blur
 from torchtv.cli.task_options import (
+    Aberration,
     FitsOptions,
     MapOptions,
     ModelOptions,
@@ -18,6 +19,7 @@ from torchtv.cli.task_options import (
     TileOptions,
     finite,
     listed,
+    magnifications,
 )
 from torchtv.typing import Basis, Boundary, DecompositionName, JpegModel, SamplingBoundary
 
@@ -77,6 +79,7 @@ def deblur(
             help="The camera's level with no light. With --noise poisson it is found by default.",
         ),
     ] = None,
+    aberration: Aberration = None,
 ) -> None:
     """Undo a blur. With no --psf, it is estimated from the picture.
 
@@ -93,7 +96,8 @@ def deblur(
     saved = None if save_psf is None else plan_psf(save_psf, planned, run)
     from torchtv.cli.actions import Actions
 
-    work = Actions(run, solving, modelling, tiling, fits).deblur
+    actions = Actions(run, solving, modelling, tiling, fits)
+    work = partial(actions.deblur, aberration=magnifications(aberration))
     blur = parse_blur(psf, run.limits)
     for_each(
         planned, run, partial(work, psf=blur, boundary=boundary, offset=offset, save_psf=saved)
@@ -168,6 +172,7 @@ def demosaic(
         ),
     ] = None,
     psf: Psf = None,
+    aberration: Aberration = None,
 ) -> None:
     """Make a colour picture from a camera raw file or a mosaic.
 
@@ -189,7 +194,10 @@ def demosaic(
     if pattern is not None:
         _check_pattern(pattern)
     work = partial(
-        Actions(run, solving, modelling, tiling).demosaic, linear=linear, exposure=exposure
+        Actions(run, solving, modelling, tiling).demosaic,
+        linear=linear,
+        exposure=exposure,
+        aberration=magnifications(aberration),
     )
     for_each(
         planned, run, partial(work, pattern=pattern, psf=load_psf(psf, run.limits) if psf else None)

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 import torchtv
 from torchtv import io, psf, simulate
-from torchtv.operators import Blur, Mosaic, SplineSampling
+from torchtv.operators import Blur, Mosaic, SplineSampling, Warp
 
 
 class Exhibit(NamedTuple):
@@ -80,6 +80,16 @@ def zoom(clean: Tensor) -> Exhibit:
     return Exhibit("half the resolution", blocky, lambda: torchtv.zoom(small, 2))
 
 
+def combine(clean: Tensor) -> Exhibit:
+    moves = _random(torch.empty(8, 2, 3)) * torch.tensor([0.004, 0.004, 2.0])
+    moves[0] = 0
+    views = Warp(torch.eye(2, 3) + moves, clean.shape[-2:])(clean).transpose(0, 1)
+    frames = functional.avg_pool2d(views, 2)
+    frames = frames + 0.02 * _random(frames)
+    blocky = functional.interpolate(frames[:1], scale_factor=2)[0]
+    return Exhibit("8 shaken half-size frames", blocky, lambda: torchtv.combine(frames, zoom=2))
+
+
 def dejpeg(clean: Tensor) -> Exhibit:
     levels = (255 * clean).round().byte().movedim(0, -1).numpy()
     PIL.Image.fromarray(levels).save(file := BytesIO(), "JPEG", quality=10)
@@ -93,4 +103,4 @@ def decompose(clean: Tensor) -> Exhibit:
     return Exhibit("fine stripes", striped, lambda: torchtv.decompose(striped)[0])
 
 
-ALL = (denoise, deblur, blind, inpaint, demosaic, resample, zoom, dejpeg, decompose)
+ALL = (denoise, deblur, blind, inpaint, demosaic, resample, zoom, combine, dejpeg, decompose)

@@ -16,6 +16,7 @@ from torchtv.cli.task_options import FitsOptions
 from torchtv.io.formats import format_for, is_zarr
 from torchtv.io.pixels.axes import check_picture
 from torchtv.io.writer import target_format
+from torchtv.models.bands import Bands
 
 _IN_LEVELS = ("sigma", "gain", "radius", "bounds", "offset")
 
@@ -25,10 +26,15 @@ def load(files: Files, run: Run, fits: FitsOptions | None = None) -> io.Image:
     if is_zarr(files.source) or is_zarr(files.target):
         raise ValueError("Zarr is for denoise, deblur, inpaint, and demosaic with --pattern")
     image = io.read(files.source, limits=run.limits, **vars(fits or FitsOptions()))
-    format = target_format(files.target, image)  # now, not after a long solve
+    check_target(files.target, image)
+    return replace(image, data=to_device(image.data, run))
+
+
+def check_target(target: Path, image: io.Image) -> None:
+    """Refuse a format that cannot hold the result now, and not after a long solve."""
+    format = target_format(target, image)
     if format.depths:
         check_picture(tuple(image.data.shape), format.title)
-    return replace(image, data=to_device(image.data, run))
 
 
 def to_device(tensor: Tensor, run: Run) -> Tensor:
@@ -64,6 +70,11 @@ def report(info: Info, full_scale: float) -> Report:
         return {k: _plain(v, full_scale if k in _IN_LEVELS else 1) for k, v in values.items()}
 
     settings = gist(chosen)
+    if isinstance(bands := chosen.get("regularizer"), Bands) and info.weight is not None:
+        settings["sigma by band"] = _plain(bands.sigma.flatten(), full_scale)
+        settings["weight by component"] = _plain(bands.factors.flatten() * float(info.weight[0]), 1)
+    if isinstance(scales := chosen.get("aberration"), Tensor):  # four digits would round them to 1
+        settings["aberration"] = ",".join(f"{scale:.6f}" for scale in scales.flatten().tolist())
     if isinstance(confidence := chosen.get("confidence"), Tensor):
         del settings["confidence"]
         if count := int((confidence == 0).sum()):

@@ -1,7 +1,5 @@
 """The command for a scanner's data. The work is in `ct` and `mri`, which load torch."""
 
-from dataclasses import replace
-
 from torchtv.cli.batch import Files, Report, for_each, plan_scans
 from torchtv.cli.ct_options import CtOptions
 from torchtv.cli.mri_options import MriOptions
@@ -50,14 +48,4 @@ def reconstruct(
             raise ValueError("flags such as --maps are for k-space, which is cfl or complex NPY")
         return ct.reconstruct_file(files, run, keywords, scan)
 
-    def at_each_strength(files: Files) -> Report:
-        if len(modelling.strengths) == 1:
-            return work(files, modelling)
-        return strengths.compare(
-            files,
-            run,
-            modelling.strengths,
-            lambda strength, own: work(own, replace(modelling, strength=repr(strength))),
-        )
-
-    for_each(planned, run, at_each_strength)
+    for_each(planned, run, strengths.at_each(work, modelling, run))

@@ -3,10 +3,25 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from torchtv import io
 from torchtv.cli.batch import Files, Report, refuse_overwrite
 from torchtv.cli.options import Run
+from torchtv.cli.task_options import ModelOptions
+
+
+def at_each(
+    work: Callable[[Files, ModelOptions], Report], modelling: ModelOptions, run: Run
+) -> Callable[[Files], Report]:
+    """The work on one input, at one strength or with `compare` at several."""
+
+    def at(strength: float, files: Files) -> Report:
+        return work(files, replace(modelling, strength=repr(strength)))
+
+    if len(modelling.strengths) == 1:
+        return lambda files: work(files, modelling)
+    return lambda files: compare(files, run, modelling.strengths, at)
 
 
 def compare(

@@ -42,6 +42,13 @@ Ndim = Annotated[
         "names a Z axis.",
     ),
 ]
+Aberration = Annotated[
+    str | None,
+    _model(
+        metavar="auto|R,G,B",
+        help="Also undo colour fringes towards the corners: each channel's magnification, or auto.",
+    ),
+]
 Strength = Annotated[
     str,
     _model(
@@ -261,6 +268,13 @@ class MapOptions:
         if self.cell is not None and (shape or zoom != 1 or self.cell <= 0):
             problem = "it must be above 0, and takes the place of --shape and --zoom"
             raise typer.BadParameter(problem, param_hint="--cell")
+
+
+def magnifications(text: str | None) -> str | list[float] | None:
+    """What ``--aberration`` gives."""
+    if text is None or text.lower() == "auto":
+        return text and "auto"
+    return [_amount(part, "--aberration", " or auto") for part in text.split(",")]
 
 
 def decomposition(text: str, full_scale: float = 1.0) -> object:

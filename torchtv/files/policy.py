@@ -17,6 +17,7 @@ from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.missing import fills_unwanted
 from torchtv.calls.options import Options
+from torchtv.files.scans import as_bands
 from torchtv.files.series import is_time_lapse, stripped_background, typical_frame
 from torchtv.files.stack import Stack, unseen_samples
 from torchtv.io.codecs.development import balance_gains, develop
@@ -24,6 +25,7 @@ from torchtv.io.image import Image, as_image
 from torchtv.io.metadata import Metadata, Sensor, channel_axis
 from torchtv.io.origin import as_written
 from torchtv.io.pixels.axes import batch_keywords
+from torchtv.models.bands import Bands
 from torchtv.psf import named
 
 Task = Callable[..., object]
@@ -168,6 +170,12 @@ def _names_axes(metadata: Metadata) -> bool:
 
 
 def denoising(call: Call) -> tuple[Image, Info]:
+    """The volumes of a 4-D scan are bands of one scene, if they have enough in common."""
+    if (bands := as_bands(call.image, call.keywords)) is not None:
+        result, info = _in_place(replace(call, image=bands), natural_ndim(call.image.metadata))
+        if isinstance((call.keywords | info.settings).get("regularizer"), Bands):
+            own = result.data.reshape(call.image.data.shape)
+            return Stack(call.image).result(Stack(call.image).split(own), call.history), info
     return _in_place(replace(call, shares_settings=True), natural_ndim(call.image.metadata))
 
 

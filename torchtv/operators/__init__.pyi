@@ -13,6 +13,7 @@ from .samplers.cartesian import CartesianFourier as CartesianFourier
 from .samplers.fourier import FourierSampling as FourierSampling
 from .samplers.nufft import NUFFT as NUFFT
 from .samplers.spline import SplineSampling as SplineSampling
+from .samplers.warp import Warp as Warp
 from .select import Channels as Channels
 from .select import Crop as Crop
 from .stacks import Hstack as Hstack

@@ -21,6 +21,7 @@ from torchtv.large.tiling import Tiles
 from torchtv.operators import Gradient, Operator
 from torchtv.psf import named
 from torchtv.tasks.estimate_psf import estimate_blur
+from torchtv.tasks.lens import Aberration, with_settings, without_aberration
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
@@ -39,6 +40,7 @@ _LARGE, _LARGE_STEPS = 2**22, 18  # a blind deblurring's pixels, and the steps t
 class _Keywords(TaskOptions, total=False):
     boundary: Boundary
     offset: float | None
+    aberration: Aberration
     tile: Tiles | int | None
 
 
@@ -78,6 +80,7 @@ def deblur(
     *,
     boundary: Boundary = "unknown",
     offset: float | None = None,
+    aberration: Aberration = None,
     tile: Tiles | int | None = None,
     **keywords: Unpack[AllOptions],
 ) -> Array | tuple[Array, Info]:
@@ -101,6 +104,8 @@ def deblur(
         offset: The camera's level with no light. The psf and the Poisson fit apply to what lies
             above it, and the result has it too. It is 0 by default; with `noise="poisson"` and
             the automatic weight it is found from how the noise grows.
+        aberration: First undo lateral chromatic aberration: each channel's magnification about
+            the centre, or "auto" to find them from the picture.
         tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
             gives a Dask array.
         **keywords: Those that all tasks share, such as `sigma`, `regularizer` and `tol`: see
@@ -131,6 +136,7 @@ def deblur(
         tile, budget = Tiles(), _budget(options)
         options = replace(options, **budget)
     data, layout = take_tileable(image, "image", options, tile)
+    data, scales = without_aberration(data, aberration, layout, options)
     found, kernel = None, cast(Psf, psf)
     if is_blind:
         confidence = layout.take_map(options.confidence, "confidence")
@@ -150,7 +156,7 @@ def deblur(
         dark_level=offset if offset is not None or finds_offset else 0.0,
         is_separable=True,
     )
-    answer = run(prepared(job, layout, "image"), weight, layout)
+    answer = with_settings(run(prepared(job, layout, "image"), weight, layout), scales, options)
     if not options.return_info or not (found or named.is_name(psf)):
         return answer
     result, info = answer

@@ -15,6 +15,7 @@ from torchtv.large.layout import take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.operators import Mosaic, Operator
 from torchtv.psf.named import fixed_kernel
+from torchtv.tasks.lens import Aberration, with_settings, without_aberration
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import (
     Array,
@@ -33,6 +34,7 @@ from torchtv.weights.base import Weight
 class _Keywords(TaskOptions, total=False):
     psf: Psf | PathLike | None
     boundary: Boundary
+    aberration: Aberration
     tile: Tiles | int | None
     linear: bool
     exposure: float | None
@@ -74,6 +76,7 @@ def demosaic(
     *,
     psf: Psf | PathLike | None = None,
     boundary: Boundary = "unknown",
+    aberration: Aberration = None,
     tile: Tiles | int | None = None,
     linear: bool = False,
     exposure: float | None = None,
@@ -93,6 +96,8 @@ def demosaic(
             and no `sigma`, the samples are kept exactly.
         psf: A blur to undo as well; `(C, h, w)` if the channels differ.
         boundary: With a psf, what lay outside the image, as for `deblur`.
+        aberration: First undo lateral chromatic aberration: each channel's magnification about
+            the centre, or "auto" to find them from the picture.
         tile: Solve a large image in overlapping tiles of this side. A Dask array always is, and
             gives a Dask array.
         linear: Keep a raw file's sensor values. By default they are developed, as by `io.develop`.
@@ -125,6 +130,7 @@ def demosaic(
         raise ValueError("linear and exposure are for a camera's raw file, as io.read gives it")
     data, layout = take_tileable(mosaic, "mosaic", options, tile)
     sensor, kernel = pattern if isinstance(pattern, Mosaic) else Mosaic(pattern), fixed_kernel(psf)
+    data, scales = without_aberration(data, aberration, layout, options, sensor)
     period = pattern_period(sensor)
     job = Job(
         data,
@@ -137,4 +143,6 @@ def demosaic(
         is_separable=True,
     )
     rule = Balancing(sensor) if kernel is None and job.is_noise_free else None
-    return run(prepared(job, layout, "mosaic"), weight, layout, rule)
+    return with_settings(
+        run(prepared(job, layout, "mosaic"), weight, layout, rule), scales, options
+    )

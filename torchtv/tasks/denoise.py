@@ -14,6 +14,7 @@ from torchtv.large.tiling import Tiles
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import Array, ArrayLike
 from torchtv.typing.arrays import ImageT, NotNumpy
+from torchtv.weights.bands import bands_rule
 from torchtv.weights.base import Weight
 
 
@@ -53,7 +54,8 @@ def denoise(
     """Remove noise: find the u that minimises D(u, image) + weight · R(u).
 
     D is the data term of `noise`, by default half the squared distance. R is the `regularizer`, by
-    default total variation: the sum over pixels of the gradient's length.
+    default total variation: the sum over pixels of the gradient's length. With five channels or
+    more, the automatic settings take it in a basis that decorrelates them.
 
     Args:
         image: `(H, W)`, `(C, H, W)`, `(B, C, H, W)`, a channels-last NumPy array or an
@@ -85,4 +87,4 @@ def denoise(
     data, layout = take_tileable(image, "image", options, tile)
     period = (1,) * options.ndim
     job = Job(data, models.denoising, options, period=period, blurs_only=True, is_separable=True)
-    return run(prepared(job, layout, "image"), weight, layout)
+    return run(prepared(job, layout, "image"), weight, layout, bands_rule(data.shape[1], options))

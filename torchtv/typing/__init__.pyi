@@ -10,6 +10,7 @@ from .choices import Boundary as Boundary
 from .choices import DecompositionName as DecompositionName
 from .choices import GradientMode as GradientMode
 from .choices import JpegModel as JpegModel
+from .choices import Motion as Motion
 from .choices import Noise as Noise
 from .choices import RegularizerName as RegularizerName
 from .choices import RuleName as RuleName

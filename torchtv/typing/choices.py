@@ -12,6 +12,7 @@ RegularizerName = Literal[
 RuleName = Literal["auto", "discrepancy", "local", "bregman", "dual-norm", "hierarchical"]
 DecompositionName = Literal["meyer", "osv", "l1", "g1", "stripes"]
 BlurKind = Literal["auto", "shake", "motion", "disk", "gaussian"]
+Motion = Literal["auto", "none", "shift", "affine", "homography"]
 JpegModel = Literal["soft", "hard"]
 
 Boundary = Literal["unknown", "periodic", "reflect", "replicate", "zero"]
