@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,9 @@ class Unrolled(nn.Module):
         learn: The keywords to learn; by default whichever of `weight` and `mu` are given.
         ndim: For those image models, 1 for signals or 3 for volumes.
         keywords: For the model. One that is a module stands for its output on the first input,
-            and is trained with the rest.
+            and is trained with the rest. If that input is no picture, as k-space or a sinogram, a
+            module for `weight` or `mu` is given the first estimate of the image, or its magnitude.
+            A list as `regularizer` has one for each step.
     """
 
     def __init__(
@@ -74,8 +76,10 @@ class Unrolled(nn.Module):
         self.constants: dict[str, object] = {}
         learned = learned_names(learn, keywords)
         for name, value in keywords.items():
-            if isinstance(value, Operator):
+            if isinstance(value, nn.Module) and _is_operator(value):
                 self.held[name] = value
+            elif name == "regularizer" and isinstance(value, list | tuple):
+                self.held[name] = _EachStep(value, steps)
             elif isinstance(value, nn.Module):
                 self.predictors[name] = value
             elif name in learned:
@@ -140,10 +144,13 @@ class Unrolled(nn.Module):
         """The function from a step's number to its problem."""
         if twice := keywords.keys() & {*self.log_values, *self.predictors}:
             raise TypeError(f"{', '.join(sorted(twice))} is learned, so a call cannot give it")
-        predicted = {name: predictor(data) for name, predictor in self.predictors.items()}
         held = {name: m() if isinstance(m, _Holder) else m for name, m in self.held.items()}
-        fixed = {**self.constants, **self.given, **held, **keywords, **predicted}
-        values = {name: logs.exp() for name, logs in self.log_values.items()}
+        fixed = {**self.constants, **self.given, **held, **keywords}
+        fixed |= self._predicted(data, inputs, fixed)
+        values: dict[str, Any] = {name: logs.exp() for name, logs in self.log_values.items()}
+        if isinstance(each := fixed.get("regularizer"), _EachStep):
+            del fixed["regularizer"]
+            values["regularizer"] = each()
         first = self.model(data, *inputs, **fixed, **{name: v[0] for name, v in values.items()})
         if not isinstance(first, Problem):
             raise TypeError(
@@ -154,14 +161,36 @@ class Unrolled(nn.Module):
         replaceable = _unbound(self.model) in _BUILT_IN and values.keys() <= {*DEFAULT_LEARNED}
 
         def problem_at(k: int) -> Problem:
-            if k == 0 or len(self.log_steps) == 1 or not values:
+            if k == 0 or all(len(rows) == 1 for rows in values.values()):
                 return first
-            own = {name: rows[k] for name, rows in values.items()}
+            own = {name: rows[k % len(rows)] for name, rows in values.items()}
             if replaceable:
                 return first.replace(**own)
-            return self.model(data, *inputs, **fixed, **own)
+            problem = self.model(data, *inputs, **fixed, **own)
+            if "regularizer" in own and _variables(problem) != _variables(first):
+                raise ValueError(
+                    f"the regularizer of step {k} has other variables than the first, so it cannot "
+                    "go on from them: give regularisers of one kind, such as one Denoiser a step"
+                )
+            return problem
 
         return problem_at
+
+    def _predicted(
+        self, data: ArrayLike, inputs: tuple[object, ...], fixed: dict[str, object]
+    ) -> dict[str, Tensor]:
+        """The outputs of the modules that stand for keywords."""
+        image = data
+        if _unbound(self.model) is models.restoring and self.predictors.keys() & DEFAULT_LEARNED:
+            operator = {k: v for k, v in fixed.items() if k == "operator"}
+            problem = self.model(data, *inputs, weight=1.0, **operator)
+            start = problem.output(problem.start)
+            if start.is_complex() or start.shape != problem.target.shape:
+                image = start.abs() if start.is_complex() else start
+        return {
+            name: predictor(image if name in DEFAULT_LEARNED else data)
+            for name, predictor in self.predictors.items()
+        }
 
     def _factors(self, solver: Solver, problem: Problem) -> Tensor:
         """The primal and dual factors of each step, `(steps, 2)`."""
@@ -199,6 +228,34 @@ class _Holder(nn.Module):
         twin = copy.copy(self.regularizer)
         vars(twin).update({name: getattr(self, name) for name in self.names})
         return twin
+
+
+class _EachStep(nn.ModuleDict):
+    """One regulariser for each step. Those with something to learn are held under their number."""
+
+    def __init__(self, regularizers: Sequence[Regularizer | str], steps: int) -> None:
+        if len(regularizers) != steps:
+            raise ValueError(
+                f"regularizer must list one for each of {steps} steps, not {len(regularizers)}"
+            )
+        super().__init__()
+        self.regularizers = tuple(regularizers)
+        for k, own in enumerate(regularizers):
+            if isinstance(own, Regularizer) and (holder := _Holder.of(own)):
+                self[str(k)] = holder
+
+    def forward(self) -> list[Regularizer | str]:
+        return [self[str(k)]() if str(k) in self else r for k, r in enumerate(self.regularizers)]
+
+
+def _is_operator(module: nn.Module) -> bool:
+    """Ours, or a deepinv physics."""
+    return isinstance(module, Operator) or hasattr(module, "A_adjoint")
+
+
+def _variables(problem: Problem) -> list[object]:
+    """What a solver's state is shaped by."""
+    return [problem.start.shape, *(type(term.operator) for term in problem.terms)]
 
 
 def _call(net: Unrolled, data: Tensor, *inputs: object, **keywords: object) -> Array:

@@ -1,6 +1,6 @@
 """The model for any linear operator."""
 
-from typing import Unpack
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtv._base.tensors import image_dot, per_image, tiny
 from torchtv.models.assemble import ModelKeywords, assemble
 from torchtv.operators import Operator
+from torchtv.operators.foreign import Physics, as_operator, unstacked
 from torchtv.problem import Problem
 from torchtv.typing import ArrayLike
 
@@ -15,9 +16,14 @@ _START_STEPS = 4
 
 
 def restoring(
-    data: Tensor, operator: Operator, weight: ArrayLike, **keywords: Unpack[ModelKeywords]
+    data: Tensor, operator: Operator | Physics, weight: ArrayLike, **keywords: Unpack[ModelKeywords]
 ) -> Problem:
-    """D(operator(u), data) + weight · R(u), where `operator.H(data)` is `(B, C, *size)`."""
+    """D(operator(u), data) + weight · R(u), where `operator.H(data)` is `(B, C, *size)`.
+
+    The operator may be a deepinv `LinearPhysics`, as for `torchtv.restore`.
+    """
+    measured, operator = unstacked(data, operator)
+    data, operator = cast(Tensor, measured), as_operator(operator)
     return assemble(data, operator, _least_squares_start(data, operator), weight, **keywords)
 
 
