@@ -71,7 +71,9 @@ def kernel(tmp_path_factory):
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     manager = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient")
     folder = str(tmp_path_factory.mktemp("notebooks"))
-    manager.start_kernel(cwd=folder, env=environment | {"OMP_NUM_THREADS": "1"})
+    manager.start_kernel(
+        cwd=folder, env=environment | {"OMP_NUM_THREADS": "1", "TRAINING_STEPS": "1"}
+    )
     yield manager
     manager.shutdown_kernel(now=True)
 

@@ -16,6 +16,7 @@ RUNNABLE = [
     path for path in sorted(SCRIPTS.glob("**/*.py")) if '__main__":' in path.read_text("utf-8")
 ]
 ARGUMENTS = {
+    "benchmark_training": ["mri:supervised,MoDL", "ct:split", "volume", "frames:single"],
     "large": ["agreement"],
     "train_camera": ["--runs", "."],
     "train_shipped": ["--runs", "."],

@@ -16,7 +16,8 @@ from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import REGULARIZERS
 from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.model import NoiseModel
-from torchtv.operators.foreign import as_operator
+from torchtv.operators.foreign import Physics, as_operator
+from torchtv.operators.linear import on_batches
 from torchtv.solvers.gradients.checkpoint import checkpointed
 from torchtv.solvers.parts.data_step import DataStep, data_step
 from torchtv.solvers.registry import check_fit
@@ -33,6 +34,7 @@ __all__ = [
     "NoiseModel",
     "Options",
     "Outcome",
+    "Physics",
     "Weight",
     "WeightRule",
     "as_finite",
@@ -49,6 +51,7 @@ __all__ = [
     "inside_the_graph",
     "is_mapped",
     "is_task",
+    "on_batches",
     "one_by_one",
     "one_of",
     "prepared",

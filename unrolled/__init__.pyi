@@ -13,4 +13,5 @@ from .training.examples import Examples as Examples
 from .training.examples import read_folder as read_folder
 from .training.history import History as History
 from .training.loop import train as train
+from .training.measurements import Measurements as Measurements
 from .tuning.search import tune as tune

@@ -77,7 +77,7 @@ def train(
     task: Annotated[
         Literal["denoise", "deblur", "demosaic", "resample"], typer.Argument(help="What to learn.")
     ],
-    folder: Annotated[Path, typer.Argument(help="Clean images, which are degraded on the fly.")],
+    folder: Annotated[Path, typer.Argument(help="Clean images to degrade, unless --noisy.")],
     output: File,
     schedule: Schedule,
     device: Annotated[str, typer.Option(help="Where to compute: cpu, cuda, mps.")] = "cpu",
@@ -94,11 +94,16 @@ def train(
 
     ```
     torchtv train denoise scans/ -o scans.safetensors --from denoise --steps 500
+    torchtv train denoise frames/ -o mine.safetensors --noisy
     torchrun --nproc-per-node 2 -m torchtv train deblur photos/ -o deblur.safetensors
     ```
     """
     if schedule.sigma and not 0 < schedule.sigma[0] <= schedule.sigma[1] <= 255:
         raise typer.BadParameter("expected 0 < LOW ≤ HIGH ≤ 255", param_hint="--sigma")
+    if schedule.noisy and task != "denoise":
+        raise typer.BadParameter("it belongs to denoise", param_hint="--noisy")
+    if schedule.noisy and schedule.sigma:
+        raise typer.BadParameter("--noisy measures each image's own noise", param_hint="--sigma")
     if output.suffix == ".checkpoint":
         raise typer.BadParameter("that suffix is the checkpoint's own", param_hint="--output")
     refuse_overwrite(output, force)

@@ -1,21 +1,25 @@
 """Random acquisitions that turn a clean patch into a training example.
 
 In each, `sigma` is the range of the Gaussian noise's standard deviation, on the images' scale.
+`SelfSupervised` needs no clean patch.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtv import psf, simulate
-from torchtv.operators import Blur, Mosaic, SplineSampling
+from torchtv.extend import Physics, as_operator
+from torchtv.operators import Blur, Mosaic, Operator, SplineSampling
 from unrolled.training.augment import uniform
-from unrolled.training.examples import Example
+from unrolled.training.examples import Example, any_of
+from unrolled.training.noisy import SelfSupervised
 
-__all__ = ["Blurred", "Mosaicked", "Noisy", "Scattered"]
+__all__ = ["Blurred", "Measured", "Mosaicked", "Noisy", "Scattered", "SelfSupervised"]
 
 _MARGIN = 4
 _BAYER = ("RGGB", "GRBG", "GBRG", "BGGR")
@@ -27,16 +31,7 @@ class _WithNoise:
     sigma: tuple[float, float]
 
     def __post_init__(self) -> None:
-        is_pair = isinstance(self.sigma, Sequence) and len(self.sigma) == 2
-        if not (is_pair and 0 <= self.sigma[0] <= self.sigma[1] < math.inf):
-            raise ValueError(f"sigma must be a range (low, high) from 0 up, not {self.sigma!r}")
-
-    def _draw_sigma(self) -> float:
-        """Evenly in its logarithm, or in itself if the range begins at 0."""
-        low, high = self.sigma
-        if low == high:
-            return low
-        return math.exp(uniform(math.log(low), math.log(high))) if low else uniform(low, high)
+        _check_range(self.sigma, "sigma")
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ class Mosaicked(_WithNoise):
 
     def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
         pattern = self.pattern or _any_pattern(shared)
-        sigma = self._draw_sigma() if uniform(0, 1) < self.noisy else 0.0
+        sigma = _level(self.sigma) if uniform(0, 1) < self.noisy else 0.0
         return _example(Mosaic(pattern)(clean), (pattern,), sigma, clean)
 
 
@@ -81,7 +76,7 @@ class Blurred(_WithNoise):
         kernel = _any_psf(side)[None]
         blurred = Blur(kernel, "valid")(clean)
         sharp = _inside(clean, side // 2)
-        return _example(blurred, (kernel,), self._draw_sigma(), sharp)
+        return _example(blurred, (kernel,), _level(self.sigma), sharp)
 
 
 @dataclass(frozen=True)
@@ -104,8 +99,78 @@ class Scattered(_WithNoise):
             keywords["psf"] = kernel = psf.gaussian(uniform(0.5, 1.6), 2 * _MARGIN + 1)[None]
             clean = Blur(kernel, "reflect")(clean)
         values = SplineSampling(positions + _MARGIN, (height, width), "reflect")(clean)
-        example = _example(values, (positions, shape), self._draw_sigma(), target)
+        example = _example(values, (positions, shape), _level(self.sigma), target)
         return example._replace(keywords=keywords)
+
+
+Instrument = Operator | Physics
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Examples for `restore`: a patch seen through any operator, real or complex.
+
+    Args:
+        operator: Takes `(B, C, *size)` patches, and keeps their first axis. Each example may have
+            its own: give a list to draw from, or a function from the patch to an operator.
+        sigma: The range of the Gaussian noise on each sample of the data, on the data's scale.
+        gain: In place of `sigma`, for photon noise: the range of the value of one photon.
+    """
+
+    operator: Instrument | Sequence[Instrument] | Callable[[Tensor], Instrument]
+    sigma: tuple[float, float] | None = None
+    gain: tuple[float, float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (self.sigma is None) == (self.gain is None):
+            raise ValueError("give sigma=(low, high), or for photon noise gain=(low, high)")
+        _check_range(*((self.sigma, "sigma") if self.gain is None else (self.gain, "gain")))
+        if self.gain is not None and self.gain[0] == 0:
+            raise ValueError(f"gain must be above 0, not {self.gain!r}")
+        if isinstance(self.operator, Sequence) and not self.operator:
+            raise ValueError("operator is an empty list: give at least one")
+
+    @torch.no_grad()
+    def __call__(self, clean: Tensor, shared: torch.Generator) -> Example:
+        operator = self._operator_for(clean)
+        exact = as_operator(operator)(clean[None])
+        if exact.shape[:1] != (1,):
+            raise ValueError(
+                f"operator must keep the batch axis, but takes {(1, *clean.shape)} to "
+                f"{tuple(exact.shape)}"
+            )
+        exact = exact[0]
+        if self.sigma is not None:
+            sigma = _level(self.sigma)
+            noisy = exact + sigma * torch.randn(exact.shape, dtype=exact.dtype).to(exact)
+            return Example((noisy, operator), torch.tensor(sigma), clean)
+        if exact.is_complex():
+            raise ValueError("gain is for photon counts, but the operator gives complex data")
+        gain, exact = _level(cast(tuple[float, float], self.gain)), exact.clamp_min(0)
+        counts = torch.poisson(exact.cpu() / gain).to(exact)
+        level = (gain * exact.mean()).sqrt()
+        return Example((gain * counts, operator), level, clean, {"noise": "poisson"})
+
+    def _operator_for(self, clean: Tensor) -> Instrument:
+        given = self.operator
+        if isinstance(given, Sequence):
+            return any_of(given)
+        is_function = callable(given) and not isinstance(given, nn.Module)
+        return cast(Instrument, given(clean) if callable(given) and is_function else given)
+
+
+def _check_range(levels: object, name: str) -> None:
+    pair = levels if isinstance(levels, Sequence) else ()
+    if not (len(pair) == 2 and 0 <= pair[0] <= pair[1] < math.inf):
+        raise ValueError(f"{name} must be a range (low, high) from 0 up, not {levels!r}")
+
+
+def _level(levels: tuple[float, float]) -> float:
+    """Evenly in its logarithm, or in itself if the range begins at 0."""
+    low, high = levels
+    if low == high:
+        return low
+    return math.exp(uniform(math.log(low), math.log(high))) if low else uniform(low, high)
 
 
 def _example(data: Tensor, others: tuple[object, ...], sigma: float, target: Tensor) -> Example:

@@ -3,16 +3,19 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
 import torchtv
 from torchtv import Tiles
-from torchtv.extend import as_finite, is_mapped, one_by_one, one_of, whole
+from torchtv.extend import Physics, as_finite, is_mapped, one_by_one, one_of, whole
+from torchtv.operators import Operator
 from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
 from unrolled.camera import CameraPrior
+from unrolled.general import GeneralPrior
+from unrolled.general_rule import General
 from unrolled.grouping import Grouping
 from unrolled.guard import Guard
 from unrolled.prior import Initial, LearnedPrior
@@ -29,7 +32,8 @@ class Learned(nn.Module):
 
     It takes images, missing samples and `tile` as the task does. A given `sigma` is one number, or
     one for each image, and stands for white Gaussian noise. `priors` holds a "grey" prior, a
-    "colour" one or both. The grey one serves any number of channels.
+    "colour" one or both. The grey one serves any number of channels. A "general" one stands alone,
+    and also takes complex images or volumes.
 
     In evaluation mode a call keeps no activations, and a backward pass computes them again.
     """
@@ -48,6 +52,11 @@ class Learned(nn.Module):
     def __call__(self, *args: object, **kwargs: object) -> Any:
         call = super().__call__
         return one_by_one(call, args, kwargs) if is_mapped(args, kwargs) else call(*args, **kwargs)
+
+    @property
+    def ndim(self) -> int:
+        """2, or 3 for a net that restores volumes."""
+        return cast(GeneralPrior, self.priors["general"]).ndim if "general" in self.priors else 2
 
     def add_prior(self, channels: int, width: int, steps: int) -> None:
         """Give the net an untrained prior for images of 1 or 3 channels."""
@@ -78,6 +87,8 @@ class Learned(nn.Module):
                 self.priors[name] = kept[name]
             elif name in _KINDS.values():
                 self.add_prior(1 if name == "grey" else 3, width, count(f"priors.{name}."))
+            elif name == "general":
+                self.priors[name] = GeneralPrior.shaped_as(own)
             elif name == "camera":
                 counts = (count(f"priors.camera.scales.{depth}.") for depth in itertools.count())
                 self.priors[name] = CameraPrior(width, list(itertools.takewhile(bool, counts)))
@@ -95,7 +106,9 @@ def run_task(net: Learned, data: object, *inputs: object, **keywords: Any) -> An
         blur = 0 if psf is None or callable(psf) else max(as_finite(psf, "psf").shape[-2:])
         overlap = _REACH + 2 * blur if tiles.overlap is None else tiles.overlap
         keywords["tile"] = replace(tiles, size=tiles.size or _SIDE, overlap=overlap)
-    rule = Priors(net.priors, net.task, is_tiled=tile is not None)
+    rule = (General if "general" in net.priors else Priors)(
+        net.priors, net.task, is_tiled=tile is not None
+    )
     task = getattr(torchtv, net.task).__wrapped__  # a net may be autocast, and traced as it is
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
         return task(data, *inputs, weight=rule, tol=0, max_iter=1, **keywords)
@@ -119,7 +132,7 @@ class Denoiser(Learned):
         tile: Tiles | int | None = None,
     ) -> Array:
         own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
-        return run_task(self, image, tile=tile, ndim=2, **own)
+        return run_task(self, image, tile=tile, ndim=self.ndim, **own)
 
 
 class Deblurrer(Learned):
@@ -144,7 +157,7 @@ class Deblurrer(Learned):
     ) -> Array:
         own = {"sigma": sigma, "channel_axis": channel_axis, "confidence": confidence}
         boundary = "unknown" if tile else boundary
-        return run_task(self, image, psf=psf, boundary=boundary, tile=tile, ndim=2, **own)
+        return run_task(self, image, psf=psf, boundary=boundary, tile=tile, ndim=self.ndim, **own)
 
 
 class Demosaicker(Learned):
@@ -192,23 +205,65 @@ class Resampler(Learned):
         return run_task(self, values, positions, shape, psf=psf, **grid, **own)
 
 
+class Restorer(Learned):
+    """`net(data, operator, sigma=None)`, as `torchtv.restore`, for real or complex data.
+
+    With no `sigma`, it is that of a deepinv physics' Gaussian noise. Else it is estimated, which
+    takes longer than the net. For photon counts, give `noise="poisson"` and `gain`.
+    """
+
+    task = "restore"
+
+    def forward(
+        self,
+        data: ArrayLike,
+        operator: Operator | Physics,
+        *,
+        sigma: ArrayLike | None = None,
+        noise: Literal["gaussian", "poisson"] = "gaussian",
+        gain: ArrayLike | None = None,
+        ndim: int | None = None,
+        channel_axis: int | None = None,
+        confidence: ArrayLike | None = None,
+    ) -> Array:
+        one_of(noise, ("gaussian", "poisson"), "noise")
+        if "general" not in self.priors:  # the shipped prior takes both
+            ndim = ndim or (3 if getattr(data, "ndim", None) == 5 else 2)
+        elif (ndim := ndim or self.ndim) != self.ndim:
+            raise ValueError(f"this net was made with ndim={self.ndim}, not {ndim}")
+        if sigma is None and noise == "gaussian":
+            sigma = getattr(getattr(operator, "noise_model", None), "sigma", None)
+        levels = {"sigma": sigma, "noise": noise, "gain": gain}
+        own = {"ndim": ndim, "channel_axis": channel_axis, "confidence": confidence}
+        return run_task(self, data, operator, **levels, **own)
+
+
 NETWORKS: dict[str, type[Learned]] = {
-    network.task: network for network in (Denoiser, Deblurrer, Demosaicker, Resampler)
+    network.task: network for network in (Denoiser, Deblurrer, Demosaicker, Resampler, Restorer)
 }
 
 
 def untrained(
-    task: str, channels: int | None = None, *, width: int = 48, steps: int = 5
+    task: str, channels: int | None = None, *, width: int = 48, steps: int = 5, ndim: int = 2
 ) -> Learned:
-    """A new net for "denoise", "deblur", "demosaic" or "resample", with random filters.
+    """A new net for "denoise", "deblur", "demosaic", "resample" or "restore", with random filters.
 
     Args:
-        channels: 1 or 3; by default 3 to demosaic and 1 otherwise.
+        channels: How many it restores together; by default 3 to demosaic, and else 1, which takes
+            any number one by one. It is 1 or 3, but any number for "restore" and for volumes.
         width: Filters in each bank.
         steps: Stages of the prior, each followed by a data step.
+        ndim: 3 to denoise, deblur or restore volumes.
     """
     net = NETWORKS[one_of(task, NETWORKS, "task")]()
-    net.add_prior((3 if task == "demosaic" else 1) if channels is None else channels, width, steps)
+    channels = (3 if task == "demosaic" else 1) if channels is None else channels
+    if ndim not in ((2,) if task in ("demosaic", "resample") else (2, 3)):
+        raise ValueError(f"ndim must be 2, or 3 to denoise, deblur or restore, not {ndim!r}")
+    if task == "restore" or ndim == 3:
+        sizes = whole(channels, "channels"), whole(width, "width"), whole(steps, "steps")
+        net.priors["general"] = GeneralPrior(*sizes, ndim)
+    else:
+        net.add_prior(channels, width, steps)
     return net
 
 

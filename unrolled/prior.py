@@ -14,39 +14,45 @@ _TAPS = 3
 
 
 class FilterBank(nn.Module):
-    """3×3 filters with no bias, held as one matrix so that Muon can orthogonalise its updates."""
+    """Filters 3 samples a side with no bias, held as one matrix for Muon to orthogonalise."""
 
-    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0, ndim: int = 2) -> None:
         super().__init__()
-        taps = _TAPS * _TAPS * inputs
+        taps = _TAPS**ndim * inputs
         self.filters = nn.Parameter(torch.randn(outputs, taps) * (gain / math.sqrt(taps)))
 
     def forward(self, x: Tensor) -> Tensor:
-        filters = self.filters.unflatten(1, (_TAPS, _TAPS, -1)).movedim(-1, 1).to(x)
-        return functional.conv2d(x, filters, padding=_TAPS // 2)
+        filters = self.filters.unflatten(1, (*[_TAPS] * (x.ndim - 2), -1)).movedim(-1, 1).to(x)
+        convolve = functional.conv2d if x.ndim == 4 else functional.conv3d
+        return convolve(x, filters, padding=_TAPS // 2)
 
 
 class Stage(nn.Module):
     """One step on the coefficients p, which play the dual variable's part: returns p and S p.
 
-    p ← p + K x, then p ← p − V max(U p − level · thresholds, 0).
+    p ← p + K x, then p ← p − V max(U p − level · thresholds, 0). K reads the pixels of each block,
+    and any `extras` channels more.
     """
 
-    def __init__(self, channels: int, width: int) -> None:
+    def __init__(self, channels: int, width: int, ndim: int = 2, extras: int = 0) -> None:
         super().__init__()
-        self.analysis = FilterBank(channels * BLOCK**2, width, gain=0.5)
-        self.detect = FilterBank(width, width)
-        self.shrink = FilterBank(width, width, gain=0.5)
-        self.synthesis = FilterBank(width, channels * BLOCK**2, gain=0.02)
+        self.analysis = FilterBank(channels * BLOCK**ndim + extras, width, 0.5, ndim)
+        self.detect = FilterBank(width, width, 1.0, ndim)
+        self.shrink = FilterBank(width, width, 0.5, ndim)
+        self.synthesis = FilterBank(width, channels * BLOCK**ndim, 0.02, ndim)
         self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width))
 
     def forward(self, x: Tensor, dual: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
-        coefficients = self.analysis(_detail(x))
-        dual = coefficients if dual is None else dual + coefficients
-        thresholds = (level * self.log_thresholds.to(x).exp()[:, None, None]).to(dual.dtype)
-        dual = dual - self.shrink((self.detect(dual) - thresholds).relu_())
-        correction = self.synthesis(dual).to(x.dtype, memory_format=torch.contiguous_format)
+        dual, correction = self.on_blocks(_detail(x), dual, level)
         return dual, functional.pixel_shuffle(correction, BLOCK)
+
+    def on_blocks(self, seen: Tensor, dual: Tensor | None, level: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, with each block's pixels as channels."""
+        coefficients = self.analysis(seen)
+        dual = coefficients if dual is None else dual + coefficients
+        thresholds = self.log_thresholds.to(seen).exp().view(-1, *[1] * (seen.ndim - 2))
+        dual = dual - self.shrink((self.detect(dual) - (level * thresholds).to(dual.dtype)).relu_())
+        return dual, self.synthesis(dual).to(seen.dtype, memory_format=torch.contiguous_format)
 
 
 class Initial(NamedTuple):
@@ -125,5 +131,12 @@ def _detail(x: Tensor) -> Tensor:
 
 def spread_of(x: Tensor, variance: Tensor | None) -> Tensor:
     """Each image's standard deviation about its channels' means, kept above zero."""
-    variance = x.var((-2, -1), correction=0, keepdim=True) if variance is None else variance.to(x)
+    variance = variance_of(x) if variance is None else variance.to(x.real)
     return variance.mean(1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5).sqrt()
+
+
+def variance_of(x: Tensor) -> Tensor:
+    """That of each channel of `(B, C, *size)` images."""
+    if x.is_complex():
+        return variance_of(x.real) + variance_of(x.imag)
+    return x.var(tuple(range(2, x.ndim)), correction=0, keepdim=True)

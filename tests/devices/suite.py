@@ -20,6 +20,8 @@ from torchtv.cli import exhibits, main
 from torchtv.tasks.irregular import act
 from torchtv.weights.auto import search
 from unrolled.degradations import Noisy
+from unrolled.training.examples import stacks
+from unrolled.training.scoring import batch_loss, log_error
 
 REAL = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 PHOTO = exhibits.photograph()
@@ -72,6 +74,13 @@ def trained(data):
     )
     unrolled.train(network, examples, steps=2, batch_size=2)
     return network(data[None, None])
+
+
+def split_loss(data):
+    torch.manual_seed(0)
+    network = unrolled.untrained("restore", width=3, steps=1).to(data.device)
+    scans = unrolled.Measurements([(data, operators.CartesianFourier(_HOLED))], sigma=0.02)
+    return batch_loss(network, network, scans, stacks([scans[0, 0]]), log_error)
 
 
 CALLS = {
@@ -160,6 +169,7 @@ CALLS = {
         GREY,
         lambda y: unrolled.pretrained("resample").to(y.device)(y, POSITIONS, SIDE),
     ),
+    "split k-space": (COILS, split_loss),
     "tune": (
         GREY,
         lambda y: (

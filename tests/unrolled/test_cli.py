@@ -54,6 +54,14 @@ def test_train_then_apply(files):
     )
 
 
+def test_train_on_noisy_images(files, capsys):
+    command = "noisy -o net.safetensors --noisy --steps 2 --batch-size 1 --patch 32"
+    assert run(f"train deblur {command}") == run(f"train denoise {command} --sigma 1 2") == 2
+    assert run(f"train denoise {command}") == 0
+    assert "validation best at step" in capsys.readouterr().out
+    assert unrolled.load("net.safetensors").task == "denoise"
+
+
 def test_apply_the_shipped_nets(files):
     image = io.read("clean/a.png").data
     assert run("apply deblur clean/a.png -o sharp.png --psf gaussian:1 --sigma 2.55") == 0

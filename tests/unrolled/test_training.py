@@ -32,10 +32,16 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
 def test_two_processes_equal_one_with_the_doubled_batch(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        address = ["--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *address]
-    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run([*torchrun, SCRIPT, tmp_path, "2"], check=True, timeout=300, env=loopback)
+        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    group = os.environ | address | loopback | {"WORLD_SIZE": "2"}  # as torchrun sets them
+    command = [sys.executable, SCRIPT, tmp_path, "2"]
+    processes = [subprocess.Popen(command, env=group | {"RANK": rank}) for rank in "01"]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
     expected = run(tmp_path / "one", 4)[0].state_dict()
     for rank in "01":
         shared = unrolled.load(tmp_path / f"{rank}.safetensors").state_dict()

@@ -86,17 +86,21 @@ class NoiseModel:
             amplitude if self.margins is None else amplitude * self.margins.amplitude(images.real)
         )
 
-    def draw(self, images: Tensor) -> Tensor:
-        """Noise like that of `(B, C, *size)` images, from a seed that is the same for each."""
-        noise = self._draw_fine(images)
+    def draw(self, images: Tensor, white: Tensor | None = None) -> Tensor:
+        """Noise like that of `(B, C, *size)` images, made of one image of `white` noise.
+
+        By default that is the same at every call.
+        """
+        white = random_signs(images) if white is None else white
+        noise = self._draw_fine(images, white)
         if self.grain is not None:
-            coarse = self.grain.colour(random_signs(images))
+            coarse = self.grain.colour(white)
             coarse = coarse * self.grain.amplitude(local_brightness(images))
             noise = torch.where(_spread(self.grain.variance, images) > 0, coarse, noise)
         return noise if self.margins is None else noise * self.margins.amplitude(images.real)
 
-    def _draw_fine(self, images: Tensor) -> Tensor:
-        ndim, noise = images.ndim - 2, random_signs(images)
+    def _draw_fine(self, images: Tensor, noise: Tensor) -> Tensor:
+        ndim = images.ndim - 2
         if self.correlation.any():
             axes = [torch.fft.fftfreq(n, device=images.device) for n in images.shape[2:]]
             cosines = torch.cos(2 * math.pi * torch.cartesian_prod(*axes)).reshape(-1, ndim)

@@ -32,7 +32,7 @@ class Applied(Actions):
     ) -> Callable[[Files], Report]:
         kernel = None if psf is None else load_psf(psf, self.run.limits)
         own: dict[str, dict[str, Any]] = {
-            "denoise": {"ndim": None if self.net is None else 2},
+            "denoise": {"ndim": None if self.net is None else self.net.ndim},
             "deblur": {"psf": kernel, "boundary": "unknown"},
             "demosaic": {"pattern": pattern, "psf": None, "linear": False, "exposure": None},
             "resample": {"shape": shape, "zoom": 1, "psf": kernel},
@@ -50,7 +50,7 @@ class Applied(Actions):
 
     @torch.no_grad()
     def _call_net(self, net: Learned, data: Any, *inputs: Any, **keywords: Any) -> Any:
-        if getattr(keywords.get("psf"), "ndim", 2) > 3:
+        if getattr(keywords.get("psf"), "ndim", 2) > 3 and net.ndim == 2:
             raise ValueError("the networks restore pictures, not volumes: give a 2-D psf")
         if isinstance(data, io.Image) and data.data.shape[-2:].numel() > _MOST_WHOLE:
             keywords["tile"] = Tiles()
@@ -63,9 +63,13 @@ def open_model(model: str, run: Run, sigma: float | None) -> Applied:
     applied = partial(Applied, run, SolverOptions(), ModelOptions(sigma=sigma))
     if model in NETWORKS or not os.path.isfile(model) or kind_of(model) != "parameters":
         net = open_net(model)
+        if net.task == "restore":
+            raise ValueError(
+                f"{model} needs an operator: call it in Python, as net(data, operator)"
+            )
         return applied(name=net.task, net=net)
     values, task = read_parameters(model)
-    if task not in NETWORKS:
+    if task not in NETWORKS or task == "restore":
         raise ValueError(f"{model} names no task that apply knows: save it with task=")
     return applied(name=task, values=values)
 

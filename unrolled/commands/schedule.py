@@ -18,6 +18,9 @@ class Schedule:
         tuple[float, float] | None,
         typer.Option(metavar="LOW HIGH", help="The range of noise, in levels of 255."),
     ] = None
+    noisy: Annotated[
+        bool, typer.Option("--noisy", help="Learn to denoise from noisy images, with no clean one.")
+    ] = False
     colour: Annotated[bool, typer.Option("--colour", "--color", help="Train on RGB.")] = False
     start: Annotated[
         str | None,

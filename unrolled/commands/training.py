@@ -6,7 +6,7 @@ from pathlib import Path
 
 from unrolled.commands.applying import open_net
 from unrolled.commands.schedule import Schedule
-from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered
+from unrolled.degradations import Blurred, Mosaicked, Noisy, Scattered, SelfSupervised
 from unrolled.learned import untrained
 from unrolled.saving import save
 from unrolled.training.augment import patches
@@ -33,12 +33,15 @@ def train_on_folder(
         device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
 
     images = read_folder(folder, channels)
-    if schedule.validation is None:
-        held_out, images = images[9::10], [x for at, x in enumerate(images) if at % 10 != 9]
-    else:
+    if schedule.validation is not None:
         held_out = read_folder(schedule.validation, channels)
+    elif schedule.noisy:
+        held_out = []  # `train` holds out a strip of each
+    else:
+        held_out, images = images[9::10], [x for at, x in enumerate(images) if at % 10 != 9]
     noise = {"sigma": tuple(level / 255 for level in schedule.sigma)} if schedule.sigma else {}
-    making = patches(schedule.patch), _DEGRADATIONS[task](**noise)
+    degradation = SelfSupervised() if schedule.noisy else _DEGRADATIONS[task](**noise)
+    making = patches(schedule.patch), degradation
     checkpoint = output.with_suffix(".checkpoint")
     history = train(
         net.to(device).train(),

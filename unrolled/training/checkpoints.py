@@ -19,8 +19,10 @@ def save_checkpoint(
     optimisers: Sequence[Optimizer],
     history: History,
     settings: Mapping[str, object],
+    best: Mapping[str, torch.Tensor],
 ) -> None:
     tensors = {f"net/{name}": tensor for name, tensor in net.state_dict().items()}
+    tensors |= {f"best/{name}": tensor for name, tensor in best.items()}
     for number, optimiser in enumerate(optimisers):
         for index, state in optimiser.state_dict()["state"].items():
             tensors |= {f"{number}/{index}/{name}": value for name, value in state.items()}
@@ -31,8 +33,12 @@ def save_checkpoint(
 
 def load_checkpoint(
     path: PathLike, net: nn.Module, optimisers: Sequence[Optimizer], settings: Mapping[str, object]
-) -> History:
-    """Restore the net and the optimisers, refusing the checkpoint of a different run."""
+) -> tuple[History, dict[str, torch.Tensor]]:
+    """Restore the net and the optimisers, refusing the checkpoint of a different run.
+
+    Returns:
+        The history, and the weights of its `best_step` if it has one.
+    """
     header, tensors = read(path, "checkpoint")
     for name, value in json.loads(json.dumps(settings)).items():
         if (stored := header.get("settings", {}).get(name)) != value:
@@ -46,7 +52,8 @@ def load_checkpoint(
         state = {int(index): _below(index, own) for index in {key.split("/")[0] for key in own}}
         optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
     validation = [(step, psnr) for step, psnr in header["validation"]]
-    return History(tensors["losses"].tolist(), validation, header["seconds"])
+    losses, best_step = tensors["losses"].tolist(), header.get("best_step")
+    return History(losses, validation, header["seconds"], best_step), _below("best", tensors)
 
 
 def stored_weights(path: PathLike) -> dict[str, torch.Tensor]:

@@ -1,6 +1,5 @@
 """The training loop."""
 
-import inspect
 import math
 import os
 import time
@@ -14,32 +13,31 @@ from rich.progress import Progress
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader
 
 from torchtv.extend import whole
-from torchtv.metrics import psnr
 from torchtv.typing import PathLike
 from unrolled.learned import Learned
 from unrolled.prior import FilterBank
 from unrolled.training.checkpoints import load_checkpoint, save_checkpoint, stored_weights
-from unrolled.training.examples import Example, Examples, collate
+from unrolled.training.examples import Source
 from unrolled.training.history import History
 from unrolled.training.muon import Muon
+from unrolled.training.scoring import Loss, batch_loss, batches, log_error, score
 
 _WARM_UP = 20
-_VALIDATION_BATCHES = 8
-_ERROR_FLOOR = 1e-4  # 40 dB: patches that are easier than this stop gaining influence
+_PATIENCE = 5  # validations
 
 
 def train(
     net: nn.Module,
-    examples: Examples,
+    examples: Source,
     *,
     steps: int,
     batch_size: int = 8,
     learning_rate: float = 0.02,
     filter_rate: float = 0.005,
-    validation: Examples | None = None,
+    loss: Loss | None = None,
+    validation: Source | None = None,
     checkpoint: PathLike | None = None,
     every: int = 200,
     bfloat16: bool = False,
@@ -48,17 +46,23 @@ def train(
 ) -> History:
     """Train `net` in place, to raise the mean PSNR of `net(*inputs)` on images in [0, 1].
 
-    A net whose `forward` names `sigma` is given that too. Both rates fall linearly to zero. Under
-    `torchrun` the processes share each batch, and end as one process would with all of it.
+    A net whose `forward` names `sigma` is given that too. Both rates fall linearly to
+    zero. Under `torchrun` the processes share each batch, and end as one would with all of it.
+
+    With no clean images, a net would go on to fit the noise. So part of the data is held out,
+    unless `validation` is given; the run stops after five validations that are no better than an
+    earlier one; and the net ends with the weights that scored best.
 
     Args:
         net: A `Learned`, an `Unrolled` or any module. Examples move to its device and float type.
-        examples: The training pairs.
+        examples: `Examples` or `Measurements`.
         steps: Updates in all, counting those in the checkpoint.
         batch_size: Examples per update in each process.
         learning_rate: Adam's, for all but filter banks; it suits logarithms of parameters.
         filter_rate: Muon's, for the filter banks of a learned prior.
-        validation: Held-out pairs, of which the same 8 batches are scored each time.
+        loss: A function from a batch of results and their targets to one number, such as
+            `torch.nn.functional.l1_loss`. By default, the mean logarithm of the squared errors.
+        validation: Held-out examples, of which the same 8 batches are scored each time.
         checkpoint: A file to keep the run in. If it exists, the run goes on from it, exactly.
         every: Steps between validations and checkpoints.
         bfloat16: Run convolutions in that type, which is quicker where the hardware has it.
@@ -70,6 +74,11 @@ def train(
     """
     steps, every = whole(steps, "steps"), whole(every, "every")
     batch_size = whole(batch_size, "batch_size")
+    if not (loss is None or callable(loss)):
+        raise TypeError(f"loss must be a function of a result and its target, not {loss!r}")
+    if validation is None:
+        examples, validation = examples.with_held_out()
+    keeps_best = validation is not None and not examples.has_truth
     resumes = checkpoint is not None and Path(checkpoint).exists()
     if checkpoint and resumes and isinstance(net, Learned) and net.is_shipped:
         net.take_shape_of(stored_weights(checkpoint))  # it may have begun from an older release's
@@ -86,27 +95,52 @@ def train(
             "rates": [learning_rate, filter_rate],
             "examples": examples.fingerprint(),
             "parameters": sum(p.numel() for p in net.parameters()),
+            "loss": None if loss is None else getattr(loss, "__name__", type(loss).__name__),
         }
-        history = History()
+        history, best = History(), dict[str, Tensor]()
+
+        def validate(held_out: Source) -> None:
+            own = like.new_tensor(score(net, held_out, batch_size * size))
+            history.validation.append((len(history.losses), _mean_over_processes(own, size)))
+            if keeps_best and _best_step(history.validation) == len(history.losses):
+                history.best_step = len(history.losses)
+                best.update({name: value.clone() for name, value in net.state_dict().items()})
+
         if checkpoint and resumes:
-            history = load_checkpoint(checkpoint, net, optimisers, settings)
+            history, best = load_checkpoint(checkpoint, net, optimisers, settings)
+        elif validation is not None and keeps_best:
+            validate(validation)
         parallel = DistributedDataParallel(net, find_unused_parameters=True) if size > 1 else net
         done, places = len(history.losses), range(rank * batch_size, (rank + 1) * batch_size)
         task = bar.add_task("training", total=steps, completed=done)
         began = time.process_time() - history.seconds
-        for batch in _batches(examples, range(done, steps), places, workers):
+        for batch in batches(examples, range(done, steps), places, workers):
+            if keeps_best and _has_peaked(history):
+                break
             with torch.autocast(like.device.type, torch.bfloat16, enabled=bfloat16):
-                loss = _loss(*_predict(parallel, net, batch))
-            history.losses.append(_mean_over_processes(loss, size))
-            _update(net, optimisers, loss, history, steps)
+                value = batch_loss(parallel, net, examples, batch, loss or log_error)
+            history.losses.append(_mean_over_processes(value, size))
+            _update(net, optimisers, value, history, steps)
             done, history.seconds = done + 1, time.process_time() - began
-            bar.update(task, completed=done, description=history.summary())
-            if rank == 0 and (done % every == 0 or done == steps):
+            if done % every == 0 or done == steps:
                 if validation is not None:
-                    history.validation.append((done, _score(net, validation, batch_size * size)))
-                if checkpoint is not None:
-                    save_checkpoint(checkpoint, net, optimisers, history, settings)
+                    validate(validation)
+                if rank == 0 and checkpoint is not None:
+                    save_checkpoint(checkpoint, net, optimisers, history, settings, best)
+            bar.update(task, completed=done, description=history.summary())
+    if best:
+        net.load_state_dict(best)
     return history
+
+
+def _best_step(validation: list[tuple[int, float]]) -> int:
+    return max(validation, key=lambda scored: scored[1])[0]
+
+
+def _has_peaked(history: History) -> bool:
+    """The start does not count: a net that was good already first gets worse at a high rate."""
+    trained = history.validation[1:]
+    return len(trained) > _PATIENCE and _best_step(trained) < trained[-_PATIENCE][0]
 
 
 def _optimisers(net: nn.Module, learning_rate: float, filter_rate: float) -> list[Optimizer]:
@@ -139,49 +173,6 @@ def _update(
         share = min(step / _WARM_UP, 1 - (step - 1) / steps)
         optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * share
         optimiser.step()
-
-
-def _predict(call: nn.Module, net: nn.Module, batch: Example) -> tuple[Tensor, Tensor]:
-    """The result of `call`, which is `net` or its parallel wrapper, and the right answer."""
-    like = next(net.parameters())
-
-    def moved(value: object) -> object:
-        if not isinstance(value, Tensor):
-            return value
-        return value.to(like) if value.is_floating_point() else value.to(like.device)
-
-    keywords = {name: moved(value) for name, value in batch.keywords.items()}
-    if "sigma" in inspect.signature(net.forward).parameters:
-        keywords["sigma"] = moved(batch.sigma)
-    return call(*map(moved, batch.inputs), **keywords), batch.target.to(like)
-
-
-def _loss(result: Tensor, target: Tensor) -> Tensor:
-    return ((result - target).square().flatten(1).mean(1) + _ERROR_FLOOR).log().mean()
-
-
-@torch.no_grad()
-def _score(net: nn.Module, examples: Examples, batch_size: int) -> float:
-    """The mean over batches of each one's PSNR, which one flat patch cannot make infinite."""
-    was_training = net.training
-    net.eval()
-    batches = _batches(examples, range(_VALIDATION_BATCHES), range(batch_size), 0)
-    pairs = (_predict(net, net, batch) for batch in batches)
-    scores = [float(psnr(a.flatten(0, -2), b.flatten(0, -2))) for a, b in pairs]
-    net.train(was_training)
-    return sum(scores) / len(scores)
-
-
-def _batches(examples: Examples, numbers: range, places: range, workers: int) -> DataLoader:
-    keys = ([(number, place) for place in places] for number in numbers)
-    # With a generator of its own, the loader leaves the global one alone.
-    return DataLoader(
-        examples,
-        batch_sampler=keys,
-        collate_fn=collate,
-        num_workers=workers,
-        generator=torch.Generator(),
-    )
 
 
 @contextmanager
