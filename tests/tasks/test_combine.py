@@ -89,6 +89,14 @@ def test_exposure_noise_sharpness_and_hot_pixels_are_allowed_for():
     assert info.misfit.argmax() == 2 and result.max() < 1.2
 
 
+def test_soft_frames_do_not_outvote_the_sharp_ones():
+    frames, scene, transforms = case(intruders=False)
+    mixed = frames.clone()
+    mixed[3:] = torch.from_numpy(ndimage.gaussian_filter(frames[3:], (0, 0, 1.5, 1.5)))
+    every, sharp = (combine(mixed[:n], zoom=2, motion=transforms[:n], **QUICK) for n in (8, 3))
+    assert psnr(every, scene) > psnr(sharp, scene) - 1
+
+
 def test_a_turned_frame_is_aligned_and_a_stranger_is_named():
     frames = case(3, intruders=False)[0].clone()
     frames[1], frames[2] = frames[1].rot90(1, (1, 2)), torch.from_numpy(data.brick()[:80:2, :80:2])

@@ -4,6 +4,7 @@ Each frame is compared with the median of a few, as that would look from where t
 """
 
 import math
+import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torch.nn import functional
 from torchtv._base.tensors import tiny
 from torchtv.frames import filters
 from torchtv.frames.burst import Burst, Frame
+from torchtv.frames.exposure import Exposure, exposure_of
 from torchtv.operators import Warp
 from torchtv.operators.samplers.warp import pixel_grid, project
 
@@ -22,24 +24,10 @@ _MAD = 0.55  # the mean of so few samples' median deviation, in standard deviati
 _OUTLIER, _PATCH = 5.0, 2.3  # deviations: of one sample, and as the RMS of 5 × 5
 _ALIASING = 0.15  # of the step between pixels, which is a deviation more
 _COHERENCE = 3.0  # the error of a softer frame does not average out as its noise does
+_SOFT = 0.6  # the softness of a Gaussian blur of about half a pixel
 _BRACKET = 1.6  # a ratio of exposures that is no flicker
 _ALIKE = 1.15
 _EXACT = 1e-5  # of the contrast
-
-
-class _Exposure(NamedTuple):
-    """A frame is `gain` times the first plus `offset`, in each channel."""
-
-    gain: Tensor
-    offset: Tensor
-
-    def undone(self, frame: Frame) -> Frame:
-        """The frame at the first one's exposure, less what its own greater one has clipped."""
-        picture, weights = frame
-        if self.gain.amax() > 1.05:
-            is_clipped = (picture >= picture.amax()) & (self.gain > 1.05)
-            weights = weights * ~is_clipped.any(0)
-        return Frame((picture - self.offset) / self.gain, weights)
 
 
 class _View(NamedTuple):
@@ -56,6 +44,7 @@ class Comparison:
 
     Attributes:
         noise: Each frame's, as `frames` gives it; NaN for one that is left out.
+        sigma: A typical sharp frame's.
         rejected: The share of each frame's pixels that are outliers, once `frames` has given it.
     """
 
@@ -66,25 +55,34 @@ class Comparison:
         self._unit = (first - self._level).abs().mean((1, 2), keepdim=True)
         self._unit = self._unit.maximum(0.1 * self._unit.mean()).clamp_min(tiny(first))
         self._pixels = pixel_grid(burst.shape, first)
-        self._exposures: dict[int, _Exposure] = {}
-        self._maps = self._median_maps(self._members())
+        self._exposures: dict[int, Exposure] = {}
         self._noise = torch.full([len(burst)], math.nan, dtype=torch.float64, device="cpu")
         self._softness, self.rejected = self._noise.clone(), torch.ones_like(self._noise)
         self._quantum = _quantum(first) / float(self._unit.mean())
+        self._voters = transforms.isfinite().flatten(1).all(1)
+        self._maps = self._median_maps(self._members())
         self._defects = self._measure()
+        # Beside a soft median, the sharp frames would pass for the noisy ones.
+        is_sharp = self._softness < self._softness.nanquantile(0.25) + _SOFT
+        if 3 <= is_sharp.sum() < self._voters.sum():
+            self._voters = is_sharp
+            self._maps = self._median_maps(self._members())
+            self._defects = self._measure()
         gains, offsets = map(torch.stack, zip(*self._exposures.values(), strict=True))
         is_bracketed = gains.mean(1).amax() > _BRACKET * gains.mean(1).amin()
         count = 1 if is_bracketed else len(gains)
-        self._shown = _Exposure(gains[:count].mean(0), offsets[:count].mean(0))
+        self._shown = Exposure(gains[:count].mean(0), offsets[:count].mean(0))
         self.noise = self._noise * float((self._shown.gain * self._unit).square().mean().sqrt())
+        self.sigma = float(self.noise[self._voters].median())
 
     def frames(self, transforms: Tensor) -> Iterator[tuple[Frame, Tensor]]:
         """Each frame, weighted, with its transform if that is not NaN.
 
         All have their mean exposure, or the first one's if they differ by design.
         """
-        typical = float(self._noise.nanmedian())
+        typical = float(self._noise[self._voters].median())
         sharp = float(self._softness.nanquantile(0.25))
+        usual_gain = statistics.median(float(own.gain.mean()) for own in self._exposures.values())
         for index, frame, transform in self.burst.aligned(transforms):
             frame = self._exposures[index].undone(frame)
             with torch.no_grad():
@@ -92,8 +90,10 @@ class Comparison:
                 is_outlier = self._outliers(view, index, typical) & view.is_shared
                 softer = max(float(self._softness[index]) - sharp, 0)
                 blur = filters.box_mean((_COHERENCE * softer * view.curvature).square(), 1)
-                # Aliasing alone makes frames seem a little unlike in their noise.
-                level = min(max(typical, noise / _ALIKE), noise * _ALIKE)
+                blur = (blur - noise**2).clamp_min(0)
+                # Aliasing alone makes frames seem a little unlike what their exposures foretell.
+                light = float(self._exposures[index].gain.mean()) / usual_gain
+                level = min(max(typical / math.sqrt(light), noise / _ALIKE), noise * _ALIKE)
                 weights = typical**2 / (level**2 + blur) * ~(is_outlier | self._defects)
                 self.rejected[index] = float(is_outlier.sum() / view.is_shared.sum().clamp_min(1))
             picture = self._shown.gain * frame.picture + self._shown.offset
@@ -101,16 +101,16 @@ class Comparison:
 
     def _members(self) -> Tensor:
         """Find every exposure, and stack a few frames on the first one's pixels; NaN is unseen."""
-        count, shape = int(self.transforms.isfinite().flatten(1).all(1).sum()), self.burst.shape
-        chosen = {round(k * (count - 1) / (_MEMBERS - 1)) for k in range(_MEMBERS)}
+        voters, shape = self._voters.nonzero()[:, 0].tolist(), self.burst.shape
+        chosen = {voters[round(k * (len(voters) - 1) / (_MEMBERS - 1))] for k in range(_MEMBERS)}
         first, members = self.burst.first, []
-        for rank, (index, frame, transform) in enumerate(self.burst.aligned(self.transforms)):
+        for index, frame, transform in self.burst.aligned(self.transforms):
             back = transform.inverse().to(first.picture)
             points = project(back, self._pixels)
             known = filters.looked_up((frame.weights > 0).to(points), points) > 0.9
             moved = Frame(Warp(back, shape)(frame.picture), known.to(points))
-            self._exposures[index] = exposure = _exposure(first, moved)
-            if rank in chosen:
+            self._exposures[index] = exposure = exposure_of(first, moved)
+            if index in chosen:
                 own = exposure.undone(frame).weights > 0
                 known = filters.looked_up(own.to(points), points) > 0.9
                 picture = self._scaled((moved.picture - exposure.offset) / exposure.gain)
@@ -208,29 +208,3 @@ def _noise(residual: Tensor, is_shared: Tensor) -> float:
     size, share = functional.avg_pool2d(planes, min(8, *planes.shape[1:])).flatten(1)
     sizes = (size / share)[(share > 0.5) & (size > _EXACT)]  # clipped parts are exactly alike
     return math.sqrt(math.pi / 2) * float(sizes.cpu().quantile(0.35)) if len(sizes) else 0.0
-
-
-def _exposure(first: Frame, frame: Frame) -> _Exposure:
-    """A robust line through the means of blocks, which hardly feel noise, blur or aliasing."""
-    known = ((first.weights > 0) & (frame.weights > 0)).to(first.picture)
-    planes = torch.cat([first.picture * known, frame.picture * known, known])
-    means = functional.avg_pool2d(planes, max(min(planes.shape[1:]) // 24, 1)).flatten(1)
-    means = means.cpu().double()
-    x, y = (means[:-1] / means[-1])[:, means[-1] > 0.5].chunk(2)
-    if x.shape[1] < 8:
-        return _Exposure(torch.ones_like(known[:, :1, :1]), torch.zeros_like(known[:, :1, :1]))
-    weights = torch.ones_like(x)
-
-    def mean(values: Tensor) -> Tensor:
-        return (weights * values).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-
-    for _ in range(10):
-        dx, dy = x - mean(x), y - mean(y)
-        xx, xy, yy = mean(dx * dx), mean(dx * dy), mean(dy * dy)
-        # Both frames are noisy, so the gain lies between the two regressions. Take that nearest 1.
-        gain = torch.ones_like(xy).clamp(xy / xx, yy / xy).where(xy > 0, 1)
-        offset = mean(y) - gain * mean(x)
-        squares = (dy - gain * dx).square()
-        allowed = 9 * squares.median(1, keepdim=True).values + (0.05 * gain * dx).square()
-        weights = 1 / (1 + squares / allowed.clamp_min(tiny(x))).square().clamp_max(1e30)
-    return _Exposure(gain[..., None].to(known), offset[..., None].to(known))

@@ -40,7 +40,7 @@ def refine(burst: Burst, transforms: Tensor, kind: str) -> Tensor:
     )
     level, unit = first.mean(), (first - first.mean()).abs().amax().clamp_min(tiny(first))
     motions = normalised(IDENTITY + own.inverse() @ (transforms - IDENTITY) @ own)
-    noise = float(comparison.noise.nanmedian()) / float(unit)
+    noise = comparison.sigma / float(unit)
 
     def only(indices: list[int]) -> Tensor:
         some = torch.full_like(motions, math.nan)

@@ -178,7 +178,7 @@ def _combine(
     def sigma() -> Tensor:
         if comparison is None:
             return estimate_sigma(burst.first.picture[None])
-        return like.new_full((1,), float(comparison.noise.nanmedian()))
+        return like.new_full((1,), comparison.sigma)
 
     is_sampled = merged.weights > 0
     confidence = merged.weights.where(is_sampled, 1).sqrt() * is_sampled

@@ -43,7 +43,7 @@ class Decorrelated(Automatic):
 
     @torch.no_grad()
     def choose(self, job: Job) -> WeightRule:
-        found = _principal_components(job)
+        found = _principal_components(job) if job.options.regularizer is None else None
         if found is None:
             return RULES["auto"]().choose(job)
         bands, is_signal = found
