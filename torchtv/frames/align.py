@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv._base.progress import progress_bar
 from torchtv.frames.burst import Burst, Frame
 from torchtv.frames.motion import IDENTITY, Fit, fit_motion, normalised, to_pixels
 from torchtv.frames.pyramid import Level, Search, all_poses, levels_of
@@ -47,11 +48,13 @@ def align(burst: Burst, kind: str) -> Alignment:
         return Alignment(IDENTITY.repeat(len(burst), 1, 1), [True] * len(burst), False)
     fits, details, last = [], [], IDENTITY
     next(frames)
-    for frame in frames:
-        fit, detail = reference.fit(frame, last)
-        fits.append(fit)
-        details.append(detail)
-        last = fit.motion if fit.significance > _SIGNIFICANT else last
+    with progress_bar(share=0.15) as report:
+        for frame in frames:
+            fit, detail = reference.fit(frame, last)
+            fits.append(fit)
+            details.append(detail)
+            last = fit.motion if fit.significance > _SIGNIFICANT else last
+            report(len(fits) / len(burst))
     found = [fit.correlation for fit in fits if fit.significance > _SIGNIFICANT]
     least = _LEAST_SHARE * statistics.median(found or [0])
     is_aligned = [fit.significance > _SIGNIFICANT and fit.correlation > least for fit in fits]

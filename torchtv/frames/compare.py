@@ -26,7 +26,7 @@ _ALIASING = 0.15  # of the step between pixels, which is a deviation more
 _COHERENCE = 3.0  # the error of a softer frame does not average out as its noise does
 _SOFT = 0.6  # the softness of a Gaussian blur of about half a pixel
 _BRACKET = 1.6  # a ratio of exposures that is no flicker
-_ALIKE = 1.15
+_ALIKE = 1.15  # a ratio of noises
 _EXACT = 1e-5  # of the contrast
 
 
@@ -157,6 +157,7 @@ class Comparison:
 
     def _measure(self) -> Tensor:
         """Find each frame's noise and softness, and the sensor's pixels that are off in all."""
+        least = max(min(self._quantum, 0.1) / 4, _EXACT)  # a video may repeat a frame exactly
         total, count = torch.zeros_like(self._pixels[:2])
         for index, frame, transform in self.burst.aligned(self.transforms):
             view = self._view(self._exposures[index].undone(frame), transform)
@@ -165,7 +166,7 @@ class Comparison:
             curvature = view.curvature * view.is_shared
             softness = -(tame * curvature).sum() / curvature.square().sum().clamp_min(_EXACT)
             noise = _noise(view.residual + softness * curvature, view.is_shared)
-            noise = max(noise / math.sqrt(1 - 0.7 / len(self._exposures)), _EXACT)
+            noise = max(noise / math.sqrt(1 - 0.7 / len(self._exposures)), least)
             self._noise[index], self._softness[index] = noise, float(softness)
             total += (tame / view.spread.clamp_min(max(noise, self._quantum))).clamp(-3, 3)
             count += view.is_shared

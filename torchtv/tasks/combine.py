@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.devices import moved
+from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import as_tensor, one_of
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.arrays import Layout, take_image
@@ -170,7 +171,8 @@ def _combine(
     if kernel is None and zoom > 1:
         kernel = partial(_pixel, zoom)
     transforms = _transforms(burst, motion)
-    comparison = Comparison(burst, transforms) if compare else None
+    with progress_bar(share=0.15):
+        comparison = Comparison(burst, transforms) if compare else None
     as_given = ((frame, transform) for _, frame, transform in burst.aligned(transforms))
     merged = merge(comparison.frames(transforms) if comparison else as_given, burst, zoom)
     like = merged.values
@@ -224,7 +226,8 @@ def _transforms(burst: Burst, motion: Motion | ArrayLike) -> Tensor:
         )
     if not is_detailed or (transforms[is_aligned] == IDENTITY).all():
         return transforms
-    return refine(burst, transforms, motion)
+    with progress_bar(share=0.25):
+        return refine(burst, transforms, motion)
 
 
 def _given_transforms(motion: ArrayLike, count: int) -> Tensor:
