@@ -18,11 +18,11 @@ from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.metrics import psnr
 from torchtv.weights import merged
 
-PAIRS = list(itertools.product((0.0, 0.3, 0.6, 1.0), (0.01, 0.04, 0.12)))
+PAIRS = list(itertools.product((0.1, 0.3, 0.5), (0.04, 0.1)))
 
 
 def scores(case: Burst, zoom: int) -> list[float]:
-    """The PSNR at each of `PAIRS`. The weight is linear in the two constants."""
+    """The PSNR at each of `PAIRS`. The weight is affine in the two constants."""
     frames, found = torch.from_numpy(case.frames), []
     given = {"zoom": zoom, "motion": case.transforms, "tol": 0}
 
@@ -30,12 +30,13 @@ def scores(case: Burst, zoom: int) -> list[float]:
         with patch.multiple(merged, SHARE=share, FLOOR=floor):
             return torchtv.combine(frames, max_iter=0, return_info=True, **given)[1].settings
 
-    first, second = settings(1, 0), settings(0, 1)
+    first = settings(0, 0)
+    by_share, by_floor = (settings(*own)["weight"] - first["weight"] for own in ((1, 0), (0, 1)))
 
     class Trials(WeightRule):
         def solve(self, job: Job) -> Outcome:
             for share, floor in PAIRS:
-                weight = share * first["weight"] + floor * second["weight"]
+                weight = first["weight"] + share * by_share + floor * by_floor
                 solution = job.solve(job.problem(weight))
                 found.append(float(psnr(solution.result[0], torch.from_numpy(case.scene))))
             return Outcome(solution, None)

@@ -20,9 +20,9 @@ from torchtv.models.regularizers import resolve_regularizer
 from torchtv.weights.base import Automatic, Choice
 from torchtv.weights.registry import RULES
 
-SHARE, FLOOR = 0.3, 0.12
-"""Behind a blur: the factor on the denoising weight, and the least weight in units of the mean's
-noise. From `scripts/calibrate_frames.py`."""
+SHARE, FLOOR = 0.1, 0.1
+"""Behind a blur: the least factor on the denoising weight, and the least weight in units of the
+mean's noise. From `scripts/calibrate_frames.py`."""
 
 _UNEVEN = 3.0  # more than this over the median gains nothing, and slows the solver
 
@@ -57,7 +57,11 @@ class ForMerged(Automatic):
         weight = count * weight.reshape(*weight.shape, *[1] * (4 - weight.ndim))
         if self.is_blurred:
             level = sigma * (len(mean) * count).sqrt() if regularizer.degree == 1 else 1
-            weight = SHARE * weight.minimum(_UNEVEN * weight.median()) + FLOOR * level
+            # Where the mean's finest detail is all noise, there is nothing to sharpen.
+            detail = mean.diff().square().mean() / 2 * count.mean()
+            noisiness = float((sigma**2 / detail).nan_to_num(1).clamp_max(1))
+            share = noisiness + SHARE * (1 - noisiness)
+            weight = share * weight.minimum(_UNEVEN * weight.median()) + FLOOR * level
         weight = functional.interpolate(weight, job.data.shape[2:], mode="bilinear")
         weight = weight * self.zoom ** (regularizer.degree - 2)
         if (delta := getattr(own := keywords.get("regularizer"), "delta", None)) is not None:
