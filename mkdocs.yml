@@ -66,6 +66,7 @@ nav:
       - users/mri.md
       - users/ct.md
       - users/surveys.md
+      - users/learned-prior.md
       - users/learning.md
       - users/command-line.md
       - users/large-images.md

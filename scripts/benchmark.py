@@ -21,6 +21,7 @@ from benchmarks import (
     frames,
     gradients,
     growth,
+    learned,
     mri,
     specialists,
     speed,
@@ -53,6 +54,11 @@ TABLES = {
         lambda name, a: gradients.rows(name, a.data, a.side or 256),
     ),
     "blind": Table(blind.HEADER, blind.PARTS, lambda name, a: blind.PARTS[name](a.data, a.every)),
+    "learned": Table(
+        learned.HEADER,
+        learned.PARTS,
+        lambda name, a: learned.PARTS[name](learned.Sets(a.data, a.every, a.side)),
+    ),
     "tables": Table(tables.HEADER, tables.FORMS, lambda name, a: [tables.row(name)]),
     "ct": Table(ct.HEADER, ct.PARTS, lambda name, a: ct.PARTS[name](a.data)),
     "frames": Table(frames.HEADER, frames.PARTS, lambda name, a: frames.PARTS[name](a.data)),
@@ -72,12 +78,16 @@ def main() -> None:
         nargs="*",
         help=f"of {', '.join(TABLES)}; all by default. sweep:N changes N keywords at once",
     )
-    parser.add_argument("--side", type=int, help="of the images in defaults, gradients and sweep")
+    parser.add_argument(
+        "--side", type=int, help="of the images in defaults, gradients, learned and sweep"
+    )
     parser.add_argument("--every", type=int, default=1, help="use every Nth image of a set")
     parser.add_argument("--device", default="cpu", help="for torchtv in the table of peers")
     arguments = quick.parse(parser)
     arguments.side = arguments.side or quick.either(None, 32)
-    for choice in arguments.tables or quick.either(list(TABLES), ["defaults", "gradients:deblur"]):
+    for choice in arguments.tables or quick.either(
+        list(TABLES), ["defaults", "gradients:deblur", "learned"]
+    ):
         title, _, chosen = choice.partition(":")
         if title not in TABLES:
             parser.error(f"no such table: {title}")

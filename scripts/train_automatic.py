@@ -53,7 +53,7 @@ def main() -> None:
     else:
         loss = JudgeLoss(network, ladders(scenes, rng, a.solving, a.ladders), rng)
     with warnings.catch_warnings(action="ignore"), rough_gradients():  # solves are cut short
-        train(network, loss, file, a.minutes, a.rate)
+        train(network, [loss], file, a.minutes, a.rate)
 
 
 if __name__ == "__main__":

@@ -18,8 +18,6 @@ RUNNABLE = [
 ARGUMENTS = {
     "benchmark_training": ["mri:supervised,MoDL", "ct:split", "volume", "frames:single"],
     "large": ["agreement"],
-    "train_camera": ["--runs", "."],
-    "train_shipped": ["--runs", "."],
 }
 
 

@@ -21,7 +21,7 @@ TASKS = [name for name in torchtv.__all__ if is_task(getattr(torchtv, name))]
 REGISTRIES = {
     "DecompositionName": DECOMPOSITIONS,
     "Noise": NOISES,
-    "RegularizerName": REGULARIZERS,
+    "RegularizerName": [*REGULARIZERS, "learned"],
     "RuleName": RULES,
     "SolverName": SOLVERS,
 }

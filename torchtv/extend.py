@@ -12,6 +12,8 @@ from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
+from torchtv.learned.prior import Prior
+from torchtv.learned.rule import keywords_for
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import REGULARIZERS
 from torchtv.noise.estimate import estimate_noise
@@ -35,6 +37,7 @@ __all__ = [
     "Options",
     "Outcome",
     "Physics",
+    "Prior",
     "Weight",
     "WeightRule",
     "as_finite",
@@ -51,6 +54,7 @@ __all__ = [
     "inside_the_graph",
     "is_mapped",
     "is_task",
+    "keywords_for",
     "on_batches",
     "one_by_one",
     "one_of",

@@ -10,7 +10,16 @@ from torch import Tensor, nn
 
 import torchtv
 from torchtv import Tiles
-from torchtv.extend import Physics, as_finite, is_mapped, one_by_one, one_of, whole
+from torchtv.extend import (
+    Physics,
+    Prior,
+    as_finite,
+    is_mapped,
+    keywords_for,
+    one_by_one,
+    one_of,
+    whole,
+)
 from torchtv.operators import Operator
 from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, SamplingBoundary
 from unrolled.camera import CameraPrior
@@ -63,6 +72,8 @@ class Learned(nn.Module):
         if channels not in _KINDS or (channels, self.task) == (1, "demosaic"):
             raise ValueError(f"channels must be 1 or 3, and 3 to demosaic, not {channels!r}")
         width, steps = whole(width, "width"), whole(steps, "steps")
+        for name in [name for name, prior in self.priors.items() if isinstance(prior, Prior)]:
+            del self.priors[name]
         self.priors[_KINDS[channels]] = LearnedPrior(channels, width, steps, self._initial)
 
     def sizes(self) -> list[tuple[int, int, int]]:
@@ -85,6 +96,8 @@ class Learned(nn.Module):
             width = max((v.numel() for k, v in own.items() if k.endswith("thresholds")), default=1)
             if name in kept and _shapes(kept[name].state_dict()) == _shapes(own):
                 self.priors[name] = kept[name]
+            elif "schedule" in own:  # the shipped prior, which is one network under both names
+                self.priors[name] = _shipped_prior(self) or Prior()
             elif name in _KINDS.values():
                 self.add_prior(1 if name == "grey" else 3, width, count(f"priors.{name}."))
             elif name == "general":
@@ -106,18 +119,28 @@ def run_task(net: Learned, data: object, *inputs: object, **keywords: Any) -> An
         blur = 0 if psf is None or callable(psf) else max(as_finite(psf, "psf").shape[-2:])
         overlap = _REACH + 2 * blur if tiles.overlap is None else tiles.overlap
         keywords["tile"] = replace(tiles, size=tiles.size or _SIDE, overlap=overlap)
-    rule = (General if "general" in net.priors else Priors)(
-        net.priors, net.task, is_tiled=tile is not None
-    )
+    if (prior := _shipped_prior(net)) is None:
+        kind = General if "general" in net.priors else Priors
+        rule = kind(net.priors, net.task, is_tiled=tile is not None)
+        keywords |= {"weight": rule, "tol": 0, "max_iter": 1}
+    else:
+        is_grouped = "grouping" in net.priors and not net.training
+        finish = net.priors["grouping"] if is_grouped else None
+        is_blind = net.task == "denoise" and keywords.get("sigma") is None
+        keywords |= keywords_for(prior, searches=is_blind, finish=finish)
     task = getattr(torchtv, net.task).__wrapped__  # a net may be autocast, and traced as it is
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
-        return task(data, *inputs, weight=rule, tol=0, max_iter=1, **keywords)
+        result = task(data, *inputs, **keywords)
+    if prior is None or not (isinstance(result, Tensor) and result.requires_grad):
+        return result
+    # Filters for other kinds of image get a gradient of 0, and not None, as a loop may expect.
+    return result + (0 * torch.stack([p.flatten()[0] for p in prior.parameters()]).sum()).to(result)
 
 
 class Denoiser(Learned):
     """`net(image, sigma=None)`, as `torchtv.denoise`. With no `sigma`, the noise is estimated.
 
-    A "camera" prior, if it has one, then takes the images whose noise is coarser than a pixel.
+    A stored net may have a "camera" prior, which then takes noise that is coarser than a pixel.
     """
 
     task = "denoise"
@@ -265,6 +288,10 @@ def untrained(
     else:
         net.add_prior(channels, width, steps)
     return net
+
+
+def _shipped_prior(net: Learned) -> Prior | None:
+    return next((prior for prior in net.priors.values() if isinstance(prior, Prior)), None)
 
 
 def _follow_the_stored(net: Learned, state: Mapping[str, Tensor], prefix: str, *_: object) -> None:

@@ -1,26 +1,21 @@
-"""The trained networks that come with the package."""
+"""The trained prior that comes with the package, as networks that can be fine-tuned."""
 
-from pathlib import Path
-
-from torchtv.extend import one_of
-from unrolled.guard import Guard
+from torchtv.extend import Prior, one_of
+from unrolled.grouping import Grouping
 from unrolled.learned import NETWORKS, Learned
-from unrolled.saving import load
 
-FOLDER = Path(__file__).parent / "weights"
+_CAUTION, _SHARE = 0.8, 0.6  # from `scripts/calibrate_grouping.py`
 
 
 def pretrained(task: str) -> Learned:
-    """A new copy of the trained net for "denoise", "deblur", "demosaic" or "resample".
+    """A new copy of the trained net for "denoise", "deblur", "demosaic", "resample" or "restore".
 
-    It is called like the task of that name. Nothing is downloaded.
+    It is called like the task of that name, and holds the prior of `regularizer="learned"` as both
+    its "grey" and its "colour" one. Nothing is downloaded.
     """
     net = NETWORKS[one_of(task, NETWORKS, "task")]()
-    for path in sorted(FOLDER.glob(f"{task}-*.safetensors")):
-        net.priors.update(dict(load(path).priors.items()))
-    if not net.priors:
-        raise FileNotFoundError(f"{FOLDER} has no weights for {task}: install torchtv again")
-    if task == "deblur":
-        net.priors["guard"] = Guard()
+    net.priors.update(dict.fromkeys(("colour", "grey"), Prior.shipped()))
+    if task == "denoise":
+        net.priors["grouping"] = Grouping(_CAUTION, _SHARE)
     net.is_shipped = True
     return net.eval()

@@ -158,6 +158,11 @@ CALLS = {
     "coil maps": (KSPACE.expand(1, 2, -1), lambda y: torchtv.mri.coil_maps(y, OMEGA, (20, 20))),
     "k-space": (COILS, lambda y: torchtv.mri.reconstruct(y, tol=0, max_iter=4)),
     "magnitudes": (GREY.abs(), lambda y: torchtv.denoise(y, 0.05, noise="rician")),
+    "learned denoising": (COLOUR, lambda y: torchtv.denoise(y, regularizer="learned")),
+    "learned deblurring": (
+        BLURRED,
+        lambda y: torchtv.deblur(y, PSF, 1e-3, regularizer="learned", tol=0, max_iter=5),
+    ),
     "denoising network": (GREY, lambda y: unrolled.pretrained("denoise").to(y.device)(y)),
     "camera network": (COLOUR, lambda y: unrolled.pretrained("denoise").to(y.device)(y)),
     "deblurring network": (BLURRED, lambda y: unrolled.pretrained("deblur").to(y.device)(y, PSF)),

@@ -53,21 +53,11 @@ def write(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def small_pretrained_denoiser():
-    """It has every kind of prior that ships. The grey one is whole, and the others are cut down."""
-    net = unrolled.pretrained("denoise")
-    net.add_prior(3, width=3, steps=2)
-    camera = net.priors["camera"]
-    camera.exponents = torch.nn.Parameter(camera.exponents[[0, len(camera.scales[0])]])
-    camera.scales = torch.nn.ModuleList(stages[:1] for stages in camera.scales[:2])
-    return net.half()
-
-
 def store_pretrained(folder):
     deblurrer = unrolled.pretrained("deblur")
     deblurrer.add_prior(1, width=3, steps=2)
     unrolled.save(deblurrer, folder / "pretrained-deblur.safetensors")
-    unrolled.save(small_pretrained_denoiser(), folder / "pretrained-denoise.safetensors")
+    unrolled.save(unrolled.pretrained("denoise").half(), folder / "pretrained-denoise.safetensors")
     denoiser = unrolled.load(folder / "pretrained-denoise.safetensors").eval()
     return stored.pretrained_calls(denoiser) | {
         "pretrained deblur": stored.call(deblurrer.eval(), sigma=1e-4),

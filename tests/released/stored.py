@@ -34,11 +34,13 @@ def call(net, sigma=0.05):
 def pretrained_calls(denoiser):
     """A call that reaches each prior, with nothing left to an estimate of the noise."""
     level, bands = torch.full((1, 1, 14, 18), 0.05), torch.linspace(-1, 1, 14)[None]
-    return {
+    results = {
         "pretrained grey": denoiser(picture(), sigma=0.05),
         "pretrained colour": denoiser(picture(3), sigma=0.05),
-        "pretrained camera": denoiser.priors["camera"](picture(3), level, bands),
     }
+    if "camera" in denoiser.priors:
+        results["pretrained camera"] = denoiser.priors["camera"](picture(3), level, bands)
+    return results
 
 
 def solver_net():

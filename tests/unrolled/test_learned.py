@@ -1,5 +1,6 @@
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,6 @@ from torchtv import models, psf, simulate
 from torchtv.extend import data_step
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic, SplineSampling
-from unrolled.shipped import FOLDER
 
 TASKS = ("denoise", "deblur", "demosaic", "resample")
 KERNEL = psf.motion(6.0, 20.0)
@@ -74,7 +74,8 @@ def test_shipped_nets_beat_automatic_tv(task, grey, astronaut):
 
 
 def test_shipped_files_are_small():
-    assert 0 < max(file.stat().st_size for file in FOLDER.glob("*.safetensors")) < 10**6
+    files = Path(torchtv.__file__).parent.rglob("*.safetensors")
+    assert 0 < max(file.stat().st_size for file in files) < 10**6
 
 
 @pytest.mark.parametrize("pattern", ["RGGB", "GRBG", "GBRG", "BGGR", "xtrans", "CYYM"])

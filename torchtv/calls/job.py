@@ -40,6 +40,7 @@ class Job:
         offset: A level that was taken from the data, and is added to the result.
         known: False at the missing samples, whose confidence is 0; None if there are none.
         dark_level: The camera's offset, if the data still holds it; None if it is to be found.
+        to_rgb: The matrix that makes colours of the three unknown channels, if they are not RGB.
         is_separable: Whether the model holds nothing for each image but the `psf` and `bending`
             that a `partial` binds, so that each image of the batch can be a job of its own.
         fills_voids: Whether the result matters where samples are missing.
@@ -62,6 +63,7 @@ class Job:
     offset: float = 0.0
     dark_level: float | None = 0.0
     is_separable: bool = False
+    to_rgb: Tensor | None = None
     fills_voids: bool = True
 
     @property

@@ -16,11 +16,12 @@ import torch
 
 from torchtv._base.memo import one_call
 from torchtv._base.progress import progress_bar
-from torchtv._base.tensors import in_transform, one_of
+from torchtv._base.tensors import in_transform, one_of, whole
 from torchtv._base.warnings import recorded_warnings
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one, outside_the_graph
 from torchtv.io.image import Image
 from torchtv.models.fidelity import NOISES
+from torchtv.models.plug_and_play import Denoiser, Learned
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.differences.gradient import Spacing
 from torchtv.solvers.base import Solver
@@ -54,7 +55,8 @@ class TaskOptions(SolveOptions, total=False):
             "poisson", "uniform", or "rician" for magnitudes, whose sigma is that of the real part.
         gain: For Poisson noise, the image value of one photon; estimated if None.
         regularizer: A `Regularizer`, or a name in `torchtv.typing.RegularizerName`, such as "tgv".
-            By default "lumachroma" for three channels and "tv" otherwise.
+            By default "lumachroma" for three channels and "tv" otherwise. "learned" improves on
+            that result with the shipped network.
         mu: The weight of chrominance against luminance in "lumachroma".
         radius: In place of a weight, the largest residual allowed, in the norm of `noise`.
         confidence: A factor on each sample's residual, from 0 (ignored) to infinity (kept exactly).
@@ -94,7 +96,11 @@ class AllOptions(TaskOptions, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of one call, checked and with their defaults; `TaskOptions` describes them."""
+    """The keywords of one call, checked and with their defaults; `TaskOptions` describes them.
+
+    A learned regulariser is held as `prior`, and `regularizer` is then that of the convex result on
+    which it improves. So a task states the same job with it as without.
+    """
 
     sigma: ArrayLike | None = None
     noise: Noise = "gaussian"
@@ -116,8 +122,15 @@ class Options:
     progress: bool = False
     callback: Callable[..., object] | None = None
     return_info: bool = False
+    prior: Learned | None = None
 
     def __post_init__(self) -> None:
+        given = Learned() if self.regularizer == "learned" else self.regularizer
+        if isinstance(given, Learned):
+            vars(self).update(prior=given, regularizer=given.start)
+        elif isinstance(given, list) and given and all(isinstance(own, Learned) for own in given):
+            # `info.settings` has one for each image, if their first results' regularisers differ.
+            vars(self).update(prior=given[0], regularizer=type(given)(own.start for own in given))
         one_of(self.noise, NOISES, "noise")
         if self.ndim not in (1, 2, 3):
             raise ValueError(f"ndim must be 1, 2 or 3, not {self.ndim!r}")
@@ -156,7 +169,7 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
     shared = {
         name: parameter
         for name, parameter in inspect.signature(Options).parameters.items()
-        if name not in written.parameters and (only is None or name in only)
+        if name not in (*written.parameters, "prior") and (only is None or name in only)
     }
     signature = written.replace(parameters=[*[*written.parameters.values()][:-1], *shared.values()])
     names, positional = frozenset(signature.parameters), tuple(signature.parameters)
@@ -179,6 +192,9 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
             return cast(R, route(function, args, kwargs))
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
+        if isinstance(kwargs.get("regularizer"), Denoiser):
+            given = dict(zip(positional, args, strict=False)) | kwargs
+            kwargs.update(_plugged_in(given, "weight" in names))
         shown = bool(kwargs.get("progress"))
         with one_call(), recorded_warnings() as said, progress_bar(shown):
             answer = function(*args, **kwargs)
@@ -193,10 +209,22 @@ def task(function: Callable[P, R], only: tuple[str, ...] | None = None) -> Calla
     return call
 
 
+def _plugged_in(arguments: dict[str, object], has_weight: bool) -> dict[str, object]:
+    """The keywords that put a `Denoiser` in the learned prior's place, if the choice is free."""
+    weight, steps = arguments.get("weight", "auto"), arguments.get("max_iter")
+    is_free = all(arguments.get(name) is None for name in ("solver", "radius"))
+    if not (has_weight and is_free and isinstance(weight, str) and weight == "auto") or steps == 0:
+        return {}
+    net = cast(Denoiser, arguments["regularizer"]).net
+    prior = Learned(net) if steps is None else Learned(net, steps=whole(steps, "max_iter"))
+    return {"regularizer": prior, "max_iter": None, "tol": arguments.get("tol") or Options.tol}
+
+
 def _is_traceable(arguments: dict[str, object]) -> bool:
     """Whether a call of fixed length chooses nothing, and goes from tensors to one tensor."""
     extras = [arguments.get(name) for name in ("return_info", "callback", "progress", "tile")]
     weight = arguments.get("weight")
+    extras.append(arguments.get("regularizer") == "learned")
     has_arrays = any(isinstance(value, np.ndarray) for value in arguments.values())
     return isinstance(weight, int | float | torch.Tensor) and not (any(extras) or has_arrays)
 

@@ -143,10 +143,12 @@ class ModelOptions:
         return _amount(self.weight, "--weight", f" or one of {listed(RuleName)}")
 
     def _regularizer(self, full_scale: float) -> object:
+        from torchtv.models.plug_and_play import Learned
         from torchtv.models.regularizers import REGULARIZERS
 
+        classes = REGULARIZERS | {"learned": Learned}
         units = {"huber": full_scale, "tgv": 1.0}
-        return self.regularizer and _named(self.regularizer, REGULARIZERS, units, "--regularizer")
+        return self.regularizer and _named(self.regularizer, classes, units, "--regularizer")
 
 
 @dataclass(frozen=True)

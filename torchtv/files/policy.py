@@ -26,6 +26,7 @@ from torchtv.io.metadata import Metadata, Sensor, channel_axis
 from torchtv.io.origin import as_written
 from torchtv.io.pixels.axes import batch_keywords
 from torchtv.models.bands import Bands
+from torchtv.models.plug_and_play import Learned
 from torchtv.psf import named
 
 Task = Callable[..., object]
@@ -144,6 +145,9 @@ def file_keywords(metadata: Metadata, ndim: int, given: Keywords) -> Keywords:
     has_dyes = _names_axes(metadata) and metadata.size("C") > 1 and "S" not in metadata.axes
     if has_dyes and given.get("mu") is None:
         implied["regularizer"] = "channelwise"
+        prior = Learned() if (own := given.get("regularizer")) == "learned" else own
+        if isinstance(prior, Learned) and prior.start is None:
+            given = given | {"regularizer": replace(prior, start="channelwise")}
     return given | {name: value for name, value in implied.items() if given.get(name) is None}
 
 
@@ -173,7 +177,8 @@ def denoising(call: Call) -> tuple[Image, Info]:
     """The volumes of a 4-D scan are bands of one scene, if they have enough in common."""
     if (bands := as_bands(call.image, call.keywords)) is not None:
         result, info = _in_place(replace(call, image=bands), natural_ndim(call.image.metadata))
-        if isinstance((call.keywords | info.settings).get("regularizer"), Bands):
+        used = (call.keywords | info.settings).get("regularizer")
+        if isinstance(used.start if isinstance(used, Learned) else used, Bands):
             own = result.data.reshape(call.image.data.shape)
             return Stack(call.image).result(Stack(call.image).split(own), call.history), info
     return _in_place(replace(call, shares_settings=True), natural_ndim(call.image.metadata))

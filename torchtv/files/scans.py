@@ -20,7 +20,11 @@ def as_bands(image: Image, keywords: Mapping[str, object]) -> Image | None:
     if metadata.format not in ("nifti", "dicom") or count < MANY or len(image.data) > 1:
         return None
     is_open = weight is None or (isinstance(weight, str) and weight == "auto")
-    is_open = is_open and regularizer is None and keywords.get("noise", "gaussian") == "gaussian"
+    is_open = (
+        is_open
+        and regularizer in (None, "learned")
+        and keywords.get("noise", "gaussian") == "gaussian"
+    )
     is_open = is_open and all(keywords.get(name) is None for name in _OF_THE_BATCH)
     if not (is_open or isinstance(regularizer, Bands)) or not metadata.axes.startswith("T"):
         return None

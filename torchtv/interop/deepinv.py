@@ -64,6 +64,7 @@ class TVPrior(deepinv.optim.Prior):
     def fn(self, x: Tensor, *_: object, **__: object) -> Tensor:
         """R of each image, `(B,)`."""
         model = {name: getattr(self.options, name) for name in ("regularizer", "mu", "spacing")}
+        model["regularizer"] = self.options.prior or model["regularizer"]
         problem = models.denoising(x, 1.0, **model)
         unknowns = x
         if problem.start.shape != x.shape:  # TGV is itself a minimum, over a field

@@ -11,16 +11,20 @@ from torchtv._base.tensors import all_finite, as_tensor
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job, WeightRule
 from torchtv.calls.missing import mark_missing
+from torchtv.calls.options import Options
 from torchtv.calls.solving import analysed, solve
 from torchtv.large import windows
 from torchtv.large.layout import TiledLayout
 from torchtv.large.tiling import FileTiles
+from torchtv.learned.network import REACH
+from torchtv.learned.rule import Improved
 from torchtv.models.regularizers import resolve_regularizer
 from torchtv.weights.auto.window import CANDIDATES, window_shape
 
 MOST_SAMPLE = 2048**2
 """An image of up to this many pixels is its own sample."""
 
+_PRIOR = ("regularizer", "mu")
 _ABSOLUTE_PULL = 20.0  # an absolute fit pulls as hard at any residual, and most are small
 
 
@@ -54,8 +58,8 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
         start, info = solve(idle, choice)
     job = replace(job, dark_level=sample.offset, estimate_sigma=sample.estimate_sigma)
     scale = value_range(start) or float(start.abs().max()) or 1.0
-    used = vars(sample.options) | info.settings
-    regularizer = resolve_regularizer(used["regularizer"], used["mu"], start.shape[1])
+    used = Options(**{k: info.settings.get(k, getattr(job.options, k)) for k in _PRIOR})
+    regularizer = resolve_regularizer(used.regularizer, used.mu, start.shape[1])
     if (settled := regularizer.for_range(scale)) is not regularizer:
         job = job.with_options(regularizer=settled)
 
@@ -71,6 +75,8 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
     info = replace(info, weight=shared, weight_map=None, settings=settings)
     like = start.mean(tuple(range(2, start.ndim)), keepdim=True).cpu()
     job, rule = windows.without_arrays(job, rule if "weight" in arrays else choice)
+    if isinstance(rule, Improved):
+        rule, reach = replace(rule, scale=scale), max(reach, REACH)
     return Plan(job, rule, scale, reach, like, info)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtv._base.tensors import per_image
 from torchtv.functionals import Penalty
-from torchtv.models.regularizers import Regularizer
+from torchtv.models.regularizers import NO_OBJECTIVE, Regularizer
 from torchtv.operators import Gradient
 from torchtv.problem import Problem, Term
 
@@ -20,9 +20,11 @@ _LEVEL = 0.04  # of the range: the noise that the network is asked to remove in 
 class Denoiser(Regularizer):
     """Any denoiser as a prior: `net(image, sigma=s)` stands for the prox of s² R.
 
-    The weight is about the noise's variance, which `weight="auto"` takes. No network need be a true
-    prox, so a solve takes a fixed number of steps, 24 unless `max_iter` says otherwise, and its
-    gradient goes through them. The network gets `(B, C, *size)` images and a `(B,)` sigma.
+    With `weight="auto"` it takes the place of the shipped network in `regularizer="learned"`: it
+    improves on the total-variation result, in 12 steps or `max_iter`. A numeric weight is about the
+    noise's variance. With one, or with a `solver`, that solver takes 24 steps or `max_iter` from
+    the task's plain start. Gradients go through the steps. The network gets `(B, C, *size)` images
+    and a `(B,)` sigma.
 
     Examples:
         >>> import torch, torchtv
@@ -47,6 +49,26 @@ class Denoiser(Regularizer):
 
     def weight_for(self, sigma: Tensor, scale: Tensor) -> Tensor:
         return sigma.maximum(2e-3 * scale).square()
+
+
+@dataclass(frozen=True)
+class Learned(Regularizer):
+    """What `regularizer="learned"` stands for: a network improves on the task's convex result.
+
+    Attributes:
+        net: A denoiser as for `Denoiser`, in place of the shipped prior.
+        start: The regulariser of that first result; by default the task's own.
+        steps: How often such a `net` is applied.
+        strength: In denoising, a factor on the noise's level as the network is told it.
+    """
+
+    net: Callable[..., Tensor] | None = None
+    start: Regularizer | str | None = None
+    steps: int = 12
+    strength: float = 1.0
+
+    def add_to(self, problem: Problem, weight: Tensor, gradient: Gradient) -> Problem:
+        raise ValueError(NO_OBJECTIVE)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,10 @@ from torchtv.typing import ArrayLike
 # TGV's unknown is w over this. On photographs, half or double takes twice the steps to 1e-4.
 _FIELD_SCALE = 0.3
 _HUBER_SHARE = 0.01
+NO_OBJECTIVE = (
+    'regularizer="learned" is an iteration and no term of an objective, so only a task such as '
+    "torchtv.deblur takes it"
+)
 
 
 @dataclass(frozen=True)
@@ -210,8 +214,10 @@ def resolve_regularizer(
     """The object that `regularizer=` and `mu=` stand for."""
     if regularizer is None:
         regularizer = "lumachroma" if channels == 3 else "tv"
+    if regularizer == "learned":
+        raise ValueError(NO_OBJECTIVE)
     if not isinstance(regularizer, Regularizer):
-        regularizer = REGULARIZERS[one_of(regularizer, REGULARIZERS, "regularizer")]()
+        regularizer = REGULARIZERS[one_of(regularizer, [*REGULARIZERS, "learned"], "regularizer")]()
     if mu is None:
         return regularizer
     if not isinstance(regularizer, LumaChroma):

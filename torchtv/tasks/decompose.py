@@ -16,6 +16,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, SolveOptions, task_with
 from torchtv.files import policy
+from torchtv.learned.rule import warn_of_fallback
 from torchtv.models.decomposing import Decomposition, resolve_decomposition, scaled
 from torchtv.models.regularizers import Regularizer
 from torchtv.operators.base import check_broadcast
@@ -122,7 +123,9 @@ def decompose(
     data, layout = take_image(image, "image", options.ndim, options.channel_axis, allow_nan=True)
     if data.is_complex():
         raise TypeError("image must be real; decompose its two parts as channels")
-    inner = dataclasses.replace(options, return_info=True)
+    if options.prior is not None:
+        warn_of_fallback("keeps texture, and makes no cartoon")
+    inner = dataclasses.replace(options, return_info=True, prior=None)
     as_batch = Layout(options.ndim, 2, None, data.dtype, is_numpy=False)
     if psf is None:
         if isinstance(model, Jung) or options.sigma is not None:

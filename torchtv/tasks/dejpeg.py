@@ -135,7 +135,8 @@ def dejpeg(
     first = torch.from_numpy(jpeg.components[0].coefficients).float()[None].to(device)
     if options.init is not None:
         options = replace(options, init=_planes(take_values(options.init, "init")[0], jpeg))
-    job = Job(first, problem, options, is_image=False)
+    to_rgb = _to_rgb(first) if jpeg.colour_space == "ycbcr" else None
+    job = Job(first, problem, options, is_image=False, to_rgb=to_rgb)
     answer = run(job, weight, Layout(2, 1, None, torch.float32, is_numpy=False))
     planes, info = answer if options.return_info else (answer, None)
     image = upright(_colours(planes, jpeg), jpeg.orientation).contiguous()

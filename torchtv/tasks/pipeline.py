@@ -18,6 +18,7 @@ from torchtv.calls.psf_guards import check_psf
 from torchtv.calls.solving import Solved, solve
 from torchtv.large.layout import TiledLayout
 from torchtv.large.run import in_tiles
+from torchtv.learned.rule import with_prior
 from torchtv.weights.base import Fixed, WeightRule
 from torchtv.weights.registry import resolve_weight
 
@@ -56,17 +57,19 @@ def run(
     """
     options = job.options
     rule = resolve_weight(weight, job, layout, automatic)
-    if rule.reads_data and (in_transform() or torch.compiler.is_compiling()):
+    is_chosen = rule.reads_data
+    if is_chosen and (in_transform() or torch.compiler.is_compiling()):
         raise ValueError(
             "a weight cannot be chosen inside a torch.func transform, forward-mode differentiation "
             "or a traced graph: choose it outside, and pass **info.settings"
         )
+    job, rule = with_prior(job, around(rule))
     if isinstance(layout, TiledLayout):
         result, info = in_tiles(job, rule, layout)
     else:
         job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
-        result, info = _solve_batch(job, around(rule)) if len(job.data) else _solve_none(job)
-    result = layout.give(_guarded(result, job, chosen=rule.reads_data))
+        result, info = _solve_batch(job, rule) if len(job.data) else _solve_none(job)
+    result = layout.give(_guarded(result, job, chosen=is_chosen))
     if not options.return_info:
         return result
     return result, replace(info, settings={"weight": weight} | _as_keywords(info.settings, layout))

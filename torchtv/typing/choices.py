@@ -7,7 +7,16 @@ from typing import Literal
 
 Noise = Literal["gaussian", "laplace", "impulse", "poisson", "uniform", "rician"]
 RegularizerName = Literal[
-    "tv", "channelwise", "anisotropic", "nuclear", "lumachroma", "huber", "tgv", "h1", "biharmonic"
+    "tv",
+    "channelwise",
+    "anisotropic",
+    "nuclear",
+    "lumachroma",
+    "huber",
+    "tgv",
+    "h1",
+    "biharmonic",
+    "learned",
 ]
 RuleName = Literal["auto", "discrepancy", "local", "bregman", "dual-norm", "hierarchical"]
 DecompositionName = Literal["meyer", "osv", "l1", "g1", "stripes"]

@@ -14,7 +14,7 @@ from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from torchtv.extend import whole
+from torchtv.extend import Prior, whole
 from torchtv.typing import PathLike
 from unrolled.learned import Learned
 from unrolled.prior import FilterBank
@@ -146,7 +146,11 @@ def _has_peaked(history: History) -> bool:
 def _optimisers(net: nn.Module, learning_rate: float, filter_rate: float) -> list[Optimizer]:
     if not (0 < learning_rate < math.inf and 0 < filter_rate < math.inf):
         raise ValueError(f"learning rates must be positive, not {learning_rate} and {filter_rate}")
-    banks = {module.filters for module in net.modules() if isinstance(module, FilterBank)}
+    banks: set[Tensor] = {
+        module.filters for module in net.modules() if isinstance(module, FilterBank)
+    }
+    layers = [m for prior in net.modules() if isinstance(prior, Prior) for m in prior.modules()]
+    banks |= {layer.weight for layer in layers if isinstance(layer, nn.Conv2d)}
     free = [p for p in net.parameters() if p.requires_grad]
     if not free:
         raise ValueError("net has no parameter that requires a gradient: call requires_grad_()")

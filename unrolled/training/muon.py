@@ -15,12 +15,15 @@ _ITERATIONS = 5
 class Muon(torch.optim.Optimizer):
     """Each matrix moves by about `lr / 5` an entry, equally along all its singular directions.
 
+    A parameter of more axes is the matrix of its first against the rest.
+
     `torch.optim.Muon` orthogonalises in bfloat16, which turns the rounding differences between
     one process and several into different weights. This one keeps the parameters' precision.
     """
 
-    def __init__(self, matrices: Iterable[nn.Parameter], lr: float) -> None:
+    def __init__(self, matrices: Iterable[nn.Parameter], lr: float, decay: float = _DECAY) -> None:
         super().__init__(matrices, {"lr": lr})
+        self.decay = decay
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
@@ -30,9 +33,10 @@ class Muon(torch.optim.Optimizer):
                     continue
                 momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
                 momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
-                update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM))
-                matrix.mul_(1 - group["lr"] * _DECAY)
-                matrix.sub_(update, alpha=group["lr"] * math.sqrt(max(matrix.shape)) / 5)
+                update = _orthogonalise(matrix.grad.lerp(momentum, _MOMENTUM).flatten(1))
+                matrix.mul_(1 - group["lr"] * self.decay)
+                length = group["lr"] * math.sqrt(max(update.shape)) / 5
+                matrix.sub_(update.reshape(matrix.shape), alpha=length)
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:

@@ -1,0 +1,158 @@
+"""Half-quadratic splitting from a convex result: data steps, with a denoiser between them.
+
+Its level falls and the data step stiffens as it goes (Zhang et al., "Plug-and-play image
+restoration with deep denoiser prior", 2022). The convex problem's weight stands for the noise, so
+whatever chose it has already allowed for correlated noise and for an error in the psf.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtv._base.tensors import abs2, per_image, safe_sqrt
+from torchtv.functionals.distances import Distance
+from torchtv.learned.fits import least_squares, mean_curvature
+from torchtv.learned.network import ANY_NOISE, FIRST_STEP, PACE, PLANES, STEPS
+from torchtv.learned.prior import Prior, Shown, View
+from torchtv.noise.local import local_mean
+from torchtv.operators.select import Identity
+from torchtv.problem import Problem, Term
+from torchtv.solvers.parts.data_step import FitProx
+
+CONJUGATE_GRADIENTS = 8
+
+_USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and the fit's curvature
+_EXACT = 3e-5  # the same, for samples that must be kept
+
+# For a network that knows white noise only: its levels over the range, and the last stiffness.
+_FIRST_LEVEL, _FIRST_LEVEL_IF_EXACT, _LAST_LEVEL, _STIFFNESS = 0.06, 0.1, 0.02, 90.0
+
+_RADIUS = 5  # of each of the two means that give a residual's level
+_LEFT = 1.15  # a good convex result leaves some of the noise in
+
+
+def residual_level(residual: Tensor, known: Tensor | None, *, is_shared: bool) -> Tensor:
+    """The noise's deviation around each sample, in either part of a complex one."""
+
+    def around(values: Tensor) -> Tensor:
+        values = values.mean(1, keepdim=True) if is_shared else values
+        sheets = values.reshape(-1, 1, *values.shape[-2:])
+        return local_mean(local_mean(sheets, _RADIUS), _RADIUS).reshape(values.shape)
+
+    squares = around(abs2(residual)) / (1 + residual.is_complex())
+    if known is not None:
+        squares = squares / around(known.to(squares)).clamp_min(1e-3)
+    return _LEFT * safe_sqrt(squares)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """All that the steps need to know of a solved problem.
+
+    Attributes:
+        start: The convex result, as the problem's unknowns.
+        weight: Its weight, for pixels of unit size.
+        scale: Each image's range.
+    """
+
+    problem: Problem
+    start: Tensor
+    weight: Tensor
+    scale: Tensor
+    view: View
+
+    def with_prior(self, prior: Prior, report: Callable[[Tensor], None]) -> Tensor:
+        """The shipped network's steps, through which it was trained."""
+        rows = PACE * prior.schedule.to(self.weight)
+        kind = list(PLANES).index(self.view.kind(self.start))
+        logs = rows[:, 0] + rows[:, 2] * self._is_exact + rows[:, 3] * self.start.is_complex()
+        pairs = zip(logs + rows[:, 4 + kind], rows[:, 1], strict=True)
+        factors = [(log + power * self._noise).exp() for log, power in pairs]
+
+        def denoise(step: int, x: Tensor, hint: Tensor, stiffness: Tensor) -> Tensor:
+            shown = Shown(x, self._range * factors[step], hint, self._trust(stiffness))
+            return prior.denoised(
+                shown, FIRST_STEP + step, replace(self.view, is_transposed=step % 2 == 1)
+            )
+
+        return self._run(denoise, factors[STEPS:], report)
+
+    def in_one_step(self, prior: Prior, strength: float) -> Tensor:
+        """For plain denoising: the network sees the data, and what the convex result took away."""
+        data, confidence = self.problem.target, self.problem.distance.confidence
+        known = None if confidence is None else (confidence > 0).expand(data.shape)
+        data = data if known is None else data.where(known, self.start)
+        level = residual_level(data - self.start, known, is_shared=self.view.is_colour(data))
+        clean = prior.denoised(
+            Shown(data, strength * level, data - self.start), ANY_NOISE, self.view
+        )
+        clean = clean if known is None else clean.where(known, self.start)
+        return self.problem.within_bounds(self.problem.distance.keep_exact(clean))
+
+    def with_denoiser(
+        self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
+    ) -> Tensor:
+        first = _FIRST_LEVEL_IF_EXACT if self._is_exact else _FIRST_LEVEL
+        falls = [(first / _LAST_LEVEL) ** (1 - (k + 1) / steps) for k in range(steps)]
+        noise = self._noise.expand(len(self.start), *self._noise.shape[1:]).flatten(1).mean(1)
+        last = _LAST_LEVEL * self.scale * (noise / 4).exp()
+        stiffness = _STIFFNESS * per_image((-noise / 4).exp(), self.start)
+
+        def denoise(step: int, x: Tensor, *_: Tensor) -> Tensor:
+            return net(x, sigma=falls[step] * last)
+
+        return self._run(denoise, [stiffness / fall**2 for fall in (*falls, 0.7)], report)
+
+    def _run(
+        self,
+        denoise: Callable[[int, Tensor, Tensor, Tensor], Tensor],
+        stiffnesses: list[Tensor],
+        report: Callable[[Tensor], None],
+    ) -> Tensor:
+        problem, x, z = self.problem, self.start, self.start
+        is_direct = isinstance(problem.fit.operator, Identity) or self.weight.shape[2:].numel() == 1
+        fit = problem.fit if is_direct and problem.fit.has_prox(x) else self._fit
+        prox = FitProx(fit, x, CONJUGATE_GRADIENTS)
+        unit = (self.weight / self._range).maximum(_EXACT / 100 * self._curvature)
+        for step, factor in enumerate(stiffnesses[:-1]):
+            x = prox(z, factor * unit, x)
+            z = problem.within_bounds(denoise(step, x, x - z, factor * unit))
+            report(z)
+        return problem.within_bounds(prox(z, stiffnesses[-1] * unit, x))
+
+    @cached_property
+    def _fit(self) -> Term:
+        stiff = self.weight.flatten(1).amax(1) / (_EXACT * self.scale)
+        return least_squares(self.problem.fit, self.start, stiff)
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        return per_image(mean_curvature(self._fit, self.start), self.start)
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        """The logarithm of the weight over a usual one."""
+        if self._is_exact:
+            return torch.zeros_like(self._range)
+        ratio = self.weight / (self._range * self._curvature)
+        return (ratio.clamp(_FAINTEST, _LOUDEST) / _USUAL).log()
+
+    @property
+    def _range(self) -> Tensor:
+        return per_image(self.scale, self.start)
+
+    @property
+    def _is_exact(self) -> bool:
+        f = self.problem.fit.functional
+        return isinstance(f, Distance) and f.has_exact
+
+    def _trust(self, stiffness: Tensor) -> Tensor | None:
+        """Where each pixel has a sample of its own, the share of it in the data step's result."""
+        if not isinstance(self.problem.fit.operator, Identity):
+            return None
+        confidence = self._fit.holding(Distance).confidence
+        curvature = 1 if confidence is None else confidence.square()
+        return curvature / (curvature + stiffness)

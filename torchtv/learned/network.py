@@ -1,0 +1,155 @@
+"""The prior's network. It sees detail over the noise's level, and answers in units of that level.
+
+So its answer follows the data's scale, ignores its offset, and vanishes with the level.
+"""
+
+from functools import partial
+from typing import Literal, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+Kind = Literal["grey", "colour", "slab"]
+PLANES: dict[Kind, int] = {"grey": 1, "colour": 3, "slab": 5}
+"""Colour is a luminance and two chrominances. A slab is a slice and then its four neighbours."""
+
+STRIDE, REACH = 8, 48
+"""The coarsest cell's side, and the pixels beyond which nothing has a visible effect."""
+
+ANY_NOISE, WHITE, FIRST_STEP, STEPS = 0, 1, 2, 4
+"""Its roles: any noise, after a convex result; white noise; each step of the iteration."""
+
+PACE = 3.0
+"""Logarithms are held over this, so that they learn faster than the filters."""
+
+_FINE, _COARSE, _STAGES = 40, 48, 4
+_LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
+
+
+def _filters(inputs: int, outputs: int, side: int, gain: float) -> nn.Conv2d:
+    """With no bias. An even `side` halves the size."""
+    layer = nn.Conv2d(inputs, outputs, side, 2 - side % 2, (side - 1) // 2, bias=False)
+    nn.init.normal_(layer.weight, 0, gain / (side * inputs**0.5))
+    return layer
+
+
+class _Shrinkage(nn.Module):
+    """p − V max(U p − thresholds, 0). Each kind and each role has thresholds and gains to add."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.detect, self.shrink = _filters(width, width, 3, 1), _filters(width, width, 3, 0.5)
+        self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width) / PACE)
+        self.tuning = nn.Parameter(torch.zeros(len(PLANES) + FIRST_STEP + STEPS, 2, width))
+
+    def forward(self, p: Tensor, rows: tuple[int, int]) -> Tensor:
+        shifts, gains = self.tuning[rows[0]] + self.tuning[rows[1]]
+        thresholds = (PACE * (self.log_thresholds + shifts)).exp()
+        filters = self.detect.weight * gains.exp()[:, None, None, None]
+        return p - self.shrink(F.conv2d(p, filters, -thresholds, padding=1).relu_())
+
+
+class _End(nn.Module):
+    """Filters between an image's blocks and the responses. All kinds share the first plane's.
+
+    So what one kind learns, the others gain.
+    """
+
+    def __init__(self, width: int, gain: float, kinds: tuple[Kind, ...], *, writes: bool) -> None:
+        super().__init__()
+        self.axis = 0 if writes else 1
+
+        def bank(planes: int, gain: float) -> nn.Conv2d:
+            sides = (width, 4 * planes) if writes else (4 * planes, width)
+            return _filters(*sides, 3, gain)
+
+        self.first = bank(1, gain)
+        self.others = nn.ModuleDict({kind: bank(PLANES[kind] - 1, gain / 2) for kind in kinds})
+
+    def forward(self, x: Tensor, kind: Kind) -> Tensor:
+        banks = [self.first, self.others[kind]] if kind in self.others else [self.first]
+        filters = torch.cat([cast(nn.Conv2d, bank).weight for bank in banks], self.axis)
+        return F.conv2d(_last(x), filters, padding=1)
+
+
+class Network(nn.Module):
+    """Stages that each filter the estimate, shrink the responses and correct the estimate.
+
+    They work on blocks of 2 × 2 pixels. After the first, two coarser scales add what they see.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        reading = partial(_End, writes=False)
+        self.analysis = nn.ModuleList([reading(_FINE, 0.5, ("colour", "slab"))])
+        self.analysis.extend(reading(_FINE, 0.5, ("colour",)) for _ in range(_STAGES - 1))
+        self.synthesis = nn.ModuleList(
+            _End(_FINE, 0.02, ("colour",), writes=True) for _ in range(_STAGES)
+        )
+        self.overview = nn.ModuleList(reading(_COARSE, 0.5, ("colour", "slab")) for _ in range(2))
+        self.hint, self.trust = (reading(_FINE, 0, ("colour",)) for _ in range(2))
+        self.fine = nn.ModuleList(_Shrinkage(_FINE) for _ in range(_STAGES))
+        self.coarse = nn.ModuleList(_Shrinkage(_COARSE) for _ in range(4))
+        self.down = nn.ModuleList(_filters(n, _COARSE, 2, 0.5) for n in (_FINE, _COARSE))
+        self.up = nn.ModuleList(_filters(_COARSE, 4 * n, 1, 0.3) for n in (_FINE, _COARSE))
+
+    def forward(
+        self,
+        planes: Tensor,
+        level: Tensor,
+        kind: Kind,
+        role: int,
+        hint: Tensor | None = None,
+        trust: Tensor | None = None,
+    ) -> Tensor:
+        """The error in `(N, planes, H, W)`, or a slab's first, over its `(N, 1, H, W)` level.
+
+        The sides are multiples of `STRIDE`. `hint` is the planes less the last clean estimate, and
+        `trust` how far the data step follows each sample's own measurement, from 0 to 1.
+        """
+        rows, pyramid = (list(PLANES).index(kind), len(PLANES) + role), []
+        for scale in range(3):
+            level = F.avg_pool2d(level, 2)
+            detail = _detail(_blocks(planes), is_shared=kind == "slab") * (2**scale / level)
+            damping = (1 + _around(detail.square().mean(1, keepdim=True)) / _LOUDEST**2).rsqrt()
+            pyramid.append((damping * detail, damping, level))
+            planes = F.avg_pool2d(planes, 2)
+        (detail, damping, level), (half, *_), (quarter, *_) = pyramid
+
+        p = self.analysis[0](detail, kind)
+        if hint is not None:
+            p = p + self.hint(_blocks(hint) * (damping / level), kind)
+        if trust is not None:
+            p = p + self.trust(_blocks(trust), kind)
+        p = self.fine[0](p, rows)
+        q = self.coarse[0](self.down[0](p) + self.overview[0](half, kind), rows)
+        r = self.coarse[1](self.down[1](q) + self.overview[1](quarter, kind), rows)
+        q = self.coarse[3](q + F.pixel_shuffle(self.up[1](self.coarse[2](r, rows)), 2), rows)
+        p = p + F.pixel_shuffle(self.up[0](q), 2)
+
+        detail, error = detail[:, :4] if kind == "slab" else detail, self.synthesis[0](p, kind)
+        for stage in range(1, _STAGES):
+            left = detail - damping * _detail(error)
+            p = self.fine[stage](p + self.analysis[stage](left, kind), rows)
+            error = error + self.synthesis[stage](p, kind)
+        return F.pixel_shuffle(error.contiguous(), 2)
+
+
+def _blocks(planes: Tensor) -> Tensor:
+    return _last(F.pixel_unshuffle(planes, 2))
+
+
+def _detail(blocks: Tensor, *, is_shared: bool = False) -> Tensor:
+    """Blocks less the mean of the 3 × 3 around: of their own plane, or of all planes."""
+    pixels = blocks.movedim(1, -1).unflatten(-1, (1, -1) if is_shared else (-1, 4))
+    mean = _around(pixels.mean(-1).movedim(-1, 1)).movedim(1, -1)
+    return (pixels - mean[..., None]).flatten(-2).movedim(-1, 1)
+
+
+def _around(x: Tensor) -> Tensor:
+    return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
+
+
+def _last(tensor: Tensor) -> Tensor:
+    return tensor.contiguous(memory_format=torch.channels_last)

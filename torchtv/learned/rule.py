@@ -1,0 +1,193 @@
+"""The learned prior as a rule around the task's own, so that the one pipeline serves it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchtv._base.tensors import in_transform, per_image
+from torchtv._base.warnings import DataWarning, warn
+from torchtv.calls.batches import EachRule
+from torchtv.calls.job import Job, Outcome, WeightRule
+from torchtv.functionals import Penalty
+from torchtv.functionals.balls import Ball
+from torchtv.learned.fits import KNOWN
+from torchtv.learned.from_sigma import FromSigma
+from torchtv.learned.iteration import Iteration
+from torchtv.learned.network import STEPS, STRIDE, WHITE
+from torchtv.learned.prior import Prior, Shown, View
+from torchtv.models.plug_and_play import Learned
+from torchtv.models.regularizers import Channelwise, Regularizer
+from torchtv.operators import Gradient
+from torchtv.problem import Problem
+from torchtv.solvers import Solution
+from torchtv.weights.auto.networks import shipped
+
+_BENDING = 0.05  # times the range: the weight that smooths about as much as a bending of 1
+
+
+class _State(NamedTuple):
+    x: Tensor
+
+
+def with_prior(job: Job, rule: WeightRule) -> tuple[Job, WeightRule]:
+    """The convex job, and the rule that improves on its result if the call asks for a prior."""
+    prior = job.options.prior
+    if prior is None:
+        return job, rule
+    job = job.with_options(prior=None)
+    if _is_made(rule):
+        return job, rule
+    if job.options.ndim == 1 and prior.net is None:
+        warn_of_fallback("knows images and volumes, and not signals")
+        return job, rule
+    return job, Improved(rule, prior)
+
+
+def keywords_for(
+    prior: Prior,
+    *,
+    searches: bool,
+    finish: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+) -> dict[str, object]:
+    """The keywords with which a task runs your own `Prior`.
+
+    With `searches`, the call is as with `regularizer="learned"`. Without, the first result's weight
+    follows from `sigma`, which is quicker and passes gradients to it. Then
+    `finish(noisy, result, sigma)` ends the denoising of `(N, 1, H, W)` grey planes.
+    """
+    if searches and not (in_transform() or torch.compiler.is_compiling()):
+        return {"regularizer": Learned(prior)}
+    return {"weight": Improved(FromSigma(), Learned(prior), finish=finish)}
+
+
+def _is_made(rule: WeightRule) -> bool:
+    """Whether it is the `info.rule` of a learned result."""
+    return isinstance(rule.rules[0] if isinstance(rule, EachRule) else rule, Improved)
+
+
+def warn_of_fallback(reason: str) -> None:
+    warn(f"the learned prior {reason}, so this is the total-variation result", DataWarning)
+
+
+@dataclass(frozen=True)
+class Improved(WeightRule):
+    """Solve as `rule` does, and improve on that.
+
+    Attributes:
+        scale: The whole image's range, where the job is a tile.
+        finish: A last step on grey planes under white noise: `finish(noisy, result, sigma)`.
+    """
+
+    rule: WeightRule
+    prior: Learned
+    scale: float | None = None
+    finish: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+
+    reads_data = property(lambda self: self.rule.reads_data)  # type: ignore[assignment]
+    is_local = property(lambda self: self.rule.is_local)  # type: ignore[assignment]
+    takes_one_image = property(lambda self: self.rule.takes_one_image)  # type: ignore[assignment]
+    takes_strength = property(lambda self: self.rule.takes_strength)  # type: ignore[assignment]
+    block = property(lambda self: math.lcm(self.rule.block, STRIDE))  # type: ignore[assignment]
+
+    def for_image(self, job: Job, index: int) -> "Improved":
+        return replace(self, rule=self.rule.for_image(job, index))
+
+    def choose(self, job: Job) -> "Improved":
+        return replace(self, rule=self.rule.choose(job))
+
+    def solve(self, job: Job) -> Outcome:
+        rule = self.rule
+        if isinstance(rule, FromSigma):
+            if job.is_denoising:
+                return self._under_white_noise(job, rule.level(job))
+            rule = replace(rule, scale=self.scale)
+        outcome = self._improved(job, rule.solve(job))
+        start = cast(
+            Regularizer | None, outcome.settings.get("regularizer", job.options.regularizer)
+        )
+        prior = replace(self.prior, strength=self.prior.strength * job.options.strength)
+        settings = outcome.settings | {"regularizer": replace(prior, start=start)}
+        extras = dict(outcome.extras)
+        if "rule" in extras:
+            extras["rule"] = Improved(extras["rule"], prior)
+        return replace(outcome, settings=settings, extras=extras)
+
+    def _under_white_noise(self, job: Job, sigma: Tensor) -> Outcome:
+        """One pass of the network, which needs no first result."""
+        problem, view = job.problem(0.0), _view(job, {})
+        x, level, net = job.data, per_image(sigma, job.data), self._net(job.data)
+        if (confidence := problem.distance.confidence) is not None:
+            level = level / torch.where(confidence > 0, confidence, 1)
+        if job.options.max_iter != 0:
+            x = cast(Prior, net).denoised(Shown(x, level), WHITE, view)
+            if self.finish is not None and view.kind(x) == "grey":
+                planes = (
+                    v.expand_as(x).reshape(-1, 1, *x.shape[-2:]) for v in (job.data, x, level)
+                )
+                noisy, pilot, levels = planes
+                x = self.finish(noisy, pilot, levels.mean((2, 3), keepdim=True)).view_as(x)
+        is_done = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        solution = Solution(x, _State(x), is_done, is_done.long(), [[]] * len(x), problem, None, x)
+        return Outcome(solution, None, sigma.detach())
+
+    def _improved(self, job: Job, first: Outcome) -> Outcome:
+        problem, start, net = first.solution.problem, first.solution.x, self._net(job.data)
+        if job.options.max_iter == 0:
+            return first
+        if reason := _objection(problem):
+            warn_of_fallback(reason)
+            return first
+        scale = problem.scale() if self.scale is None else start.real.new_full([1], self.scale)
+        scale = scale.expand(len(start))
+        pixel = math.prod(Gradient(start.ndim - 2, job.options.spacing).spacing[-2:]) ** 0.5
+        weight = problem.penalty.weight / pixel
+        if problem.smooth is not None:
+            weight = weight + _BENDING * problem.smooth.holding(Penalty).weight * per_image(
+                scale, start
+            )
+        iteration = Iteration(problem, start, weight, scale, _view(job, first.settings))
+        if not isinstance(net, Prior):
+            steps = self.prior.steps
+            x = iteration.with_denoiser(net, steps, _reporter(job))
+        elif job.is_denoising and job.options.noise in ("gaussian", "poisson"):
+            x, steps = iteration.in_one_step(net, self.prior.strength * job.options.strength), 1
+        else:
+            x, steps = iteration.with_prior(net, _reporter(job)), STEPS
+        counts = first.solution.iterations + steps
+        solution = replace(
+            first.solution, result=problem.output(x), x=x, duals=None, iterations=counts
+        )
+        return replace(first, solution=solution)
+
+    def _net(self, like: Tensor) -> Callable[..., Tensor]:
+        return shipped(Prior, like.device).eval() if self.prior.net is None else self.prior.net
+
+
+def _objection(problem: Problem) -> str | None:
+    fit, first = problem.fit.functional, problem.penalties[0].functional
+    if isinstance(fit, Ball):
+        return "takes a weight, and no bound on the residual"
+    if not (isinstance(fit, KNOWN) and isinstance(first, Penalty)):
+        return "does not know this model"
+    return None
+
+
+def _view(job: Job, settings: dict[str, object]) -> View:
+    start = settings.get("regularizer", job.options.regularizer)
+    is_apart = start == "channelwise" or isinstance(start, Channelwise)
+    sensor = getattr(job.model, "keywords", {}).get("pattern")
+    if sensor is None or job.period != (2, 2):
+        return View(is_apart, job.to_rgb)
+    return View(is_apart, origin=divmod(int(sensor.sensitivities[0].argmax()), 2))
+
+
+def _reporter(job: Job) -> Callable[[Tensor], None]:
+    def report(x: Tensor) -> None:
+        if job.options.callback:
+            job.options.callback(_State(x))
+
+    return report
