@@ -44,7 +44,7 @@ def speed(data: Path) -> Iterator[str]:
     for is_grey in (True, False):
         ground = np.tile(_picture(data / "kodak" / "05.png", is_grey), (1, 3, 2))
         frames = torch.from_numpy(bursts.burst(ground, quick.either(512, 32), 0).frames)
-        torchtv.combine(frames[:4, :, :32, :32], zoom=2, tol=0, max_iter=2)  # loads the kernels
+        torchtv.combine(frames[:4, :, :96, :96], zoom=2, tol=0, max_iter=2)  # loads the kernels
         began = time.perf_counter()
         steps = int(torchtv.combine(frames, zoom=2, return_info=True)[1].iterations)
         yield f"| {tuple(frames.shape)} | {time.perf_counter() - began:.1f} s, {steps} steps | |"
