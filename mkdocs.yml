@@ -66,12 +66,18 @@ nav:
       - users/mri.md
       - users/ct.md
       - users/surveys.md
-      - users/learned-prior.md
-      - users/learning.md
       - users/command-line.md
       - users/large-images.md
       - users/gpu.md
       - users/ecosystem.md
+  - Learning:
+      - users/learning.md
+      - users/learned-prior.md
+      - users/tuning.md
+      - users/training.md
+      - users/no-ground-truth.md
+      - users/unrolled-solvers.md
+      - users/instruments.md
   - Concepts:
       - concepts/conventions.md
       - concepts/regularisers.md
