@@ -4,9 +4,10 @@ from torch import nn
 
 import unrolled
 from torchtv import models, psf
-from torchtv.operators import Blur, CartesianFourier, Mask, Radon
+from torchtv.operators import Blur, CartesianFourier, Linear, Mask, Radon
 from unrolled.degradations import Measured, SelfSupervised
 from unrolled.training.examples import seeded, stacks
+from unrolled.training.scoring import batch_loss, log_error
 
 SIZE = (16, 16)
 LINES = torch.arange(16) % 4 != 1
@@ -110,6 +111,17 @@ def test_equivariance_asks_for_the_nets_own_image_turned():
             1
         ]
         assert ((result - target).abs().max() < 0.2) == is_round
+
+
+def test_an_operator_for_single_images_is_never_given_a_batch():
+    matrix = torch.randn(30, 36)
+    operator = Linear(lambda u: matrix @ u.flatten(), lambda y: (matrix.T @ y).view(6, 6))
+    examples = unrolled.Measurements([(operator(torch.rand(6, 6)), operator)], sigma=0.1)
+    net, batch = (
+        unrolled.Unrolled(models.restoring, 1, weight=0.1),
+        [examples[0, k] for k in (0, 1)],
+    )
+    assert batch_loss(net, net, examples, stacks(batch), log_error).isfinite()
 
 
 def test_of_one_scan_training_never_sees_the_samples_that_validate():

@@ -29,13 +29,14 @@ class _Scan:
     """One image's data, `(1, ...)`, in groups of samples that are hidden together.
 
     Attributes:
+        operator: Gives it. One that takes no batch is wrapped anew, so that no examples share it.
         usable: Whether each group may be shown. It broadcasts onto the data.
         hideable: Whether each may be hidden.
         hides_all: Whether all of those are hidden each time, and no random part.
     """
 
     data: Tensor
-    operator: Operator
+    operator: Callable[[], Operator]
     sigma: Tensor
     usable: Tensor
     hideable: Tensor
@@ -100,9 +101,9 @@ class Measurements(Source):
             data = as_finite(data, f"scan {number}").detach()
             batch, operator = _batched(data, operators[id(given)], ndim)
             images += [(number, own, operator) for own in batch.split(1)]
-        groups = [_groups(own, operator, axis, f"scan {n}") for n, own, operator in images]
+        groups = [_groups(own, operator(), axis, f"scan {n}") for n, own, operator in images]
         if sigma is None:
-            levels = _estimated([image[1:] for image in images], ndim)
+            levels = _estimated([(own, operator()) for _, own, operator in images], ndim)
         else:
             levels = _given(sigma, len(scans))[[number for number, *_ in images]]
         self._scans = [
@@ -115,7 +116,7 @@ class Measurements(Source):
         hidden = scan.hidden(uniform(*_HIDDEN))
         parts = {"shown": (scan.usable & ~hidden)[0], "hidden": hidden[0]}
         chance = {"seed": torch.randint(2**31, ())}
-        return Example((scan.data[0], scan.operator), scan.sigma, scan.data[0], parts | chance)
+        return Example((scan.data[0], scan.operator()), scan.sigma, scan.data[0], parts | chance)
 
     def fingerprint(self) -> str:
         first = self[0, 0]
@@ -169,7 +170,7 @@ def _given(sigma: ArrayLike, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def _batched(data: Tensor, operator: Operator, ndim: int) -> tuple[Tensor, Operator]:
+def _batched(data: Tensor, operator: Operator, ndim: int) -> tuple[Tensor, Callable[[], Operator]]:
     """The data with the leading axes that make its image `(B, C, *size)`, and their operator."""
     image = operator.adjoint(data)
     missing = ndim + 2 - image.ndim
@@ -177,7 +178,7 @@ def _batched(data: Tensor, operator: Operator, ndim: int) -> tuple[Tensor, Opera
         raise ValueError(
             f"operator.H(data) has shape {tuple(image.shape)}, which is no image with ndim={ndim}"
         )
-    return data[(None,) * missing], on_batches(operator, missing) if missing else operator
+    return data[(None,) * missing], lambda: on_batches(operator, missing) if missing else operator
 
 
 def _estimated(scans: Sequence[tuple[Tensor, Operator]], ndim: int) -> Tensor:

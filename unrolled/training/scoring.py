@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from unrolled.learned import Denoiser
 from unrolled.training.examples import Example, Pair, Source, stacks
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -66,7 +67,10 @@ def score(net: nn.Module, examples: Source, batch_size: int) -> float:
 def _pairs(
     parallel: nn.Module, net: nn.Module, examples: Source, batch: list[Example]
 ) -> Iterator[list[Pair]]:
-    like, named = next(net.parameters()), inspect.signature(net.forward).parameters
+    like = next(net.parameters())
+    # To the shipped denoiser a sigma means white noise. It reads real noise for itself.
+    is_blind = isinstance(net, Denoiser) and net.is_shipped and not examples.has_truth
+    takes_sigma = "sigma" in inspect.signature(net.forward).parameters and not is_blind
     # Processes differ in their numbers of stacks, and each must call its wrapper exactly once.
     calls = iter([parallel])
 
@@ -74,7 +78,7 @@ def _pairs(
         return _as(like, value) if isinstance(value, Tensor) else value
 
     def predict(stack: Example) -> Tensor:
-        level = {"sigma": stack.sigma} if "sigma" in named else {}
+        level = {"sigma": stack.sigma} if takes_sigma else {}
         return next(calls, net)(*stack.inputs, **{**stack.keywords, **level})
 
     for inputs, sigma, target, keywords in batch:
