@@ -1,7 +1,7 @@
 """Train networks for a fixed time, with and without ground truth, and score them on unseen images.
 
     pip install ".[peers]"
-    python scripts/benchmark_training.py DATA [JOB[:RUN,RUN] ...] [--minutes M]
+    python scripts/benchmark_training.py DATA [JOB[:RUN,RUN] ...] [--minutes M] [--pretrained]
 
 The jobs are mri, ct, volume and frames. DATA holds the sets that docs/benchmarks.md lists. Each row
 gives the mean PSNR, its gain over total variation, and the least gain of any image.
@@ -33,11 +33,12 @@ RUNS = {
 }
 
 _SCANS, _TRIAL_STEPS = 300, 10
+_FINE_TUNING = {"batch_size": 2, "filter_rate": 0.001}
 
 
 def train_for(minutes: float, net: nn.Module, examples: Source, **options: float) -> str:
     """Train for as many steps as a short trial says will fit, and tell how long that took."""
-    train = functools.partial(unrolled.train, **{"filter_rate": 0.01} | options)
+    train = functools.partial(unrolled.train, **options)
     steps = 1
     if quick.either(True, False):
         unchecked = copy.copy(examples)
@@ -66,7 +67,7 @@ def at_best_weight(scores: Callable[[float], Tensor], first: float) -> Tensor:
     return at(best)
 
 
-def measured(job: str, runs: list[str], data: Path, minutes: float) -> Iterator[str]:
+def measured(job: str, runs: list[str], data: Path, minutes: float, shipped: bool) -> Iterator[str]:
     torch.manual_seed(0)
     own: instruments.Instrument = getattr(instruments, job)(data)
     inputs, sigma, truth, keywords = collate(
@@ -83,25 +84,25 @@ def measured(job: str, runs: list[str], data: Path, minutes: float) -> Iterator[
     yield row(f"{job}: TV, converged, at its best weight", " | ", baseline, baseline)
     for run in runs:
         torch.manual_seed(0)
-        net: nn.Module = unrolled.untrained(
-            "restore", width=16, steps=quick.either(5, 1), ndim=ndim
-        )
-        source, options, told = examples, {}, {"sigma": sigma, **keywords}
+        net: nn.Module = unrolled.untrained("restore", width=16, ndim=ndim)
+        source, told = examples, {"sigma": sigma, **keywords}
+        options = {"batch_size": quick.either(own.batch_size, 1), "filter_rate": 0.01}
+        if shipped:
+            net, options = unrolled.pretrained("restore"), _FINE_TUNING
         if run == "MoDL":
-            net, options, told = instruments.MoDL(inputs[1], truth[:1]), {"learning_rate": 2e-3}, {}
+            net, told = instruments.MoDL(inputs[1], truth[:1]), {}
+            options = options | {"learning_rate": 2e-3}
         elif run != "supervised":
             drawn = (examples[0, place].inputs for place in range(quick.either(_SCANS, 1)))
             scans = [(scan[None], operator) for scan, operator in drawn]
             weight = float(run == "equivariant")
             source = unrolled.Measurements(scans, sigma=sigma[0], equivariance=weight)
-        effort = train_for(
-            minutes, net, source, batch_size=quick.either(own.batch_size, 1), **options
-        )
+        effort = train_for(minutes, net, source, **options)
         with torch.no_grad():
             yield row(f"{job}: {run}", effort, psnr(net(*inputs, **told), truth), baseline)
 
 
-def frames(_: str, runs: list[str], data: Path, minutes: float) -> Iterator[str]:
+def frames(_: str, runs: list[str], data: Path, minutes: float, shipped: bool) -> Iterator[str]:
     """Train on three noisy frames of each scene, and score the fourth against the scene's mean."""
     folder, part = data / "microscope-noise", quick.either(slice(None), slice(48))
     scenes = quick.some(sorted((folder / "reference").glob("*_1.png")))
@@ -118,9 +119,12 @@ def frames(_: str, runs: list[str], data: Path, minutes: float) -> Iterator[str]
     for run in runs:
         torch.manual_seed(0)
         net = unrolled.untrained("denoise", width=32, steps=quick.either(4, 1))
+        options = {"batch_size": 4}
+        if shipped:
+            net, options = unrolled.pretrained("denoise"), _FINE_TUNING
         degradation = SelfSupervised(repeated=None if run == "repeated" else False)
         examples = unrolled.Examples(noisy, unrolled.patches(quick.either(64, 16)), degradation)
-        effort = train_for(minutes, net, examples, batch_size=4, filter_rate=0.005)
+        effort = train_for(minutes, net, examples, **options)
         with torch.no_grad():
             scores = psnr(net(unseen), truth)
         yield row(f"frames: {run}", effort, scores, baseline)
@@ -135,6 +139,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("jobs", nargs="*", default=list(RUNS))
     parser.add_argument("--minutes", type=float, default=10.0, help="of CPU time, for each run")
+    parser.add_argument("--pretrained", action="store_true", help="start from the shipped prior")
     arguments = quick.parse(parser)
     torch.set_flush_denormal(True)
     print("| run | steps | CPU minutes | PSNR | gain | least gain |\n" + 6 * "|---" + "|")
@@ -143,7 +148,7 @@ def main() -> None:
         if job not in RUNS or not {*chosen} <= {*RUNS[job]}:
             parser.error(f"the jobs and their runs are {RUNS}")
         rows = frames if job == "frames" else measured
-        for line in rows(job, chosen, arguments.data, arguments.minutes):
+        for line in rows(job, chosen, arguments.data, arguments.minutes, arguments.pretrained):
             print(line, flush=True)
 
 
