@@ -90,6 +90,10 @@ CASES = {
         ),
         GREY,
     ),
+    "combine": lambda: (
+        partial(torchtv.combine, noisy(GREY.expand(3, 64, 64), 0.1), motion="none"),
+        GREY,
+    ),
     "dejpeg": lambda: (partial(torchtv.dejpeg, jpeg(COLOUR)), COLOUR),
     "k-space": lambda: (k_space(), COMPLEX),
     "ct": lambda: (
@@ -223,6 +227,7 @@ def test_gradients_are_those_of_finite_differences(task):
     [
         (partial(torchtv.denoise, GREY[0], ndim=1), "not signals"),
         (partial(torchtv.denoise, GREY[:16, :16], radius=0.5), "no bound"),
+        (partial(torchtv.denoise, GREY[:16, :16], "bregman"), "no bound"),
         (lambda **own: torchtv.decompose(GREY[:16, :16], "l1", **own)[0], "no cartoon"),
     ],
 )
@@ -248,6 +253,11 @@ def test_any_denoiser_improves_on_total_variation_by_the_same_iteration():
         task(), truth
     )
     assert len(levels) == 8 and levels == sorted(levels, reverse=True)
+
+
+def test_in_denoising_any_denoiser_is_applied_once_at_the_noises_level():
+    data, shrink = noisy(GREY, 0.05), torchtv.Denoiser(lambda x, sigma: (1 - sigma) * x)
+    torch.testing.assert_close(torchtv.denoise(data, regularizer=shrink, sigma=0.05), 0.95 * data)
 
 
 def test_the_data_step_solves_its_equations_under_maps():

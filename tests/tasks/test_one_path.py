@@ -85,7 +85,7 @@ def test_defaults_that_are_spelled_out_change_nothing(name, kind, channels, seed
 
 
 def test_a_large_photograph_is_known_by_its_keywords_values_and_warns_of_its_few_steps(monkeypatch):
-    monkeypatch.setattr(inspect.getmodule(torchtv.deblur), "_LARGE", 1000)
+    monkeypatch.setattr("torchtv.large.layout._LARGE", 1000)
     photo = Blur(torchtv.psf.disk(2.0), "reflect")(scene("blocks", 48, 1, 0))
     spelled = pickle.loads(pickle.dumps({"noise": "gaussian", "tol": 1e-3}))
     with pytest.warns(torchtv.ConvergenceWarning, match="18 steps"):

@@ -1,5 +1,6 @@
 """An image that is to be solved in tiles, in memory or in Dask, and the way back."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
@@ -12,6 +13,8 @@ from torchtv.calls.arrays import Layout, take_image
 from torchtv.calls.options import Options
 from torchtv.large.tiling import Tiles, is_lazy
 from torchtv.operators.base import check_broadcast
+
+_LARGE = 2**22  # pixels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +67,12 @@ class TiledLayout(Layout):
 def is_map(value: object) -> TypeGuard[Tensor]:
     """Whether a value that `TiledLayout.take_map` gave must be cut with the image."""
     return max(getattr(value, "shape", ())[2:], default=1) > 1
+
+
+def is_large(image: object) -> bool:
+    """Whether a picture has so many pixels that tiles serve better, and no gradient is wanted."""
+    pixels = math.prod(sorted(getattr(image, "shape", ()))[-2:])
+    return pixels > _LARGE and not getattr(image, "requires_grad", False)
 
 
 def take_tileable(

@@ -138,42 +138,48 @@ class Improved(WeightRule):
         problem, start, net = first.solution.problem, first.solution.x, self._net(job.data)
         if job.options.max_iter == 0:
             return first
-        if reason := _objection(problem):
+        if reason := _objection(first):
             warn_of_fallback(reason)
             return first
         scale = problem.scale() if self.scale is None else start.real.new_full([1], self.scale)
         scale = scale.expand(len(start))
-        pixel = math.prod(Gradient(start.ndim - 2, job.options.spacing).spacing[-2:]) ** 0.5
-        weight = problem.penalty.weight / pixel
-        if problem.smooth is not None:
-            weight = weight + _BENDING * problem.smooth.holding(Penalty).weight * per_image(
-                scale, start
-            )
-        iteration = Iteration(problem, start, weight, scale, _view(job, first.settings))
-        if not isinstance(net, Prior):
-            steps = self.prior.steps
-            x = iteration.with_denoiser(net, steps, _reporter(job))
-        elif job.is_denoising and job.options.noise in ("gaussian", "poisson"):
-            x, steps = iteration.in_one_step(net, self.prior.strength * job.options.strength), 1
+        view = _view(job, first.settings)
+        iteration = Iteration(problem, start, _weight(job, problem, scale), scale, view)
+        strength, report = self.prior.strength * job.options.strength, _reporter(job)
+        is_plain = job.is_denoising and job.options.noise in ("gaussian", "poisson")
+        if isinstance(net, Prior) and is_plain:
+            x, steps = iteration.in_one_step(net, strength), 1
+        elif isinstance(net, Prior):
+            x, steps = iteration.with_prior(net, report), STEPS
+        elif is_plain and problem.is_denoising:
+            x, steps = problem.within_bounds(net(problem.target, sigma=strength * job.sigma())), 1
         else:
-            x, steps = iteration.with_prior(net, _reporter(job)), STEPS
-        counts = first.solution.iterations + steps
-        solution = replace(
-            first.solution, result=problem.output(x), x=x, duals=None, iterations=counts
-        )
+            x, steps = iteration.with_denoiser(net, self.prior.steps, report), self.prior.steps
+        counts, result = first.solution.iterations + steps, problem.output(x)
+        solution = replace(first.solution, result=result, x=x, duals=None, iterations=counts)
         return replace(first, solution=solution)
 
     def _net(self, like: Tensor) -> Callable[..., Tensor]:
         return shipped(Prior, like.device).eval() if self.prior.net is None else self.prior.net
 
 
-def _objection(problem: Problem) -> str | None:
-    fit, first = problem.fit.functional, problem.penalties[0].functional
-    if isinstance(fit, Ball):
+def _objection(first: Outcome) -> str | None:
+    problem = first.solution.problem
+    if isinstance(problem.fit.functional, Ball) or first.extras.keys() & {"radius", "residuals"}:
         return "takes a weight, and no bound on the residual"
-    if not (isinstance(fit, KNOWN) and isinstance(first, Penalty)):
-        return "does not know this model"
-    return None
+    is_weighted = isinstance(problem.penalties[0].functional, Penalty)
+    return (
+        None
+        if is_weighted and isinstance(problem.fit.functional, KNOWN)
+        else "does not know this model"
+    )
+
+
+def _weight(job: Job, problem: Problem, scale: Tensor) -> Tensor:
+    """The problem's, for pixels of unit size, and with what its bending adds."""
+    pixel = math.prod(Gradient(problem.start.ndim - 2, job.options.spacing).spacing[-2:]) ** 0.5
+    bending = 0 if problem.smooth is None else problem.smooth.holding(Penalty).weight
+    return problem.penalty.weight / pixel + _BENDING * bending * per_image(scale, problem.start)
 
 
 def _view(job: Job, settings: dict[str, object]) -> View:

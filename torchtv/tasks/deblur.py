@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack, cast, overload
@@ -16,7 +15,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.files import policy
-from torchtv.large.layout import take_tileable
+from torchtv.large.layout import is_large, take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.operators import Gradient, Operator
 from torchtv.psf import named
@@ -34,7 +33,7 @@ from torchtv.typing import (
 from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.base import Weight
 
-_LARGE, _LARGE_STEPS = 2**22, 18  # a blind deblurring's pixels, and the steps that it then takes
+_LARGE_STEPS = 18  # of a large photograph's blind deblurring
 
 
 class _Keywords(TaskOptions, total=False):
@@ -174,8 +173,7 @@ def _is_large_photograph(image: ArrayLike, options: Options) -> bool:
     """Whether the model is the default one, on so many pixels that it is best solved in tiles."""
     model = options.regularizer, options.mu, options.radius, options.bounds, options.spacing
     is_plain = options.noise == "gaussian" and all(value is None for value in model)
-    pixels = math.prod(sorted(getattr(image, "shape", ()))[-2:])
-    return is_plain and pixels > _LARGE and not getattr(image, "requires_grad", False)
+    return is_plain and is_large(image)
 
 
 def _budget(options: Options) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torchtv.calls.info import Info
 from torchtv.calls.job import Job
 from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.files import policy
-from torchtv.large.layout import take_tileable
+from torchtv.large.layout import is_large, take_tileable
 from torchtv.large.tiling import Tiles
 from torchtv.tasks.pipeline import prepared, run
 from torchtv.typing import Array, ArrayLike
@@ -84,6 +84,9 @@ def denoise(
         algorithms", Physica D 60, 1992.
     """
     options = Options(**keywords)
+    is_free = isinstance(weight, str) and weight == "auto" and options.radius is None
+    if tile is None and options.prior is not None and is_free and is_large(image):
+        tile = Tiles()
     data, layout = take_tileable(image, "image", options, tile)
     period = (1,) * options.ndim
     job = Job(data, models.denoising, options, period=period, blurs_only=True, is_separable=True)
