@@ -11,7 +11,7 @@ import torchtv
 from simulator import cases
 from simulator.draws import Size, log_uniform, pick, white
 from simulator.scenes import Scenes
-from torchtv.learned.iteration import residual_level
+from torchtv.learned.denoising import residual_level
 from torchtv.learned.network import ANY_NOISE, PLANES, WHITE, Kind, Network
 from torchtv.weights.auto.predictor import opponent
 

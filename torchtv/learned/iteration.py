@@ -12,12 +12,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, per_image, safe_sqrt
+from torchtv._base.tensors import per_image
 from torchtv.functionals.distances import Distance
 from torchtv.learned.fits import least_squares, mean_curvature
-from torchtv.learned.network import ANY_NOISE, FIRST_STEP, PACE, PLANES, STEPS
+from torchtv.learned.network import FIRST_STEP, PACE, PLANES, STEPS
 from torchtv.learned.prior import Prior, Shown, View
-from torchtv.noise.local import local_mean
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
 from torchtv.solvers.parts.data_step import FitProx
@@ -29,23 +28,6 @@ _EXACT = 3e-5  # the same, for samples that must be kept
 
 # For a network that knows white noise only: its levels over the range, and the last stiffness.
 _FIRST_LEVEL, _FIRST_LEVEL_IF_EXACT, _LAST_LEVEL, _STIFFNESS = 0.06, 0.1, 0.02, 90.0
-
-_RADIUS = 5  # of each of the two means that give a residual's level
-_LEFT = 1.15  # a good convex result leaves some of the noise in
-
-
-def residual_level(residual: Tensor, known: Tensor | None, *, is_shared: bool) -> Tensor:
-    """The noise's deviation around each sample, in either part of a complex one."""
-
-    def around(values: Tensor) -> Tensor:
-        values = values.mean(1, keepdim=True) if is_shared else values
-        sheets = values.reshape(-1, 1, *values.shape[-2:])
-        return local_mean(local_mean(sheets, _RADIUS), _RADIUS).reshape(values.shape)
-
-    squares = around(abs2(residual)) / (1 + residual.is_complex())
-    if known is not None:
-        squares = squares / around(known.to(squares)).clamp_min(1e-3)
-    return _LEFT * safe_sqrt(squares)
 
 
 @dataclass(frozen=True)
@@ -79,18 +61,6 @@ class Iteration:
             )
 
         return self._run(denoise, factors[STEPS:], report)
-
-    def in_one_step(self, prior: Prior, strength: float) -> Tensor:
-        """For plain denoising: the network sees the data, and what the convex result took away."""
-        data, confidence = self.problem.target, self.problem.distance.confidence
-        known = None if confidence is None else (confidence > 0).expand(data.shape)
-        data = data if known is None else data.where(known, self.start)
-        level = residual_level(data - self.start, known, is_shared=self.view.is_colour(data))
-        clean = prior.denoised(
-            Shown(data, strength * level, data - self.start), ANY_NOISE, self.view
-        )
-        clean = clean if known is None else clean.where(known, self.start)
-        return self.problem.within_bounds(self.problem.distance.keep_exact(clean))
 
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]

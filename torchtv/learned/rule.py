@@ -14,6 +14,7 @@ from torchtv.calls.batches import EachRule
 from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.functionals import Penalty
 from torchtv.functionals.balls import Ball
+from torchtv.learned import denoising
 from torchtv.learned.fits import KNOWN
 from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
@@ -148,7 +149,7 @@ class Improved(WeightRule):
         strength, report = self.prior.strength * job.options.strength, _reporter(job)
         is_plain = job.is_denoising and job.options.noise in ("gaussian", "poisson")
         if isinstance(net, Prior) and is_plain:
-            x, steps = iteration.in_one_step(net, strength), 1
+            x, steps = denoising.improved(problem, start, net, view, strength), 2
         elif isinstance(net, Prior):
             x, steps = iteration.with_prior(net, report), STEPS
         elif is_plain and problem.is_denoising:
