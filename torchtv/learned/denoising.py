@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, safe_sqrt, tiny
+from torchtv._base.tensors import abs2, safe_sqrt
 from torchtv.learned.network import ANY_NOISE
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.noise.local import local_mean
@@ -26,8 +26,8 @@ def improved(problem: Problem, start: Tensor, prior: Prior, view: View, strength
     )
     first, second = (prior.denoised(shown, ANY_NOISE, own) for own in (view, turned))
     change = (first + second) / 2 - start
-    agreed, disputed = (_around(abs2(x), is_shared) for x in (change, first - second))
-    share = agreed / (agreed + disputed).clamp_min(tiny(level))
+    agreed, disputed = (_around(abs2(x / level), is_shared) for x in (change, first - second))
+    share = agreed / (agreed + disputed).clamp_min(1e-12)
     clean = start + change * (share if known is None else share * known)
     return problem.within_bounds(problem.distance.keep_exact(clean))
 
