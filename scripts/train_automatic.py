@@ -20,7 +20,7 @@ from torchtv.weights.auto import networks
 from torchtv.weights.auto.judge import Judge
 from torchtv.weights.auto.predictor import Predictor
 from training.judging import JudgeLoss, ladders
-from training.loop import train
+from training.loop import save, train
 from training.predicting import PredictorLoss, rough_gradients
 
 
@@ -34,6 +34,7 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=4e-3)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--average", type=Path, help="end at the mean with this earlier file")
     parser.add_argument("--out", type=Path, default=networks.FOLDER, help="a folder")
     a = quick.parse(parser)
     if a.quick:
@@ -54,6 +55,10 @@ def main() -> None:
         loss = JudgeLoss(network, ladders(scenes, rng, a.solving, a.ladders), rng)
     with warnings.catch_warnings(action="ignore"), rough_gradients():  # solves are cut short
         train(network, [loss], file, a.minutes, a.rate)
+    if a.average:  # the two err on different cases, and their mean on fewer
+        earlier = load_file(a.average)
+        network.load_state_dict({k: (v + earlier[k]) / 2 for k, v in network.state_dict().items()})
+        save(network, file)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Whole problems: a call of a task, and the truth that scores it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 import torchtv
 from simulator import natural, noises
-from simulator.draws import Size, log_uniform, pick, shading, white
+from simulator.draws import Size, log_uniform, pick, shading, softened, white
 from simulator.instruments import Instrument
 from simulator.scenes import KINDS, VOLUME_KINDS, Scenes
 
@@ -63,6 +64,8 @@ def denoising(rng: Generator, scenes: Scenes, size: Size, channels: int = 1) -> 
     scene = pick(rng, KINDS if len(size) == 2 else VOLUME_KINDS)
     clean = scenes.draw(rng, scene, size, channels)
     noise = noise_for(rng, scene, clean.shape, noises.KINDS)
+    if noise == "camera" and rng.random() < 0.6:  # in dim light the lens is open, and soft
+        clean = softened(clean, log_uniform(rng, 0.7, 4))
     if channels == 2 and rng.random() < 0.7:  # the two parts of a complex image
         phase = log_uniform(rng, 0.3, 4) * shading(rng, size) + rng.uniform(0, 7)
         clean = (clean[:1] * np.stack([np.cos(phase), np.sin(phase)])).astype("f4")
@@ -78,10 +81,16 @@ def denoising(rng: Generator, scenes: Scenes, size: Size, channels: int = 1) -> 
 
 
 def observed(
-    rng: Generator, scenes: Scenes, instrument: Instrument, size: Size, channels: int = 1
+    rng: Generator,
+    scenes: Scenes,
+    instrument: Instrument,
+    size: Size,
+    channels: int = 1,
+    shares: Mapping[str, float] | None = None,
 ) -> Case:
-    """A scene as the instrument sees it, with noise."""
-    scene = pick(rng, KINDS if len(size) == 2 else VOLUME_KINDS | {"photograph": 0.3})
+    """A scene as the instrument sees it, with noise. `shares` replace those of some 2-D scenes."""
+    kinds = {**KINDS, **(shares or {})} if len(size) == 2 else VOLUME_KINDS | {"photograph": 0.3}
+    scene = pick(rng, kinds)
     whole = tuple(side + 2 * margin for side, margin in zip(size, instrument.margins, strict=True))
     clean = scenes.draw(rng, scene, whole, channels)
     frame = (slice(m, m + side) for side, m in zip(size, instrument.margins, strict=True))

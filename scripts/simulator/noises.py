@@ -131,8 +131,15 @@ def _photographed(rng: Generator, clean: Array) -> tuple[Array, Array]:
         scene = camera.polished(scene) if rng.random() < 0.65 else scene
         photons = log_uniform(rng, 150, 8000)
         pair = camera.photograph(scene, photons, reduces_noise=rng.random() < 0.6)
-    image, truth = (x if len(clean) == 3 else x.mean(0, keepdim=True) for x in pair)
-    return image.numpy(), truth.numpy()
+    image, truth = (x.numpy() for x in pair)
+    if rng.random() < 0.5:  # its noise reduction spares the coarsest noise, most of all in colour
+        blotches = softened(white(rng, image.shape), log_uniform(rng, 1.2, 5))
+        blotches -= rng.uniform(0, 0.8) * blotches.mean(0)
+        level = np.sqrt(softened(np.square(image - truth).mean(0), 5.0))
+        image = image + rng.uniform(0.2, 0.9) * level * blotches / blotches.std()
+        image = compressed(rng, image, int(rng.integers(90, 100)))
+    image, truth = (x if len(clean) == 3 else x.mean(0, keepdims=True) for x in (image, truth))
+    return image, truth
 
 
 def compressed(rng: Generator, image: Array, quality: int) -> Array:

@@ -21,17 +21,19 @@ from torchtv.models.regularizers import rounded_default
 from torchtv.weights.auto import judge, ladder
 from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.auto.judge import Judge
-from torchtv.weights.auto.ladder import RATIO, Rung
+from torchtv.weights.auto.ladder import RATIO, Ladder, Rung
 from torchtv.weights.auto.trial import Trial
 
 _BATCHES = {  # share, channels, size, scenes
-    "periodic": (48, 1, (64, 64), 5),
-    "framed": (22, 1, (64, 64), 4),
-    "colour": (6, 3, (64, 64), 3),
-    "volume": (3, 1, (12, 32, 32), 3),
-    "projections": (9, 1, (48, 48), 8),
-    "k-space": (6, 1, (48, 48), 4),
+    "periodic": (50, 1, (64, 64), 10),
+    "framed": (14, 1, (64, 64), 6),
+    "colour": (7, 3, (64, 64), 4),
+    "volume": (8, 1, (10, 32, 32), 4),
+    "zoom": (9, 1, (64, 64), 6),
+    "projections": (3, 1, (48, 48), 10),
+    "k-space": (5, 1, (48, 48), 8),
 }
+_SCENES = {"texture": 12, "collage": 9}  # more of those whose detail looks like ringing or noise
 _PIXELS = 24 * 64**2
 _PARTS = ("fields", "numbers", "energy", "signal")
 
@@ -52,10 +54,12 @@ def _trial(rng: Generator, scenes: Scenes, kind: str) -> tuple[Trial, Tensor]:
     _, channels, size, count = _BATCHES[kind]
     if kind in ("projections", "k-space"):
         instrument = instruments.scanner(rng, kind, size[0])
+    elif kind == "zoom":
+        instrument = instruments.coarse_sensor(rng)
     else:
         is_framed = kind == "framed" or (kind == "volume" and rng.random() < 0.3)
         instrument = instruments.lens(rng, len(size), periodic=not is_framed)
-    drawn = [cases.observed(rng, scenes, instrument, size, channels) for _ in range(count)]
+    drawn = [cases.observed(rng, scenes, instrument, size, channels, _SCENES) for _ in range(count)]
     data, truth = (torch.cat([getattr(c, part) for c in drawn]) for part in ("data", "truth"))
     try:
         cases.Case(
@@ -69,6 +73,7 @@ def _trial(rng: Generator, scenes: Scenes, kind: str) -> tuple[Trial, Tensor]:
 def _steps(rng: Generator, scenes: Scenes, kind: str) -> Iterator[list[Tensor]]:
     """Examples from one batch of ladders; most lie near the best weight."""
     trial, truth = _trial(rng, scenes, kind)
+    trials = Ladder(trial, trial.job.sigma() if trial.job.is_image else None)
 
     def examples(rungs: list[Rung], odds: Tensor, *, is_rounding: bool) -> list[Tensor]:
         ends = robust_range(rungs[1].image)
@@ -77,33 +82,31 @@ def _steps(rng: Generator, scenes: Scenes, kind: str) -> Iterator[list[Tensor]]:
         kept = torch.from_numpy(rng.random((len(odds), count))) < odds[:, None] * min(2 / count, 1)
         earlier, a, b, clean = (x[kept][:, None] for x in images)
         misfits = [r.misfit[:, None].expand_as(kept)[kept] for r in rungs]
-        fields, numbers = judge.evidence((earlier, a, b), misfits, is_rounding=is_rounding)
+        excess = rungs[2].excess[:, None].expand(-1, count, -1)[kept]
+        fields, numbers = judge.evidence((earlier, a, b), misfits, excess, is_rounding=is_rounding)
         unit = (b - a).square().mean((1, 2, 3), keepdim=True) + 1e-30
         energy, signal = (judge.block_means((b - a) * x / unit) for x in (b - a, clean - a))
         return [fields.half(), numbers, energy, signal]
 
-    top = (
-        ladder.top_weight(trial)
-        * RATIO ** torch.from_numpy(rng.uniform(-0.5, 0.5, len(truth))).float()
-    )
+    top = trials.top * RATIO ** torch.from_numpy(rng.uniform(-0.5, 0.5, len(truth))).float()
     rungs, errors = [], []
     while len(rungs) < ladder.RUNGS and (
         len(rungs) < 4 or torch.stack(errors).argmin(0).max() > len(rungs) - 3
     ):
-        rungs.append(ladder.rung(trial, top / RATIO ** len(rungs), rungs[-1] if rungs else None))
+        rungs.append(trials.rung(top / RATIO ** len(rungs), rungs[-1] if rungs else None))
         errors.append((rungs[-1].image - truth).abs().square().flatten(1).mean(1))
     best = torch.stack(errors).argmin(0)
     for k in range(len(rungs) - 1):
         odds = 1.7 / (k + 0.5 - best).abs().clamp_min(1.5) ** 1.5
         yield examples([rungs[max(k - 1, 0)], *rungs[k : k + 2]], odds, is_rounding=False)
-    if trial.job.blurs_only and rng.random() < 0.25:
+    if trial.job.blurs_only and rng.random() < 0.35:
         weight = top / RATIO ** (best + torch.from_numpy(rng.normal(0, 0.4, len(best))).float())
-        rungs = [ladder.rung(trial, weight / RATIO, None)]
-        rungs.append(ladder.rung(trial, weight, rungs[0]))
+        rungs = [trials.rung(weight / RATIO, None)]
+        rungs.append(trials.rung(weight, rungs[0]))
         slope = mean_slope(rungs[1].image)
         for share, factor in ladder.ROUNDINGS:
             rounded = rounded_default(share * slope, truth.shape[1])
-            rungs.append(ladder.rung(trial, factor * weight, rungs[-1], regularizer=rounded))
+            rungs.append(trials.rung(factor * weight, rungs[-1], regularizer=rounded))
             yield examples(rungs[-3:], torch.ones(len(best)), is_rounding=True)
 
 

@@ -26,24 +26,49 @@ _BATCHES = {  # share, channels, size, examples
     "grey": (34, 1, (80, 80), 7),
     "small": (5, 1, (32, 32), 20),
     "wide": (14, 1, (144, 144), 3),
-    "colour": (22, 3, (80, 80), 4),
-    "wide colour": (8, 3, (128, 128), 2),
+    "colour": (25, 3, (80, 80), 4),
+    "wide colour": (10, 3, (128, 128), 2),
     "pair": (4, 2, (64, 64), 6),
     "bands": (3, 5, (64, 64), 3),
     "volume": (11, 1, (6, 48, 48), 3),
     "two dyes": (2, 2, (5, 48, 48), 2),
 }
-_POOL, _REUSE = 200, 5  # batches that are kept of each kind, and how often an example serves
+_POOL, _REUSE = 150, 4  # batches that are kept of each kind, and how often an example serves
 _PLAIN = 0.3  # the share of batches that train total variation's own map
 _STEPS = 50
+_HARM = 0.7  # how much more than help it counts
+_EASIEST, _HARDEST = 0.5, 1.5  # the odds of an example's being drawn again
 
-# An error this far below the noise, or below the range, earns little more: 17 dB, and 54 dB.
-_ENOUGH, _INVISIBLE = 0.02, 4e-6
+# An error this far below the noise, or below the range, earns little more: 17 dB, and 57 dB.
+_ENOUGH, _INVISIBLE = 0.02, 2e-6
 
 
 def rough_gradients() -> AbstractContextManager:
     """Fewer steps for the implicit gradient: a third of the cost, and good enough to learn from."""
     return mock.patch.multiple(implicit, _MORE=1, _LEAST_MORE=30)
+
+
+def _shortfall(weight: Tensor, noisy: Tensor, variances: Tensor) -> Tensor:
+    """In each cell, the log of how far the weight lies under the least that its noise could want.
+
+    A weight near 0 has no gradient from the error, and would stay there.
+    """
+    planes = noisy.flatten(1, -3)
+    detail = planes - functional.avg_pool2d(planes, 5, 1, 2, count_include_pad=False)
+    busy, weight = (
+        x.mean(1).reshape_as(variances) for x in (detail.square().reshape_as(noisy), weight)
+    )
+    busy, weight, noise = (functional.avg_pool2d(x, 8) + 1e-12 for x in (busy, weight, variances))
+    least = 0.2 * noise / busy.maximum(noise / 4).sqrt()
+    return ((least + _INVISIBLE**0.5 / 4) / (weight + _INVISIBLE**0.5 / 4)).log().relu()
+
+
+@dataclass
+class Example:
+    """`(2, C, *size)`, noisy and clean. Those that went badly serve more often."""
+
+    pair: Tensor
+    odds: float = 1.0
 
 
 @dataclass
@@ -53,12 +78,15 @@ class PredictorLoss:
     network: Predictor
     scenes: Scenes
     rng: Generator
-    pools: dict[str, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
+    pools: dict[str, list[Example]] = field(default_factory=lambda: defaultdict(list))
 
     def __call__(self) -> tuple[str, Tensor]:
         rng = self.rng
         kind = pick(rng, {name: batch[0] for name, batch in _BATCHES.items()})
-        noisy, clean = self._batch(kind).unbind(1)
+        examples = self._drawn(kind)
+        pairs = torch.stack([example.pair for example in examples])
+        pairs = pairs.flip([axis for axis in (-1, -2) if rng.random() < 0.5])
+        noisy, clean = (pairs.mT.contiguous() if rng.random() < 0.5 else pairs).unbind(1)
         size, is_colour, is_plain = noisy.shape[2:], "colour" in kind, int(rng.random() < _PLAIN)
         middle, span = predictor.unit_scale(noisy)
         noisy, clean = (predictor.standardised(x, middle, span) for x in (noisy, clean))
@@ -88,21 +116,23 @@ class PredictorLoss:
         after, before = ((counted * x).flatten(1).mean(1) for x in (error.square(), variances))
         floor = _ENOUGH * before + _INVISIBLE
         loss = ((after + floor) / (before + floor)).log()
-        loss = loss + 0.5 * loss.relu()  # harm counts for more than help
 
         sheets = variances.mean(1).reshape(len(noisy), -1, *size[-2:])
         level = (functional.avg_pool2d(sheets, 8) + _INVISIBLE).log() / 2
         guess = ((2 * found.noise[:, :, 0]).exp() + _INVISIBLE).log() / 2
         misread = functional.smooth_l1_loss(guess, level, beta=0.2, reduction="none")
-        return kind, loss.mean() + 0.35 * (misread * found.alive[:, :, 0]).mean()
+        misread = (misread * found.alive[:, :, 0]).flatten(1).mean(1)
+        for example, odds in zip(examples, misread.tolist(), strict=True):
+            example.odds = min(_HARDEST, _EASIEST + odds)
+        timid = _shortfall(weight, noisy, sheets) * found.alive[:, :, 0]
+        return kind, (loss + _HARM * loss.relu() + 0.35 * misread).mean() + 0.3 * timid.mean()
 
-    def _batch(self, kind: str) -> Tensor:
-        """`(B, 2, C, *size)`: pairs of noisy and clean, of which a few are new."""
+    def _drawn(self, kind: str) -> list[Example]:
+        """A batch, from a pool to which a few new examples are added."""
         (_, channels, size, count), pool, rng = _BATCHES[kind], self.pools[kind], self.rng
         for _ in range(count if len(pool) < 12 * count else rng.poisson(count / _REUSE)):
             case = cases.denoising(rng, self.scenes, size, channels)
-            pool.append(torch.cat([case.data, case.truth]))
+            pool.append(Example(torch.cat([case.data, case.truth])))
         del pool[: -_POOL * count]
-        pairs = torch.stack([pool[index] for index in rng.integers(len(pool), size=count)])
-        pairs = pairs.flip([axis for axis in (-1, -2) if rng.random() < 0.5])
-        return pairs.mT.contiguous() if rng.random() < 0.5 else pairs
+        odds = np.array([example.odds for example in pool])
+        return [pool[k] for k in rng.choice(len(pool), count, replace=False, p=odds / odds.sum())]

@@ -1,6 +1,7 @@
 """Kinds of data on which hand-written rules failed. The networks have no branch for any of them."""
 
 import warnings
+from unittest.mock import Mock
 
 import nibabel
 import numpy as np
@@ -12,11 +13,11 @@ from scipy import ndimage
 from skimage import data
 
 import torchtv
-from torchtv import DataWarning
+from torchtv import DataWarning, streaming
 from torchtv._base.ranges import robust_range
 from torchtv.extend import Job, Options
 from torchtv.operators import Blur
-from torchtv.weights.auto import networks, predicted
+from torchtv.weights.auto import networks, predicted, strength
 from torchtv.weights.auto.rule import Auto
 
 
@@ -154,6 +155,42 @@ def test_the_frames_of_one_file_share_their_settings(psf, tmp_path):
     assert (task(image, *psf, **info.settings).data - result.data).abs().mean() < 20
 
 
+def test_the_frames_of_a_streamed_file_share_the_same_settings(tmp_path):
+    frames = still_scene(0.5, 3)[:, 0, :48, :48]
+    tifffile.imwrite(tmp_path / "a.tif", frames, imagej=True, metadata={"axes": "TYX"})
+    streamed = streaming.stream(torchtv.denoise, tmp_path / "a.tif", tmp_path / "b.tif", strength=2)
+    whole = torchtv.denoise(torchtv.io.read(tmp_path / "a.tif"), strength=2, return_info=True)[1]
+    assert streamed.weight.unique().numel() == 1
+    torch.testing.assert_close(streamed.weight, whole.weight)
+
+
+@pytest.mark.parametrize(("decay", "choices"), [(1, 1), (0.5, 3)])
+def test_a_scans_frames_share_their_settings_but_its_echoes_do_not(decay, choices, tmp_path):
+    volumes = np.stack(
+        [noisy(decay**k * np.stack([scene(32)] * 4), 0.03 + k / 1e3) for k in range(3)]
+    )
+    nibabel.save(nibabel.Nifti1Image(volumes.T.astype("f4"), np.eye(4)), tmp_path / "a.nii")
+    info = torchtv.denoise(torchtv.io.read(tmp_path / "a.nii"), return_info=True)[1]
+    assert len(info.weight) == 3 and info.weight.unique().numel() == choices
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_batch_of_patches_is_read_at_once_and_each_as_if_alone(channels, monkeypatch):
+    levels = np.array([0.01, 0.1, 0.03, 0]).reshape(-1, 1, 1, 1)
+    scales = np.array([1, 1e3, 1e-3, 0]).reshape(-1, 1, 1, 1)
+    batch = torch.tensor(scales * noisy(np.tile(scene(32), (4, channels, 1, 1)), levels)).float()
+    monkeypatch.setattr(predicted, "_predict", spy := Mock(wraps=predicted._predict))
+    result, info = torchtv.denoise(batch, return_info=True)
+    assert spy.call_count == 1
+    alone = torch.stack([torchtv.denoise(image) for image in batch])
+    for other in (
+        alone,
+        torchtv.denoise(batch, info.rule),
+        torchtv.denoise(batch, **info.settings),
+    ):
+        assert (np.abs((other - result).numpy()) <= 1e-4 * scales).all()
+
+
 def test_a_bright_widefield_stack_is_not_turned_into_noise():
     psf = torchtv.psf.widefield((19, 37, 37), (0.3, 0.13, 0.13), na=1.45, wavelength=0.461)
     z, y, x = torch.meshgrid(*[torch.linspace(-1, 1, n) for n in (20, 56, 56)], indexing="ij")
@@ -186,6 +223,26 @@ def test_a_dim_dye_keeps_its_light_beside_a_bright_one():
         ndimage.uniform_filter(c - np.median(c), 9)[12::18, 12::18].mean() for c in result
     )
     assert bright / dim == pytest.approx(5, abs=0.8)
+
+
+def striped_cloth(shared_data):
+    truth = torchtv.io.read(shared_data / "set12" / "09.png").data[0, 250:410, 330:490].numpy()
+    psf = np.load(shared_data / "kernels" / "levin1.npy")
+    return noisy(ndimage.convolve(truth, psf), 0.01), psf, truth
+
+
+def test_a_residual_far_above_the_noise_overrules_the_judge(shared_data, monkeypatch):
+    image, psf, truth = striped_cloth(shared_data)
+    ours = score(torchtv.deblur(image, psf), truth)
+    monkeypatch.setattr(strength, "_loudest", lambda *_: None)
+    assert ours > score(torchtv.deblur(image, psf), truth) + 1
+
+
+@pytest.mark.xfail(strict=True, reason="the stripes look like ringing, and lose 1.3 dB")
+def test_striped_cloth_is_not_taken_for_ringing(shared_data):
+    image, psf, truth = striped_cloth(shared_data)
+    told = score(torchtv.deblur(image, psf, sigma=0.01), truth)
+    assert score(torchtv.deblur(image, psf), truth) > told - 1
 
 
 def test_a_dead_column_spoils_a_deblurring_near_itself_only():

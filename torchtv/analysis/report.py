@@ -42,9 +42,7 @@ class Analysis:
         return (data - self.tamed(data)).abs() / self._span(data)
 
     def defects(self, data: Tensor, psf: Tensor) -> Tensor:
-        """True at the hot, dead and saturated samples of data that `psf` has blurred."""
-        if data.is_complex():
-            return torch.zeros_like(data, dtype=torch.bool)
+        """True at the hot, dead and saturated samples of real data that `psf` has blurred."""
         floor = _LEAST_DEVIATION * self._span(data)
         typical = (
             self.noise.variance.sqrt()
@@ -83,7 +81,7 @@ def analyse(
 
 
 def has_unequal_channels(data: Tensor) -> bool:
-    """Whether in an image, by its range or its finest detail, one channel would drown another."""
+    """Whether in any image, by its range or its finest detail, one channel would drown another."""
     if data.shape[1] == 1:
         return False
     low, high = robust_range(data, 2)
@@ -91,8 +89,8 @@ def has_unequal_channels(data: Tensor) -> bool:
     triples = clipped(triples[:, :, :: triples.shape[2] // _TRIPLES + 1], low, high)
 
     def exceeds(values: Tensor, ratio: float) -> Tensor:
-        least = values.where(values > 0, torch.inf).amin()  # an empty channel does no harm
-        return values.amax() > ratio * least
+        least = values.where(values > 0, torch.inf).amin(1)  # an empty channel does no harm
+        return (values.amax(1) > ratio * least).any()
 
     detail = triples.diff(2).abs().sum((2, 3))
     return bool(exceeds(high - low, _UNEQUAL_RANGE) | exceeds(detail, _UNEQUAL_NOISE))

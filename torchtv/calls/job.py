@@ -182,6 +182,10 @@ class WeightRule:
         """The rule, with all that it takes from the whole image settled."""
         return self
 
+    def takes_batch(self, job: Job) -> bool:
+        """Whether it can be given this job's images together."""
+        return not self.takes_one_image
+
     def for_image(self, job: Job, index: int) -> "WeightRule":
         """The rule for one image of the job's batch."""
         return self

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from torchtv._base.tensors import as_tensor
 from torchtv._base.warnings import DataWarning, warn
-from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.missing import fills_unwanted
 from torchtv.calls.options import Options
 from torchtv.files.scans import as_bands
-from torchtv.files.series import is_time_lapse, stripped_background, typical_frame
+from torchtv.files.series import shared_choice, stripped_background
 from torchtv.files.stack import Stack, unseen_samples
 from torchtv.io.codecs.development import balance_gains, develop
 from torchtv.io.image import Image, as_image
@@ -34,7 +33,6 @@ Keywords = dict[str, Any]
 
 _MAPS = ("weight", "confidence", "mu", "init")
 _LEVELS = ("sigma", "gain", "radius", "bounds")
-_BY_IMAGE = ("sigma", "gain", "mu", "offset", "bounds", "regularizer")
 _UNRECORDED = ("return_info", "progress", "tile", "channel_axis", "ndim")
 
 
@@ -78,9 +76,13 @@ class Call:
         if confidence is not None:
             keywords["confidence"] = confidence
         keywords |= {"channel_axis": 1, "return_info": True}
+
+        def on_frame(index: int, own: Keywords) -> Info:
+            return self.task(batch[index : index + 1], **own)[1]
+
         with nullcontext() if "mask" in keywords else fills_unwanted():
-            if self.shares_settings and is_time_lapse(stack.image) and len(batch) > 1:
-                keywords |= self._shared(batch, keywords)
+            if self.shares_settings:
+                keywords |= shared_choice(stack.image.metadata, batch, keywords, on_frame)
             result, info = self.task(batch, **keywords)
         settings = {
             name: stack.give_map(value) if name in _MAPS and _is_map(value) else value
@@ -89,27 +91,6 @@ class Call:
         if "psf" in settings and stack.image.data.ndim == 4:  # a psf for each slice is no volume's
             settings["ndim"] = stack.ndim
         return result, replace(info, settings=settings)
-
-    def _shared(self, batch: Tensor, keywords: Keywords) -> Keywords:
-        """The automatic choice for a typical frame of a time-lapse, so that it does not flicker."""
-        weight = keywords.get("weight", "auto")
-        given = (keywords.get(name) for name in _BY_IMAGE)
-        by_frame = any(type(v) in (list, EachImage) or getattr(v, "ndim", 0) for v in given)
-        if not (isinstance(weight, str) and weight == "auto") or by_frame:
-            return {}
-        index = typical_frame(batch)
-
-        def own(value: Any) -> Any:
-            has_frames = getattr(value, "ndim", 0) == batch.ndim and len(value) == len(batch)
-            return value[index : index + 1] if has_frames else value
-
-        unsolved = {"tol": 0, "max_iter": 0, "progress": False, "callback": None}
-        frame = {name: own(value) for name, value in keywords.items()} | unsolved
-        info = self.task(own(batch), **frame)[1]
-        if info.rule is None:
-            return {}
-        offset = {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
-        return {"weight": info.rule, "strength": 1, **offset}
 
 
 Policy = Callable[[Call], tuple[object, Info]]

@@ -1,26 +1,66 @@
 """What a stack's slices and frames have in common."""
 
+import math
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv.calls.batches import EachImage
+from torchtv.calls.info import Info
 from torchtv.io.image import Image
+from torchtv.io.metadata import Metadata
 
+Keywords = dict[str, object]
+
+_BY_IMAGE = ("sigma", "gain", "mu", "offset", "bounds", "regularizer")
 _SCANS = ("nifti", "dicom")
+_ALIKE = 1.3  # the greatest contrast over the least
+_SAMPLES = 2**14
 _LEAST_BACKGROUND = 0.02  # of the samples
 _CLIFF = 0.1  # the rim's values, over the subject's
 
 
-def is_time_lapse(image: Image) -> bool:
-    """A scan's fourth axis may hold echoes or diffusion weightings, which are not alike."""
-    return image.metadata.size("T") > 1 and image.metadata.format not in _SCANS
+def shared_choice(
+    metadata: Metadata, batch: Tensor, keywords: Keywords, on_frame: Callable[[int, Keywords], Info]
+) -> Keywords:
+    """The automatic choice for a typical frame of a time-lapse, so that it does not flicker.
+
+    `batch` may be a Dask array. `on_frame(index, keywords)` runs the task on one of its images.
+    """
+    weight, given = keywords.get("weight", "auto"), (keywords.get(name) for name in _BY_IMAGE)
+    by_frame = any(type(v) in (list, EachImage) or getattr(v, "ndim", 0) for v in given)
+    is_open = isinstance(weight, str) and weight == "auto" and not by_frame
+    if not is_open or metadata.size("T") == 1 or len(batch) == 1:
+        return {}
+    contrasts = _contrasts(batch)
+    # A scan's fourth axis may hold echoes or diffusion weightings, which are not alike.
+    if metadata.format in _SCANS and contrasts.max() > _ALIKE * contrasts.min():
+        return {}
+    index = int(contrasts.argsort()[(len(batch) + int((contrasts == 0).sum()) - 1) // 2])
+
+    def own(value: object) -> object:
+        array = cast(Tensor, value)
+        has_frames = getattr(value, "ndim", 0) == batch.ndim and len(array) == len(batch)
+        return array[index : index + 1] if has_frames else value
+
+    unsolved = {"tol": 0, "max_iter": 0, "progress": False, "callback": None}
+    info = on_frame(index, {name: own(value) for name, value in keywords.items()} | unsolved)
+    if info.rule is None:
+        return {}
+    offset = {name: info.settings[name] for name in info.settings.keys() & {"offset"}}
+    return {"weight": info.rule, "strength": 1, **offset}
 
 
-def typical_frame(batch: Tensor) -> int:
-    """The index of the image whose contrast is the median of those that have any."""
-    rows = batch.flatten(1)
-    contrasts = rows[:, :: rows.shape[1] // 2**14 | 1].std(1, correction=0).nan_to_num(0)
-    return int(contrasts.argsort()[(len(rows) + int((contrasts == 0).sum()) - 1) // 2])
+def _contrasts(batch: Tensor) -> Tensor:
+    """Each image's standard deviation, on a coarser grid."""
+    size = batch.shape[2:]
+    step = int((math.prod(size) / _SAMPLES) ** (1 / len(size))) | 1
+    few = batch[(slice(None),) * 2 + (slice(None, None, step),) * len(size)]
+    few = few if isinstance(few, Tensor) else torch.from_numpy(np.array(few))
+    return few.nan_to_num(0).flatten(1).std(1, correction=0)
 
 
 def stripped_background(image: Image) -> Tensor | None:

@@ -121,7 +121,7 @@ def _sample_pieces(job: Job) -> list[list[slice]]:
         return [[slice(None)] for _ in size]
     kernel = [*[1] * len(size), *(() if job.psf is None else as_tensor(job.psf, "psf").shape)]
     count, pieces = round(CANDIDATES ** (1 / len(size))), []
-    sides = window_shape(size, kernel[-len(size) :])
+    sides = window_shape(job, kernel[-len(size) :])
     for length, side, unit in zip(size, sides, job.period or (), strict=True):
         side += -side % unit
         step = (length - side) // (count - 1) // unit * unit

@@ -1,6 +1,5 @@
 """Means over each sample's neighbourhood."""
 
-import torch
 from torch import Tensor
 
 from torchtv.operators.padding import pad
@@ -17,8 +16,3 @@ def local_mean(images: Tensor, radius: int) -> Tensor:
             total += images.narrow(axis, shift, length)
         images = total
     return images.div_(side**ndim)
-
-
-def grown(marked: Tensor, radius: int) -> Tensor:
-    """True within `radius` samples of a marked one."""
-    return local_mean(marked.to(torch.float32), radius) > 0

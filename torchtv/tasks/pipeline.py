@@ -77,7 +77,7 @@ def run(
 
 def _solve_batch(job: Job, rule: WeightRule) -> Solved:
     count = len(job.data)
-    if not (job.is_separable and (rule.takes_one_image or differs_by_image(job))):
+    if not job.is_separable or (not differs_by_image(job) and rule.takes_batch(job)):
         return solve(job, rule)
     jobs, parts = [image_job(job, index) for index in range(count)], []
     for index, own in enumerate(jobs):

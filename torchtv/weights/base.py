@@ -105,6 +105,7 @@ class Choice(WeightRule):
         sigma: The noise level that it was chosen for.
         keywords: Others of the task's.
         strength: The factor on the weight.
+        at_hand: The data on which the choice was made and a map read from it, until that is used.
     """
 
     is_local = takes_strength = True
@@ -114,6 +115,12 @@ class Choice(WeightRule):
     _: dataclasses.KW_ONLY
     keywords: dict[str, object] = dataclasses.field(default_factory=dict)
     strength: float = 1.0
+    at_hand: list[tuple[Tensor, Tensor]] = dataclasses.field(default_factory=list)
+
+    def recalled(self, job: Job) -> Tensor | None:
+        """The map at hand, if it was read from this job's data."""
+        source, found = self.at_hand.pop() if self.at_hand else (None, None)
+        return found if source is job.data else None
 
     def settings(self, job: Job) -> dict[str, object]:
         """The task's keywords, with any map made from the image or the tile at hand."""

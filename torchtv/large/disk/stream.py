@@ -19,6 +19,7 @@ from torchtv._base.progress import progress_bar
 from torchtv._base.warnings import ConvergenceWarning, recorded_warnings, warn
 from torchtv.calls.info import Info
 from torchtv.calls.missing import fills_unwanted
+from torchtv.files.series import shared_choice
 from torchtv.io import formats
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
@@ -172,7 +173,16 @@ def _restore(
         reread=lambda grid: visible(reread(grid)),
         has_voids=has_voids or has_alpha,
     )
+
+    def on_frame(index: int, given: dict[str, object]) -> Info:
+        frame = slice(index, index + 1)
+        tile = dataclasses.replace(own, reread=lambda grid: own.reread(grid)[frame])
+        return task(visible(pixels)[frame], tile=tile, **given)[1]
+
     with nullcontext() if "mask" in keywords else fills_unwanted():
+        if "mask" not in keywords and "pattern" not in keywords:
+            frames = cast(Tensor, visible(pixels))
+            keywords = keywords | shared_choice(metadata, frames, keywords, on_frame)
         result, info = task(visible(pixels), tile=own, **keywords)
     if has_alpha:
         shown = opacity(pixels).rechunk((1, -1, *result.chunks[2:]))

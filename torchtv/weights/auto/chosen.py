@@ -11,7 +11,7 @@ from torchtv.calls.options import Options
 from torchtv.noise.local import local_mean
 from torchtv.noise.model import DARKEST, local_brightness
 from torchtv.solvers.splitting.richardson_lucy import is_uneven
-from torchtv.weights.auto.trust import with_trust
+from torchtv.weights.auto.trust import defects_of, with_trust
 from torchtv.weights.auto.window import has_wide_halo
 from torchtv.weights.base import Choice
 
@@ -49,7 +49,9 @@ class Chosen(Choice):
         return replace(chosen, brightness=means if is_apart else means.mean(1, keepdim=True))
 
     def settings(self, job: Job) -> dict[str, object]:
-        job, trusted = with_trust(job, self.analysis, is_bounded=self.is_bounded)
+        if (defects := self.recalled(job)) is None:
+            defects = defects_of(job, self.analysis)
+        job, trusted = with_trust(job, self.analysis, defects, is_bounded=self.is_bounded)
         shape, weight = self.shape(job.data), self.weight.to(job.data.real)
         weight = weight.reshape(*weight.shape, *[1] * (job.data.ndim - 2))
         weight = weight if shape is None else weight * shape

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchtv._base.tensors import image_sum, per_image, tiny
 from torchtv.weights.auto.trial import Trial
 
+LEAST_NOISE = 1e-3  # of the data's contrast: an inverse needs some smoothing, even without noise
+
 FACTORS = {"gaussian": 1.8, "poisson": 1.8, "laplace": 0.9, "impulse": 1.0}
 """From `scripts/calibrate.py`, but the last, which is the unit of `impulses.FIRST_WEIGHT`."""
 

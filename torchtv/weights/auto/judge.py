@@ -1,7 +1,8 @@
 """The network that tells which of two trial results is nearer the truth.
 
 From a to b = a + d, the squared error changes by ‖d‖² (1 − 2c), where c = ⟨d, truth − a⟩ / ‖d‖² is
-the share of d that is signal. The network predicts c. It knows neither the operator nor the noise.
+the share of d that is signal. The network predicts c. It does not know the operator. It may be told
+how the step compares with the finest noise in the data, and has learned how far to believe that.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from torchtv._base.tensors import tiny
 from torchtv.weights.auto.predictor import opponent
 
 BLOCK = 8
-_WIDTH = 48
+_WIDTH, _NUMBERS = 48, 8
 
 
 def planes(image: Tensor) -> Tensor:
@@ -29,13 +30,15 @@ def planes(image: Tensor) -> Tensor:
 
 
 def evidence(
-    images: Sequence[Tensor], misfits: Sequence[Tensor], *, is_rounding: bool
+    images: Sequence[Tensor], misfits: Sequence[Tensor], excess: Tensor, *, is_rounding: bool
 ) -> tuple[Tensor, Tensor]:
-    """What the judge sees of a step: `(N, 4, H, W)` images and `(N, 5)` numbers.
+    """What the judge sees of a step: `(N, 4, H, W)` images and `(N, 8)` numbers.
 
     Args:
         images: The result before a, then a and b, as `(N, 1, H, W)`.
         misfits: The logarithms of their residuals, as `(N,)`.
+        excess: `(N, 2)`: the logarithms of b's weight and residual, over those that white noise
+            of the measured level would lead one to expect. NaN if there is no such level.
         is_rounding: Whether the step raises Huber's δ. Otherwise it lowers the weight.
     """
     earlier, a, b = images
@@ -46,8 +49,10 @@ def evidence(
     fields = torch.cat([fields / sizes, detail / sizes[:, :1] / 3], 1)
     falls = (30 * torch.stack(list(misfits), 1).diff(dim=1)).asinh() / 2
     ratios = (sizes[:, 1:] / sizes[:, :1]).flatten(1).log().clamp(-3, 3)
-    numbers = torch.cat([falls.to(ratios), ratios, torch.full_like(ratios[:, :1], is_rounding)], 1)
-    return fields.asinh().float(), numbers.float()
+    is_told = excess.isfinite().all(1, keepdim=True)
+    hints = torch.cat([excess[:, :1] / 2, (4 * excess[:, 1:]).asinh() / 2], 1).clamp(-3, 3)
+    numbers = falls, ratios, torch.full_like(is_told, is_rounding), is_told, hints.where(is_told, 0)
+    return fields.asinh().float(), torch.cat([part.float() for part in numbers], 1)
 
 
 def block_means(values: Tensor) -> Tensor:
@@ -66,8 +71,10 @@ class Judge(nn.Module):
         self.blocks = nn.ModuleList(
             [nn.Conv2d(32, _WIDTH, 2, 2), nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1)]
         )
-        self.told = nn.Linear(5, _WIDTH)
-        self.whole = nn.Sequential(nn.Linear(2 * _WIDTH + 5, 64), nn.ReLU(), nn.Linear(64, _WIDTH))
+        self.told = nn.Linear(_NUMBERS, _WIDTH)
+        self.whole = nn.Sequential(
+            nn.Linear(2 * _WIDTH + _NUMBERS, 64), nn.ReLU(), nn.Linear(64, _WIDTH)
+        )
         self.share = nn.Sequential(nn.Conv2d(_WIDTH, 32, 1), nn.ReLU(), nn.Conv2d(32, 1, 1))
 
     def forward(self, fields: Tensor, numbers: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:

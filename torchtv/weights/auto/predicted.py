@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
-from torchtv._base.tensors import abs2, image_sum, tiny
+from torchtv._base.tensors import abs2, image_sum, per_image, tiny
+from torchtv._base.tree import map_tensors
+from torchtv.calls.batches import EachImage, of_image
 from torchtv.calls.job import Job
 from torchtv.models import regularizers
 from torchtv.models.fidelity import checked_confidence
@@ -28,6 +31,7 @@ from torchtv.weights.base import Choice
 
 _AT_ONCE = 2**21  # samples; more are read in strips, and their context in windows
 _WINDOW, _WINDOWS, _REACH = 256, 4, 6 * STRIDE
+_SMALL = 128**2  # samples; in a batch of such images, separate calls would cost the most
 _DARKEST = 0.05  # of the mean brightness, added to all so that black has a finite weight
 _AGREEING = 0.3  # the log of a ratio
 _TRAINED = (regularizers.TV, regularizers.Channelwise, regularizers.LumaChroma)
@@ -35,7 +39,7 @@ _TRAINED = (regularizers.TV, regularizers.Channelwise, regularizers.LumaChroma)
 
 @dataclass(frozen=True)
 class Reading:
-    """How one image is shown to the predictor, and what it has seen of the whole.
+    """How the images are shown to the predictor, and what it has seen of the whole of each.
 
     Attributes:
         is_apart: Whether each channel is an image of its own.
@@ -97,7 +101,6 @@ class Predicted(Choice):
         is_rounded: Whether the map is that for Huber's function.
         factor: On the map, for a regulariser or a fit that the predictor was not trained on.
         brightness: The mean, which a Poisson fit needs.
-        at_hand: The data on which the choice was made and its weights, until they are used.
     """
 
     takes_one_image, block = True, STRIDE
@@ -106,15 +109,20 @@ class Predicted(Choice):
     is_rounded: bool = False
     factor: Tensor | float = 1.0
     brightness: Tensor | None = None
-    at_hand: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+    def for_image(self, job: Job, index: int) -> "Predicted":
+        if len(self.weight) == 1:
+            return self
+        of_image(EachImage(self.weight), "weight", job, index)  # refuses a batch of another length
+        own = partial(map_tensors, lambda values: values[index : index + 1])
+        return replace(own(self), keywords={name: own(v) for name, v in self.keywords.items()})
 
     def settings(self, job: Job) -> dict[str, object]:
-        source, weights = self.at_hand.pop() if self.at_hand else (None, None)
-        if weights is None or source is not job.data:
+        if (weights := self.recalled(job)) is None:
             weights = self.reading.maps(job, "weights")
         data, unit = job.data.detach(), self.reading.unit(job)
         maps = predictor.enlarged(weights[:, :, int(not self.is_rounded)], data.shape[2:])
-        weight = maps.transpose(0, 1).to(unit) * unit.reshape(-1, *[1] * (data.ndim - 2))
+        weight = (maps.to(unit) * per_image(unit, maps)).reshape(len(data), -1, *data.shape[2:])
         weight = self._in_margins(weight, data)
         if self.brightness is not None:
             # To first order this fit is the Gaussian one over the result's own brightness.
@@ -145,19 +153,26 @@ def can_predict(job: Job) -> bool:
     """Whether this is denoising of an image or a volume, with the noise left to be found."""
     options, size = job.options, job.data.shape[2:]
     is_open = options.sigma is options.gain is None and options.noise in ("gaussian", "poisson")
-    is_one_image = len(job.data) == 1 and len(size) > 1 and min(size[-2:]) >= LEAST_SIDE
-    return job.is_denoising and is_open and is_one_image
+    return job.is_denoising and is_open and len(size) > 1 and min(size[-2:]) >= LEAST_SIDE
+
+
+def is_plain_batch(job: Job) -> bool:
+    """Whether the predictor alone settles the job's images, which are small."""
+    options, name = job.options, job.options.regularizer
+    is_plain = options.noise == "gaussian" and options.solver is options.confidence is None
+    is_trained = name is None or (isinstance(name, str) and name in ("tv", "lumachroma"))
+    return can_predict(job) and is_plain and is_trained and job.data[0, 0].numel() <= _SMALL
 
 
 def predicted(job: Job, *, is_apart: bool) -> Choice:
-    """The settings for one image."""
+    """The settings for one image, or for a batch that `is_plain_batch`."""
     options, data, channels = job.options, job.data.detach(), job.data.shape[1]
     regularizer = regularizers.resolve_regularizer(options.regularizer, options.mu, channels)
     is_colour = isinstance(regularizer, regularizers.LumaChroma) and channels == 3 and not is_apart
     is_colour = is_colour and not data.is_complex()
     reading = Reading(is_apart, is_colour, *predictor.unit_scale(_real_images(data, is_apart)))
     if not (is_varied := reading.span > tiny(reading.span)).any():  # constant data has no noise
-        return Choice(*data.real.new_zeros(2, 1))
+        return Choice(*data.real.new_zeros(2, len(data)))
     if options.noise == "gaussian":  # with photons, darkness explains a quiet part
         reading = replace(reading, margins=find_margins(data.real, job.known))
     sheets = reading.sheets(job)
@@ -169,21 +184,23 @@ def predicted(job: Job, *, is_apart: bool) -> Choice:
         return (image_sum(found.alive * values) / image_sum(found.alive)).to(data.real)
 
     variance = mean((2 * found.noise).exp()) * (1 + data.is_complex())
-    sigma = (is_varied * reading.span * variance.sqrt()).square().mean().sqrt()[None]
+    sigma = (is_varied * reading.span * variance.sqrt()).reshape(len(data), -1)
+    sigma = sigma.square().mean(1).sqrt()
     reported = sigma
     if options.return_info:  # where patches bear the network out, they tell the level more exactly
         measured = job.sigma()
         reported = measured.where((measured / sigma).log().abs() < _AGREEING, sigma)
     plain = torch.nn.functional.avg_pool2d(found.weights[:, :, 1], 4)[:, :, None]
-    typical = (mean(plain).exp() * reading.unit(job))[None]
+    typical = (mean(plain).exp() * reading.unit(job)).reshape(len(data), -1)
     at_hand = [(job.data, found.weights)] if is_whole else []
     choice = Predicted(typical, reported, reading, at_hand=at_hand)
 
     def with_keywords(*, is_rounded: bool) -> Predicted:
         keywords: dict[str, object] = {"regularizer": "channelwise"} if is_apart else {}
         if is_rounded:
-            delta = float(found.delta.exp() * reading.span) / _pixel(job)
-            keywords["regularizer"] = regularizers.rounded_default(max(delta, tiny(data)), channels)
+            delta = (found.delta.exp() * reading.span / _pixel(job)).clamp_min(tiny(data))
+            sizes = delta if len(data) > 1 else float(delta)
+            keywords["regularizer"] = regularizers.rounded_default(sizes, channels)
         if is_colour and options.mu is None:
             keywords["mu"] = found.chroma[:, int(not is_rounded)].exp().to(data.real) / 3
         return replace(choice, keywords=keywords, is_rounded=is_rounded)

@@ -14,9 +14,9 @@ from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import Channelwise, resolve_regularizer, rounded_default
 from torchtv.solvers import resolve_solver
 from torchtv.weights.auto.chosen import Chosen
-from torchtv.weights.auto.predicted import can_predict, predicted
+from torchtv.weights.auto.predicted import can_predict, is_plain_batch, predicted
 from torchtv.weights.auto.strength import Evidence, best_weight
-from torchtv.weights.auto.trust import with_trust
+from torchtv.weights.auto.trust import defects_of, with_trust
 from torchtv.weights.auto.window import typical_window
 from torchtv.weights.base import Automatic, Choice
 
@@ -26,15 +26,20 @@ _MOST_CONTRAST_RATIO = 4.0  # a blank window must not ask for any weight at all
 class Auto(Automatic):
     """The settings of least expected error."""
 
+    def takes_batch(self, job: Job) -> bool:
+        return is_plain_batch(job) and not _is_apart(job)
+
     @torch.no_grad()
     def choose(self, job: Job) -> Choice:
         is_apart = _is_apart(job)
-        if can_predict(job):
+        if can_predict(job) and (len(job.data) == 1 or self.takes_batch(job)):
             return predicted(job, is_apart=is_apart)
         analysis = analysis_of(job)
-        job, settings = with_trust(job, analysis)
+        defects = defects_of(job, analysis)
+        at_hand = [] if defects is None else [(job.data, defects)]
+        job, settings = with_trust(job, analysis, defects)
         form = Chosen.form(job, analysis, is_apart=is_apart, is_bounded="bounds" in settings)
-        return _with_weights(form, _window_of(job, analysis))
+        return _with_weights(dataclasses.replace(form, at_hand=at_hand), _window_of(job, analysis))
 
 
 def _is_apart(job: Job) -> bool:

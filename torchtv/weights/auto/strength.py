@@ -5,19 +5,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import per_image, tiny
+from torchtv._base.tensors import abs2, per_image, tiny
 from torchtv.calls.job import Job
-from torchtv.noise.local import grown
+from torchtv.noise.estimate import estimate_noise
+from torchtv.operators.padding import dilate
 from torchtv.weights.auto import risk
-from torchtv.weights.auto.guess import first_weight
+from torchtv.weights.auto.guess import LEAST_NOISE, first_weight
 from torchtv.weights.auto.impulses import for_impulses
-from torchtv.weights.auto.ladder import can_judge, judged
+from torchtv.weights.auto.ladder import Ladder, can_judge
 from torchtv.weights.auto.psf_error import weight_for_estimate, weight_for_wide_psf
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.window import has_wide_halo
 
-LEAST_NOISE = 1e-3  # of the data's contrast: an inverse needs some smoothing, even without noise
+_MARGIN, _PSF_ERROR = 1.2, 0.04  # the second is a share of the contrast
 _OPENING, _IMPULSE_OPENING, _OPERATOR_OPENING = (0.9, 1.2, 1.6, 2.15), (0.9, 1.1, 1.35), (1.0, 0.5)
 """The first factors that a search tries. From `scripts/calibrate_constants.py`."""
 
@@ -52,29 +53,41 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
             *for_impulses(trial, _IMPULSE_OPENING if job.is_denoising else _OPERATOR_OPENING)
         )
     level = sigma if job.is_denoising else sigma.maximum(LEAST_NOISE * trial.contrast())
+    has_peaks = job.psf is not None and bool(evidence.peaks.any())
     is_told = options.sigma is not None or job.is_noise_free
     is_large = has_wide_halo(trial.problem, job)  # there two rough solves differ too much
     lowest, is_uniform = torch.zeros_like(sigma), job.blurs_only and job.period is not None
     if job.psf_error is not None:
         lowest = weight_for_estimate(trial, job.psf_error.to(sigma))
-    elif job.psf is not None and is_uniform and not (is_told or is_large or evidence.peaks.any()):
+    elif job.psf is not None and is_uniform and not (is_told or is_large or has_peaks):
         lowest = weight_for_wide_psf(trial, level)
     is_open = job.psf is not None and options.noise == "gaussian" and (is_large or not is_told)
     highest = torch.full_like(sigma, torch.inf)
-    if job.psf is not None and job.blurs_only and evidence.peaks.any():
+    if job.blurs_only and has_peaks:
         # A bare sky asks for any weight, which the stars would pay for.
         highest = 2 * first_weight(trial, level)
     if not (is_open and can_judge(trial)):
         return Strength(_least_risk(trial, evidence, level).clamp(lowest, highest), sigma)
-    weight, delta = judged(trial, lowest, highest, may_round=may_round and job.psf_error is None)
+    is_plain = job.blurs_only and not has_peaks
+    ladder = Ladder(trial, sigma, _loudest(trial, level) if is_plain else None)
+    weight, delta = ladder.best(lowest, highest, may_round and job.psf_error is None)
     return Strength(weight, sigma, delta)
+
+
+def _loudest(trial: Trial, level: Tensor) -> Tensor:
+    """A residual that neither noise, even if correlated, nor an error in the psf would explain."""
+    correlated = estimate_noise(trial.data, trial.job.known).sigma.to(level)
+    # That is read in the quietest parts. Behind a blur, all of the finest detail may be noise.
+    finest = abs2(trial.data.diff(2, -1).diff(2, -2)).flatten(1).mean(1).sqrt() / 6
+    levels = level, correlated, finest, _PSF_ERROR * trial.contrast()
+    return _MARGIN * torch.stack(levels).amax(0)
 
 
 def _least_risk(trial: Trial, evidence: Evidence, level: Tensor) -> Tensor:
     job, (sigma, draw, peaks) = trial.job, evidence
     first = first_weight(trial, level)
     is_peaked = job.psf is not None and job.blurs_only and bool(peaks.any())
-    if is_peaked and (calm := ~grown(peaks, 3)).float().mean() > 0.25:
+    if is_peaked and (calm := ~dilate(peaks, 3, peaks.ndim - 2)).float().mean() > 0.25:
         trial = trial.within(calm)
     if job.psf is not None:
         trial, draw = trial.completed(first, draw)

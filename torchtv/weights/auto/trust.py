@@ -21,18 +21,23 @@ _SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
 _LEVEL_SKY = 4.0  # deviations of the noise, by which a level sky's darkest place lies under it
 
 
+def defects_of(job: Job, analysis: Analysis) -> Tensor | None:
+    """True at the samples that a deconvolution should ignore; None for any other job."""
+    if job.psf is None or not job.blurs_only or job.data.is_complex():
+        return None
+    if job.options.noise not in ("gaussian", "poisson"):  # an absolute fit resists them by itself
+        return torch.zeros_like(job.data, dtype=torch.bool)
+    return analysis.defects(job.data.detach(), job.kernels()) & ~_is_exact(job)
+
+
 def with_trust(
-    job: Job, analysis: Analysis, *, is_bounded: bool = False
+    job: Job, analysis: Analysis, defects: Tensor | None, *, is_bounded: bool = False
 ) -> tuple[Job, dict[str, object]]:
     """The job with its confidence and bounds suited to the data, and the keywords that changed."""
-    if job.psf is None or not job.blurs_only or job.data.is_complex():
+    if defects is None:
         return job, {}
     given, data = job.options, job.data.detach()
-    if given.noise in ("gaussian", "poisson"):  # an absolute fit resists them by itself
-        defects = analysis.defects(data, job.kernels())
-        defects = defects & ~_is_exact(job)
-        if defects.any():
-            job = ignoring(job, defects)
+    job = ignoring(job, defects) if defects.any() else job
     if given.noise == "gaussian" and (excess := analysis.excess(job.data.detach())).any():
         own = checked_confidence(job.options.confidence, data)
         job = job.with_options(confidence=(1 + excess).rsqrt() * (1 if own is None else own))

@@ -16,6 +16,7 @@ from torchtv.operators import Mosaic
 from torchtv.problem import Problem
 
 SAMPLES = 160**2
+_JUDGED = 1.75  # times as many under a blur of unknown noise, where verdicts vary by the place
 CANDIDATES = 64  # windows to choose among, and patches that describe each
 PATCH = 64
 _LARGE_VOLUME = 2**18
@@ -32,7 +33,7 @@ def typical_window(job: Job) -> Job:
     kernel = [1] * len(size) if job.psf is None else as_tensor(job.psf, "psf").shape[-len(size) :]
     if len(kernel) < len(size):  # for the model to refuse
         return job
-    shape = window_shape(size, kernel)
+    shape = window_shape(job, kernel)
     if 3 * math.prod(shape) > 2 * math.prod(size):
         return job
     corners = _corners(_known_data(job), shape, period)
@@ -76,9 +77,11 @@ def pattern_period(pattern: Any) -> tuple[int, ...]:
     return tuple(sensor.sensitivities.shape[-2:])
 
 
-def window_shape(size: torch.Size, kernel: Any) -> list[int]:
+def window_shape(job: Job, kernel: Any) -> list[int]:
     """About `SAMPLES` samples, as nearly a cube as fits, and three kernels wide, or one in 3-D."""
-    shape, left = list(size), float(SAMPLES)
+    size = job.data.shape[2:]
+    is_judged = job.blurs_only and job.psf is not None and job.options.sigma is None
+    shape, left = list(size), SAMPLES * (_JUDGED if is_judged and len(size) == 2 else 1.0)
     for rank, axis in enumerate(sorted(range(len(size)), key=size.__getitem__)):
         side = round(left ** (1 / (len(size) - rank)))
         shape[axis] = min(size[axis], max(side, kernel[axis] * (3 if len(size) < 3 else 1)))
