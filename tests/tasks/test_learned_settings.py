@@ -15,10 +15,8 @@ from skimage import data
 import torchtv
 from torchtv import DataWarning, streaming
 from torchtv._base.ranges import robust_range
-from torchtv.extend import Job, Options
 from torchtv.operators import Blur
 from torchtv.weights.auto import networks, predicted, strength
-from torchtv.weights.auto.rule import Auto
 
 
 def score(result, truth):
@@ -83,16 +81,6 @@ def test_noise_that_varies_across_the_frame():
     truth, (y, x) = scene(128), np.mgrid[-64:64, -64:64] / 128
     image = noisy(truth, 0.02 * (1 + 3 * np.exp(-(y**2 + x**2) / 0.06)))
     assert score(torchtv.denoise(image), truth) > score(torchtv.denoise(image, 0.03), truth) - 0.5
-
-
-def test_the_noise_map_follows_the_noise():
-    sigma = np.where(np.arange(125) < 62, 20.0, 50.0)
-    image = torch.tensor(noisy(1000 * scene(125), sigma)).float()[None, None]
-    job = Job(image, torchtv.models.denoising, Options(), period=(1, 1), blurs_only=True)
-    found = Auto().choose(job).noise(job)
-    assert found.shape == image.shape
-    assert found[..., :45].median() == pytest.approx(20, rel=0.25)
-    assert found[..., 80:].median() == pytest.approx(50, rel=0.25)
 
 
 def test_single_look_speckle():

@@ -94,6 +94,9 @@ class Improved(WeightRule):
     takes_strength = property(lambda self: self.rule.takes_strength)  # type: ignore[assignment]
     block = property(lambda self: math.lcm(self.rule.block, STRIDE))  # type: ignore[assignment]
 
+    def takes_batch(self, job: Job) -> bool:
+        return self.rule.takes_batch(job)
+
     def for_image(self, job: Job, index: int) -> "Improved":
         return replace(self, rule=self.rule.for_image(job, index))
 

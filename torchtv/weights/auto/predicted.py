@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -66,8 +66,8 @@ class Reading:
         step = _spacing(job)[0] / _pixel(job)
         return predictor.as_sheets(images, known, step, is_colour=self.is_colour)
 
-    def maps(self, job: Job, name: Literal["weights", "noise"]) -> Tensor:
-        """That part of the `Prediction`, for the image or any tile of it."""
+    def weights(self, job: Job) -> Tensor:
+        """`Prediction.weights`, for the image or any tile of it."""
         sheets = self.sheets(job)
         count, _, height, width = sheets.main.shape[1:]
         rows = max(_AT_ONCE // width // STRIDE * STRIDE, 4 * _REACH)
@@ -76,9 +76,8 @@ class Reading:
             for top in range(0, height, rows):
                 start = max(top - _REACH, 0)
                 strip = _cut(sheets, own, slice(start, top + rows + _REACH), slice(None))
-                found = getattr(_predict(strip, self.context), name)
-                cell = width // found.shape[-1]
-                yield found[..., (top - start) // cell : (top - start + rows) // cell, :]
+                found = _predict(strip, self.context).weights
+                yield found[..., (top - start) // 2 : (top - start + rows) // 2, :]
 
         group = max(_AT_ONCE // (height * width), 1)
         groups = (slice(first, first + group) for first in range(0, count, group))
@@ -119,11 +118,13 @@ class Predicted(Choice):
 
     def settings(self, job: Job) -> dict[str, object]:
         if (weights := self.recalled(job)) is None:
-            weights = self.reading.maps(job, "weights")
+            weights = self.reading.weights(job)
         data, unit = job.data.detach(), self.reading.unit(job)
         maps = predictor.enlarged(weights[:, :, int(not self.is_rounded)], data.shape[2:])
         weight = (maps.to(unit) * per_image(unit, maps)).reshape(len(data), -1, *data.shape[2:])
-        weight = self._in_margins(weight, data)
+        if (margins := self.reading.margins) is not None:
+            share = margins.amplitude(data.real)
+            weight = weight * (share if self.reading.is_apart else share.amax(1, keepdim=True))
         if self.brightness is not None:
             # To first order this fit is the Gaussian one over the result's own brightness.
             plain = job.with_options(noise="gaussian", regularizer=None, mu=None, bounds=None)
@@ -132,21 +133,6 @@ class Predicted(Choice):
             light = local_mean(light if self.reading.is_apart else light.mean(1, keepdim=True), 1)
             weight = weight / (light + _DARKEST * self.brightness.to(light))
         return {"weight": self.factor * weight * _trust(job, weight.shape[1]), **self.keywords}
-
-    def noise(self, job: Job) -> Tensor:
-        """`(B, 1, *size)`, or C if apart: the noise's deviation in each real plane of the data."""
-        data, cells = job.data.detach().real, self.reading.maps(job, "noise")[:, :, 0]
-        logs = torch.nn.functional.interpolate(cells, scale_factor=8, mode="bilinear")
-        logs = logs[..., : data.shape[-2], : data.shape[-1]].to(data)
-        deviation = logs.exp() * self.reading.span.to(data).reshape(-1, 1, 1, 1)
-        return self._in_margins(deviation.reshape(len(data), -1, *data.shape[2:]), data)
-
-    def _in_margins(self, levels: Tensor, data: Tensor) -> Tensor:
-        """The map, lowered in the quiet margins."""
-        if self.reading.margins is None:
-            return levels
-        share = self.reading.margins.amplitude(data.real)
-        return levels * (share if self.reading.is_apart else share.amax(1, keepdim=True))
 
 
 def can_predict(job: Job) -> bool:
