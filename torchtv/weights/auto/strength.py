@@ -68,7 +68,8 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
         highest = 2 * first_weight(trial, level)
     if not (is_open and can_judge(trial)):
         return Strength(_least_risk(trial, evidence, level).clamp(lowest, highest), sigma)
-    is_plain = job.blurs_only and not has_peaks
+    # In a volume, correlated noise is read too low to tell.
+    is_plain = job.blurs_only and job.data.ndim == 4 and not has_peaks
     ladder = Ladder(trial, sigma, _loudest(trial, level) if is_plain else None)
     weight, delta = ladder.best(lowest, highest, may_round and job.psf_error is None)
     return Strength(weight, sigma, delta)
