@@ -24,6 +24,7 @@ PACE = 3.0
 """Logarithms are held over this, so that they learn faster than the filters."""
 
 _FINE, _COARSE, _STAGES = 40, 48, 4
+_FLAT = 0.02  # levels: an image with less detail is left nearly alone
 _LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
 
 
@@ -133,6 +134,11 @@ class Network(nn.Module):
             left = detail - damping * _detail(error)
             p = self.fine[stage](p + self.analysis[stage](left, kind), rows)
             error = error + self.synthesis[stage](p, kind)
+        if trust is not None:  # its pattern alone must draw nothing on a flat image
+            energy = _around(quarter.square().mean(1, keepdim=True))
+            energy = F.interpolate(energy, scale_factor=4, mode="bilinear")
+            energy = energy + _around(detail.square().mean(1, keepdim=True))
+            error = error * (energy / (energy + _FLAT**2))
         return F.pixel_shuffle(error.contiguous(), 2)
 
 
