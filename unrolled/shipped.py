@@ -4,7 +4,7 @@ from torchtv.extend import Prior, one_of
 from unrolled.grouping import Grouping
 from unrolled.learned import NETWORKS, Learned
 
-_CAUTION, _SHARE = 0.8, 0.6  # from `scripts/calibrate_grouping.py`
+_CAUTION, _SHARE = 1.0, 0.8  # from `scripts/calibrate_prior.py`
 
 
 def pretrained(task: str) -> Learned:

@@ -147,7 +147,7 @@ def test_pure_noise_gives_no_structure():
 def test_a_faint_star_and_a_faint_lesion_are_kept():
     distances = [(simulate.grid((96, 96)) - at).norm(dim=-1) for at in (24, 64)]
     star, lesion = 0.3 * (-distances[0].square() / 4.5).exp(), 0.1 * (distances[1] < 7)
-    result = denoise(noisy(0.3 + star + lesion, 0.1)) - 0.3
+    result = denoise(noisy((0.3 + star + lesion).expand(4, 1, -1, -1), 0.1)).mean(0) - 0.3
     for feature in (star, lesion):
         assert 0.55 < (result * feature).sum() / feature.square().sum() < 1.3
 

@@ -11,8 +11,8 @@ from torchtv.learned.fits import least_squares, mean_curvature
 from torchtv.problem import Problem
 from torchtv.weights.auto.exact import Exact
 
-# A rule of thumb, within a factor of two of the automatic weight. The prior needs no better.
-_FACTOR, _POWER, _FAINTEST = 1.5, 4 / 3, 2e-3
+_FACTOR, _POWER = 5.0, 1.7  # from `scripts/calibrate_prior.py`
+_FAINTEST = 4e-3  # of the range: the model's own errors act as this much noise
 _STEPS = 60
 
 

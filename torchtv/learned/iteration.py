@@ -26,8 +26,9 @@ CONJUGATE_GRADIENTS = 8
 _USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and the fit's curvature
 _EXACT = 3e-5  # the same, for samples that must be kept
 
-# For a network that knows white noise only: its levels over the range, and the last stiffness.
-_FIRST_LEVEL, _FIRST_LEVEL_IF_EXACT, _LAST_LEVEL, _STIFFNESS = 0.06, 0.1, 0.02, 90.0
+# For a network that knows white noise only: its last level over the range, and the stiffness there.
+_LAST_LEVEL, _STIFFNESS = 0.02, 90.0  # from `scripts/calibrate_prior.py`
+_FALL, _FALL_IF_EXACT = 3.0, 6.0  # the first level over the last
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ class Iteration:
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
     ) -> Tensor:
-        first = _FIRST_LEVEL_IF_EXACT if self._is_exact else _FIRST_LEVEL
-        falls = [(first / _LAST_LEVEL) ** (1 - (k + 1) / steps) for k in range(steps)]
+        first = _FALL_IF_EXACT if self._is_exact else _FALL
+        falls = [first ** (1 - (k + 1) / steps) for k in range(steps)]
         noise = self._noise.expand(len(self.start), *self._noise.shape[1:]).flatten(1).mean(1)
         last = _LAST_LEVEL * self.scale * (noise / 4).exp()
         stiffness = _STIFFNESS * per_image((-noise / 4).exp(), self.start)
