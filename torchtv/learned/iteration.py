@@ -28,7 +28,7 @@ _EXACT = 3e-5  # the same, for samples that must be kept
 
 # For a network that knows white noise only: its last level over the range, and the stiffness there.
 _LAST_LEVEL, _STIFFNESS = 0.02, 90.0  # from `scripts/calibrate_prior.py`
-_FALL, _FALL_IF_EXACT = 3.0, 6.0  # the first level over the last
+_FALL, _FALL_IF_EXACT = 1.5, 5.0  # the first level over the last
 
 
 @dataclass(frozen=True)
