@@ -47,7 +47,7 @@ def blurred(draw: Draw) -> list[tuple[Tensor, Tensor, Tensor, float, float, dict
 def denoiser(draw: Draw) -> Gains:
     """The levels and the stiffness for a `Denoiser`, with the prior as one of white noise."""
     cases, own = blurred(draw), partial(Prior.shipped())
-    for last, stiffness, fall in quick.some(product((0.014, 0.02), (60, 90), (1.5, 2, 3))):
+    for last, stiffness, fall in quick.some(product((0.014, 0.02), (45, 60, 90), (1.5, 3))):
         gains, constants = [], {"_LAST_LEVEL": last, "_STIFFNESS": stiffness, "_FALL": fall}
         for truth, data, kernel, _, plain, settings in cases:
             prior = settings | {"regularizer": Learned(own, settings.get("regularizer"))}

@@ -27,7 +27,8 @@ _USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and 
 _EXACT = 3e-5  # the same, for samples that must be kept
 
 # For a network that knows white noise only: its last level over the range, and the stiffness there.
-_LAST_LEVEL, _STIFFNESS = 0.02, 90.0  # from `scripts/calibrate_prior.py`
+_LAST_LEVEL, _STIFFNESS = 0.02, 60.0  # from `scripts/calibrate_prior.py`
+_CONVEX_SHARE = 0.2  # of the result: the two err differently, so this helps most where it fails
 _FALL, _FALL_IF_EXACT = 1.5, 5.0  # the first level over the last
 
 
@@ -66,6 +67,7 @@ class Iteration:
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
     ) -> Tensor:
+        """A denoiser of white noise. It was not trained to undo its own bias, so a dual does."""
         first = _FALL_IF_EXACT if self._is_exact else _FALL
         falls = [first ** (1 - (k + 1) / steps) for k in range(steps)]
         noise = self._noise.expand(len(self.start), *self._noise.shape[1:]).flatten(1).mean(1)
@@ -75,22 +77,27 @@ class Iteration:
         def denoise(step: int, x: Tensor, *_: Tensor) -> Tensor:
             return net(x, sigma=falls[step] * last)
 
-        return self._run(denoise, [stiffness / fall**2 for fall in (*falls, 0.7)], report)
+        stiffnesses = [stiffness / fall**2 for fall in (*falls, 0.3)]
+        result = self._run(denoise, stiffnesses, report, has_dual=not self._is_exact)
+        return result + _CONVEX_SHARE * (self.start - result)
 
     def _run(
         self,
         denoise: Callable[[int, Tensor, Tensor, Tensor], Tensor],
         stiffnesses: list[Tensor],
         report: Callable[[Tensor], None],
+        *,
+        has_dual: bool = False,
     ) -> Tensor:
-        problem, x, z = self.problem, self.start, self.start
+        problem, x, z, dual = self.problem, self.start, self.start, torch.zeros_like(self.start)
         is_direct = isinstance(problem.fit.operator, Identity) or self.weight.shape[2:].numel() == 1
         fit = problem.fit if is_direct and problem.fit.has_prox(x) else self._fit
         prox = FitProx(fit, x, CONJUGATE_GRADIENTS)
         unit = (self.weight / self._range).maximum(_EXACT / 100 * self._curvature)
         for step, factor in enumerate(stiffnesses[:-1]):
-            x = prox(z, factor * unit, x)
-            z = problem.within_bounds(denoise(step, x, x - z, factor * unit))
+            x = prox(z - dual, factor * unit, x)
+            z = problem.within_bounds(denoise(step, x + dual, x - z, factor * unit))
+            dual = dual + x - z if has_dual else dual
             report(z)
         return problem.within_bounds(prox(z, stiffnesses[-1] * unit, x))
 
