@@ -58,9 +58,10 @@ class Iteration:
 
         def denoise(step: int, x: Tensor, hint: Tensor, stiffness: Tensor) -> Tensor:
             shown = Shown(x, self._range * factors[step], hint, self._trust(stiffness))
-            return prior.denoised(
-                shown, FIRST_STEP + step, replace(self.view, is_transposed=step % 2 == 1)
-            )
+            # Its errors differ from view to view, so the last step takes the mean of two.
+            turns = [False, True] if step == STEPS - 1 and not prior.training else [step % 2 == 1]
+            views = [replace(self.view, is_transposed=turn) for turn in turns]
+            return torch.stack([prior.denoised(shown, FIRST_STEP + step, v) for v in views]).mean(0)
 
         return self._run(denoise, factors[STEPS:], report)
 
