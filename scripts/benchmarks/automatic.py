@@ -16,11 +16,11 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from scoring import best_in_hindsight
 from torch import Tensor
 
 sys.path.append(str(Path(__file__).parents[1]))
 
+from benchmarks.scoring import best_in_hindsight
 from simulator import cases, instruments
 from simulator.cases import Case
 from simulator.scenes import Scenes

@@ -19,7 +19,9 @@ import quick
 import torchtv
 import unrolled
 from benchmarks import kspace, phantoms
+from benchmarks.automatic import decibels, draw
 from benchmarks.timing import race
+from simulator.scenes import Scenes
 from torchtv import psf, simulate
 from torchtv.metrics import psnr
 from torchtv.operators import Blur, CartesianFourier, Mosaic, Radon, SplineSampling
@@ -208,9 +210,6 @@ def scans(sets: Sets) -> Iterator[str]:
 
 def simulated(sets: Sets) -> Iterator[str]:
     """The cases that score the automatic settings."""
-    from benchmarks.automatic import decibels, draw
-    from simulator.scenes import Scenes
-
     scenes, groups = Scenes.read(sets.data / "kodak"), defaultdict(list)
     for index in quick.some(range(0, 520, sets.every)):
         kind, case = draw(index, scenes)
