@@ -62,11 +62,12 @@ def test_each_kind_is_told_and_found(portrait, kernel, kind):
 
 
 @pytest.mark.parametrize("texture", [data.gravel, data.grass])
-def test_a_shaken_texture_shows_its_kernel(texture):
+def test_a_shaken_texture_shows_its_kernel_and_its_noise(texture):
     kernel = camera.shake(19)
     photo = blurred(torch.tensor(texture()[:256, :256]) / 255, kernel, 0.005)
     spectrum = Periodogram(View.of(photo[None]))
     assert spectrum.fit([kernel, psf.gaussian(0.7), psf.gaussian(1.0)]).misfit.argmin() == 0
+    assert spectrum.noise_level(kernel) * photo.std() == pytest.approx(0.005, rel=0.15)
 
 
 def test_a_kernel_does_not_take_on_the_scenes_texture():

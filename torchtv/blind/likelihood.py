@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtv._base.tensors import abs2
 from torchtv.blind import taps
-from torchtv.blind.regions import View
+from torchtv.blind.regions import CONTRAST, View
 from torchtv.operators import Gradient
 from torchtv.operators.grid import fast_size, grid_fft, grid_frequencies
 from torchtv.operators.padding import dilate
@@ -23,7 +23,7 @@ _SECTORS, _OCTAVES = 12, 7
 _ROUNDS, _ROUGH_ROUNDS = 5, 2
 _RESOLUTION = 14  # a cell is this many times, or up to twice that, as far from zero as it is wide
 _MODEL_ERROR = 0.12  # the variance of a cell's log power that no number of samples removes
-_OUTLIER, _FLOOR = 4.0, 1e-9
+_OUTLIER, _FLOOR, _STOPBAND = 4.0, 1e-9, 0.03
 
 # The parameters are logarithms: of the scene, then of the noise.
 _LEVEL, _SLOPE, _LENS, _FIRST_SECTOR = range(4)
@@ -105,6 +105,21 @@ class Periodogram:
         parameters = self.fit([kernel], flexible=flexible).parameters
         scene, noise = _parts(parameters, self._full_design, self.laplacian.flatten())
         return scene.view_as(self.power), noise.view_as(self.power)
+
+    def noise_level(self, kernel: Tensor) -> Tensor:
+        """The noise's deviation, over the view's, where the blurred scene sinks into it.
+
+        That is where it harms a deconvolution. JPEG and demosaicking leave little noise at the
+        finest scale, where other estimates look. It is 0 if the kernel hides too little to tell.
+        """
+        scene, noise = (
+            part[0] for part in _parts(self.fit([kernel]).parameters, self._design, self._laplacian)
+        )
+        gain = self._gain(kernel)
+        weights = self._weights * gain * scene * noise / (gain * scene + noise).square()
+        variance = (noise / self._laplacian.clamp_min(1e-6)) @ weights / weights.sum()
+        has_stopband = 2 * (self._count * (gain < _STOPBAND)).sum() > self._count.sum()
+        return (variance.sqrt() / CONTRAST * has_stopband).nan_to_num(0)
 
     def _gain(self, kernel: Tensor) -> Tensor:
         return self._pooled(abs2(taps.transfer(kernel.to(self.power), self.grid)))

@@ -9,9 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, image_sum
+from torchtv._base.tensors import abs2, image_sum, tiny
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.analysis.spectrum import Spectrum, scaled_transfer
+from torchtv.blind.likelihood import Periodogram
+from torchtv.blind.regions import View
 from torchtv.operators.grid import grid_frequencies, grid_ifft
 from torchtv.weights.auto.guess import first_weight
 from torchtv.weights.auto.search import least
@@ -23,6 +25,7 @@ EVIDENCE = 0.0013
 _CAUTION = 3.0  # on the first weight: right psfs lose little by it
 _FAINT = 0.03  # of the contrast: fainter power may be that of rounding or JPEG
 _USUAL_GAIN = 0.15
+_LEAST_SPECTRUM, _COARSER = 96, (1.5, 6.0)
 _SCALES = (1.0, 0.88, 0.77, 0.67)
 _LEAST_SIDE, _CHANCE, _PLAIN = 24, 4.0, 35
 
@@ -65,7 +68,7 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
 
     A solve with the narrower psf stands for the truth, and the weight brings the result nearest.
     """
-    job = trial.job
+    job, level = trial.job, _coarse_noise(trial, level)
     psf = job.kernels()
     scales, evidence, at_most = narrowing(job.data, psf, level)
     cautious = _CAUTION * first_weight(trial, level)
@@ -96,6 +99,23 @@ def weight_for_wide_psf(trial: Trial, level: Tensor) -> Tensor:
     weight = least(lambda weights: [error(w) for w in weights], 12 * first, (1.0, 2.5))
     # A weight that low shows that the narrower psf has only fitted some other error.
     return torch.where(is_wide & (weight > 2 * cautious), weight, safe)
+
+
+def _coarse_noise(trial: Trial, level: Tensor) -> Tensor:
+    """`level`, raised where the psf's dips show much more noise than the finest scale does."""
+    job, data = trial.job, trial.data
+    if data.ndim != 4 or data.is_complex() or min(data.shape[2:]) < _LEAST_SPECTRUM:
+        return level
+    kernels = job.kernels()
+    kernels = kernels[(None,) * (4 - kernels.ndim)].mean(1).expand(len(data), -1, -1)
+    found = []
+    for grey, known, kernel in zip(data.mean(1), (trial.known > 0).all(1), kernels, strict=True):
+        view = View((grey / grey.std().clamp_min(tiny(grey))).float(), known).around(
+            (0.5, 0.5), 256
+        )
+        found.append(Periodogram(view).noise_level(kernel) * view.grey.std() * grey.std())
+    coarse = (torch.stack(found) * data.shape[1] ** 0.5).to(level)
+    return torch.where(coarse > _COARSER[0] * level, coarse.minimum(_COARSER[1] * level), level)
 
 
 def _ramp(value: Tensor, start: float, end: float) -> Tensor:
