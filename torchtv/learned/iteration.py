@@ -63,10 +63,7 @@ class Iteration:
             views = [replace(self.view, is_transposed=turn) for turn in turns]
             return torch.stack([prior.denoised(shown, FIRST_STEP + step, v) for v in views]).mean(0)
 
-        result = self._run(denoise, factors[STEPS:], report)
-        # It has seen few volumes, and errs on them about as much as the convex result does.
-        is_doubted = self.view.kind(result) == "slab" and not prior.training
-        return (result + self.start) / 2 if is_doubted else result
+        return self._run(denoise, factors[STEPS:], report)
 
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
