@@ -2,7 +2,7 @@
 
     python scripts/train_prior.py DATA denoising|restoring --minutes N [--resume]
 
-docs/users/learned-prior.md has the runs that make the shipped file.
+docs/users/learned-prior.md has the stages of the shipped file.
 Only DATA/photographs is read. The file is written every 40 seconds; --resume goes on from it.
 """
 
