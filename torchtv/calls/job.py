@@ -190,5 +190,17 @@ class WeightRule:
         """The rule for one image of the job's batch."""
         return self
 
+    def given_weight(self) -> object:
+        """The caller's own weight, if the rule holds one. A map is cut along with the data."""
+        return None
+
+    def with_given_weight(self, weight: Tensor) -> "WeightRule":
+        """The rule with another in place of its `given_weight`."""
+        raise NotImplementedError
+
+    def for_tiles(self, scale: float) -> "tuple[WeightRule, int]":
+        """The rule for tiles of an image of this range, and the least overlap that it needs."""
+        return self, 0
+
     def solve(self, job: Job) -> Outcome:
         raise NotImplementedError

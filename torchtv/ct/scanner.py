@@ -35,7 +35,8 @@ class Scanner(WeightRule):
         stripes: Whether to fit the detectors' offsets, and leave out the broken ones.
     """
 
-    takes_one_image, reads_data = True, False  # it has no search of its own
+    takes_one_image = True
+    reads_data = property(lambda self: self.rule.reads_data)  # type: ignore[assignment]
 
     angles: Tensor
     center: Tensor | None

@@ -16,8 +16,6 @@ from torchtv.calls.solving import analysed, solve
 from torchtv.large import windows
 from torchtv.large.layout import TiledLayout
 from torchtv.large.tiling import FileTiles
-from torchtv.learned.network import REACH
-from torchtv.learned.rule import Improved
 from torchtv.models.regularizers import resolve_regularizer
 from torchtv.weights.auto.window import CANDIDATES, window_shape
 
@@ -75,9 +73,8 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
     info = replace(info, weight=shared, weight_map=None, settings=settings)
     like = start.mean(tuple(range(2, start.ndim)), keepdim=True).cpu()
     job, rule = windows.without_arrays(job, rule if "weight" in arrays else choice)
-    if isinstance(rule, Improved):
-        rule, reach = replace(rule, scale=scale), max(reach, REACH)
-    return Plan(job, rule, scale, reach, like, info)
+    rule, least = rule.for_tiles(scale)
+    return Plan(job, rule, scale, max(reach, least), like, info)
 
 
 def value_range(image: Tensor) -> float:

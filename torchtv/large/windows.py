@@ -13,8 +13,6 @@ from torchtv.calls.arrays import take_values
 from torchtv.calls.job import Job, WeightRule
 from torchtv.large import tiling
 from torchtv.large.layout import is_map
-from torchtv.learned.rule import Improved
-from torchtv.weights.base import Fixed
 
 _MAPS = ("confidence", "mu", "init")
 Device = torch.device | str | None
@@ -24,9 +22,8 @@ Arrays = dict[str, Tensor]
 
 def arrays_of(job: Job, rule: WeightRule | None = None) -> Arrays:
     """What must be cut when the job is."""
-    rule = rule.rule if isinstance(rule, Improved) else rule
     maps = {name: getattr(job.options, name) for name in _MAPS}
-    maps |= {"known": job.known, "weight": rule.weight if isinstance(rule, Fixed) else None}
+    maps |= {"known": job.known, "weight": None if rule is None else rule.given_weight()}
     return {"data": job.data} | {name: own for name, own in maps.items() if is_map(own)}
 
 
@@ -39,10 +36,7 @@ def on_window(job: Job, rule: WeightRule, window: Mapping[str, Tensor]) -> tuple
     """The job and its rule, with these in place of their arrays."""
     job = job.with_options(**{name: window[name] for name in _MAPS if name in window})
     job = replace(job, data=window["data"], known=None)
-    if "weight" not in window:
-        return job, rule
-    own = Fixed(window["weight"])
-    return job, replace(rule, rule=own) if isinstance(rule, Improved) else own
+    return job, rule.with_given_weight(window["weight"]) if "weight" in window else rule
 
 
 def read(arrays: Arrays, pieces: Sequence[Sequence[slice]], device: Device) -> dict[str, Tensor]:

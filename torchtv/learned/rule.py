@@ -18,7 +18,7 @@ from torchtv.learned import denoising
 from torchtv.learned.fits import KNOWN
 from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
-from torchtv.learned.network import STEPS, STRIDE, WHITE
+from torchtv.learned.network import REACH, STEPS, STRIDE, WHITE
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.models.plug_and_play import Learned
 from torchtv.models.regularizers import Channelwise, Regularizer
@@ -99,6 +99,15 @@ class Improved(WeightRule):
 
     def for_image(self, job: Job, index: int) -> "Improved":
         return replace(self, rule=self.rule.for_image(job, index))
+
+    def given_weight(self) -> object:
+        return self.rule.given_weight()
+
+    def with_given_weight(self, weight: Tensor) -> "Improved":
+        return replace(self, rule=self.rule.with_given_weight(weight))
+
+    def for_tiles(self, scale: float) -> "tuple[Improved, int]":
+        return replace(self, scale=scale), REACH
 
     def choose(self, job: Job) -> "Improved":
         return replace(self, rule=self.rule.choose(job))

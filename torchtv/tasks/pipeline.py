@@ -56,20 +56,18 @@ def run(
     for a task that must measure each image before it can state its problem.
     """
     options = job.options
-    rule = resolve_weight(weight, job, layout, automatic)
-    is_chosen = rule.reads_data
-    if is_chosen and (in_transform() or torch.compiler.is_compiling()):
+    job, rule = with_prior(job, around(resolve_weight(weight, job, layout, automatic)))
+    if rule.reads_data and (in_transform() or torch.compiler.is_compiling()):
         raise ValueError(
             "a weight cannot be chosen inside a torch.func transform, forward-mode differentiation "
             "or a traced graph: choose it outside, and pass **info.settings"
         )
-    job, rule = with_prior(job, around(rule))
     if isinstance(layout, TiledLayout):
         result, info = in_tiles(job, rule, layout)
     else:
         job.given("sigma"), job.given("gain")  # refuse bad ones before any iteration
         result, info = _solve_batch(job, rule) if len(job.data) else _solve_none(job)
-    result = layout.give(_guarded(result, job, chosen=is_chosen))
+    result = layout.give(_guarded(result, job, chosen=rule.reads_data))
     if not options.return_info:
         return result
     return result, replace(info, settings={"weight": weight} | _as_keywords(info.settings, layout))

@@ -36,6 +36,12 @@ class Fixed(WeightRule):
     def for_image(self, job: Job, index: int) -> "Fixed":
         return Fixed(of_image(self.weight, "weight", job, index))
 
+    def given_weight(self) -> object:
+        return self.weight
+
+    def with_given_weight(self, weight: Tensor) -> "Fixed":
+        return Fixed(weight)
+
     def solve(self, job: Job) -> Outcome:
         problem = job.problem(self.weight)
         return Outcome(job.solve(_not_past_flat(job, problem)), weight_of(problem))
