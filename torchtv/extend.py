@@ -17,9 +17,11 @@ from torchtv.learned.rule import keywords_for
 from torchtv.models.fidelity import checked_confidence
 from torchtv.models.regularizers import REGULARIZERS
 from torchtv.noise.estimate import estimate_noise
+from torchtv.noise.local import local_mean
 from torchtv.noise.model import NoiseModel
 from torchtv.operators.foreign import Physics, as_operator
 from torchtv.operators.linear import on_batches
+from torchtv.operators.transforms.colour import opponent_basis
 from torchtv.solvers.gradients.checkpoint import checkpointed
 from torchtv.solvers.parts.data_step import DataStep, data_step
 from torchtv.solvers.registry import check_fit
@@ -55,9 +57,11 @@ __all__ = [
     "is_mapped",
     "is_task",
     "keywords_for",
+    "local_mean",
     "on_batches",
     "one_by_one",
     "one_of",
+    "opponent_basis",
     "prepared",
     "probe",
     "readable",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchtv.extend import DataStep
+from torchtv.extend import DataStep, local_mean
 from unrolled.prior import BLOCK, Stage
 
 _ERRORS, _STIFFNESS = (0.06, 0.02), (1.0, 3.0)  # the first and the last, before training
@@ -100,15 +100,6 @@ class GeneralPrior(nn.Module):
             x = x.narrow(axis, 0, like.shape[axis])
         real, imaginary = x.unbind(2)
         return real if phase is None else torch.complex(real, imaginary) * phase
-
-
-def local_mean(x: Tensor) -> Tensor:
-    """Over three samples along each side of `(B, C, *size)` images, whose edges are continued."""
-    for axis in range(2, x.ndim):
-        n = x.shape[axis]
-        wider = torch.cat([x.narrow(axis, 0, 1), x, x.narrow(axis, n - 1, 1)], axis)
-        x = (wider.narrow(axis, 0, n) + x + wider.narrow(axis, 2, n)) / 3
-    return x
 
 
 def _logarithms(first: float, last: float, count: int) -> nn.Parameter:

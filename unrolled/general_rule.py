@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtv import Problem
-from torchtv.extend import Job, checked_confidence, data_step, probe
-from unrolled.general import GeneralPrior, local_mean
+from torchtv.extend import Job, checked_confidence, data_step, local_mean, probe
+from unrolled.general import GeneralPrior
 from unrolled.prior import spread_of, variance_of
 from unrolled.rule import Priors
 

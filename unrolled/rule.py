@@ -18,11 +18,10 @@ from torchtv.extend import (
     data_step,
     estimate_noise,
     in_transform,
+    opponent_basis,
 )
 from torchtv.solvers import Solution
 from unrolled.camera import camera_inputs
-
-_OPPONENT = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
 
 
 @dataclass(frozen=True)
@@ -178,7 +177,7 @@ def _is_achromatic(job: Job) -> bool:
 
 def _opponent(x: Tensor, *, back: bool = False) -> Tensor:
     """Rotate three channels to or from opponent colours, which leaves white noise white."""
-    rotation = nn.functional.normalize(x.new_tensor(_OPPONENT), dim=1)
+    rotation = opponent_basis(x)
     columns = rotation if back else rotation.T
     shape = (3, *[1] * (x.ndim - 2))
     return sum((x[:, c, None] * columns[c].view(shape) for c in range(3)), torch.zeros_like(x))

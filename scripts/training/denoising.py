@@ -13,7 +13,7 @@ from simulator.draws import Size, log_uniform, pick, white
 from simulator.scenes import Scenes
 from torchtv.learned.denoising import residual_level
 from torchtv.learned.network import ANY_NOISE, PLANES, WHITE, Kind, Network
-from torchtv.weights.auto.predictor import opponent
+from torchtv.operators.transforms.colour import opponent
 
 _SHARES = {"grey": 50, "colour": 37, "slab": 13}
 _DRAWN, _SIDE, _BATCH = 96, 64, 10  # total variation solves a whole draw; the prior sees a crop

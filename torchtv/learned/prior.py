@@ -17,8 +17,8 @@ from torch.utils.checkpoint import checkpoint
 from torchtv._base.tensors import in_transform, per_image, tiny
 from torchtv.learned.network import PACE, PLANES, REACH, STEPS, STRIDE, WHITE, Kind, Network
 from torchtv.noise.local import local_mean
+from torchtv.operators.transforms.colour import mixed, opponent_basis
 from torchtv.weights.auto.networks import shipped
-from torchtv.weights.auto.predictor import opponent
 
 _WINDOW, _AT_ONCE = 1024, 2**18  # the longest side, and the pixels of small sheets, in one pass
 _PHASE = 3  # the radius of each of the two means that give a complex image's smooth phase
@@ -121,8 +121,8 @@ class Prior(nn.Module):
             shown = shown._replace(trust=shown.trust.expand(images.shape))
         if is_colour := view.is_colour(images):
             turn, back = _to_opponent(images, view.to_rgb)
-            hint = None if shown.hint is None else _mixed(turn, shown.hint)
-            shown = shown._replace(images=_mixed(turn, images), hint=hint)
+            hint = None if shown.hint is None else mixed(turn, shown.hint)
+            shown = shown._replace(images=mixed(turn, images), hint=hint)
         planes = 1 if kind == "slab" else PLANES[kind]
         shown = shown.map(lambda part: part.reshape(-1, planes, depth, *size).transpose(1, 2))
         shown = shown.map(lambda part: part.flatten(0, 1))
@@ -138,7 +138,7 @@ class Prior(nn.Module):
             errors.append(run(*own) if is_kept else checkpoint(run, *own, use_reentrant=False))
         error = torch.cat(errors).unflatten(0, (-1, depth)).transpose(1, 2)
         error = error.reshape(images.shape)
-        return _mixed(back, error) if is_colour else error
+        return mixed(back, error) if is_colour else error
 
     def _complex_error(self, shown: Shown, role: int, view: View) -> Tensor:
         """Less its smooth phase, nearly all of an image is in the real part, and noise in both."""
@@ -210,10 +210,6 @@ def _two_parts(values: Tensor) -> Tensor:
 
 def _to_opponent(like: Tensor, to_rgb: Tensor | None) -> tuple[Tensor, Tensor]:
     """The matrix for orthonormal opponent colours, in which white noise stays so; its inverse."""
-    matrix = F.normalize(opponent(torch.eye(3, dtype=like.dtype, device="cpu")).T, dim=1)
+    matrix = opponent_basis(torch.empty(0, dtype=like.dtype, device="cpu"))
     matrix = matrix if to_rgb is None else matrix @ to_rgb.to(matrix)
     return matrix.to(like.device), matrix.inverse().to(like.device)
-
-
-def _mixed(matrix: Tensor, images: Tensor) -> Tensor:
-    return (matrix @ images.flatten(2)).reshape(images.shape)

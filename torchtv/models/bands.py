@@ -11,6 +11,7 @@ from torchtv.functionals import SquaredDistance
 from torchtv.models.regularizers import Channelwise, Regularizer
 from torchtv.operators import Gradient, Operator
 from torchtv.operators.select import Identity
+from torchtv.operators.transforms.colour import mixed
 from torchtv.problem import Problem, Term
 
 MANY = 5
@@ -52,13 +53,13 @@ class Bands(Regularizer):
                 f"this regularizer is for {len(self.basis)} bands, not {start.shape[1]}"
             )
         factors = as_finite(self.factors, "factors").to(weight).reshape(-1, *[1] * (start.ndim - 2))
-        mixed = dataclasses.replace(
+        rotated = dataclasses.replace(
             problem,
             start=(components := self.components(fit.target)),
             fit=Term(SquaredDistance(components, fit.confidence)),
             output=_Mixing(self._level * self.basis.mT),
         )
-        return Channelwise().add_to(mixed, weight * factors, gradient)
+        return Channelwise().add_to(rotated, weight * factors, gradient)
 
     def reach(self, stiffness: float, tol: float, side: int) -> float:
         return super().reach(stiffness * float(self.factors.max()), tol, side)
@@ -81,7 +82,7 @@ class _Mixing(Operator):
         self.hold("matrix", matrix)
 
     def apply_forward(self, x: Tensor, matrix: Tensor) -> Tensor:
-        return (matrix.to(x.dtype) @ x.flatten(2)).reshape(x.shape)
+        return mixed(matrix.to(x.dtype), x)
 
     def apply_adjoint(self, y: Tensor, matrix: Tensor) -> Tensor:
         return self.apply_forward(y, matrix.mT)

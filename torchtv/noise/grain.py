@@ -16,12 +16,12 @@ from torchtv._base.tensors import tiny
 from torchtv.noise import floor
 from torchtv.noise.floor import KNOTS, RING_EDGES, RING_SHARES, SIDE, Floor
 from torchtv.noise.patches import cosine_basis, cut_patches
+from torchtv.operators.transforms.colour import mixed, opponent_basis
 
 MOST_PATCHES, LEAST_PATCHES = 1200, 20
 MARGIN = 1.5
 """How many times the fine noise's amplitude a grain must have, at middle frequencies, to count."""
 
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 _RING_CENTRES = (np.array(RING_EDGES[:-1]) + RING_EDGES[1:]) / (4 * SIDE)  # in cycles a pixel
 
 
@@ -77,7 +77,7 @@ class Grain:
         gains = (torch.tensordot(logs, white.new_tensor(np.array(shares)), 1) / 2).exp()
         gains = gains.reshape(*gains.shape[:2], *[1] * (white.ndim - 4), *pitch.shape)
         planes = torch.fft.irfft2(gains * torch.fft.rfft2(white), size)
-        return _mixed(planes, _OPPONENT.T) if self.is_colour else planes
+        return mixed(opponent_basis(planes).T, planes) if self.is_colour else planes
 
 
 def fit_grain(images: Tensor, valid: Tensor | None, fine: Tensor, *, colour: bool) -> Grain | None:
@@ -142,11 +142,7 @@ def _cut(maps: Tensor) -> Tensor:
 
 def _planes(images: Tensor, planes: int) -> Tensor:
     """`(B, C, ...)` as `(B, groups, planes, ...)`."""
-    return _mixed(images, _OPPONENT)[:, None] if planes == 3 else images[:, :, None]
-
-
-def _mixed(images: Tensor, matrix: np.ndarray) -> Tensor:
-    return (images.new_tensor(matrix) @ images.flatten(2)).reshape(images.shape)
+    return mixed(opponent_basis(images), images)[:, None] if planes == 3 else images[:, :, None]
 
 
 @lru_cache(maxsize=1)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchtv.operators.padding import pad
 
 
-def local_mean(images: Tensor, radius: int) -> Tensor:
+def local_mean(images: Tensor, radius: int = 1) -> Tensor:
     """The mean of `(B, C, *size)` images over a cube around each sample; edges are continued."""
     side, ndim = 2 * radius + 1, images.ndim - 2
     images = pad(images, [(radius, radius)] * ndim, "replicate")

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import torchtv
-from torchtv.extend import NoiseModel, estimate_noise, probe
-from unrolled.general import local_mean
+from torchtv.extend import NoiseModel, estimate_noise, local_mean, probe
 
 _RANKS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.97, 1.0)  # of brightness, between which noise is compared
 _MOST_SAMPLES = 2**19

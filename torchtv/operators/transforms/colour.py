@@ -8,6 +8,24 @@ from torchtv.operators.base import Operator, check_axes
 from torchtv.typing import ArrayLike
 
 
+def opponent(colours: Tensor) -> Tensor:
+    """The mean of three channels, and orthonormal coordinates of the rest."""
+    red, green, blue = colours.unbind(1)
+    planes = [(red + green + blue) / 3, (red - blue) / 2**0.5, (red + blue - 2 * green) / 6**0.5]
+    return torch.stack(planes, 1)
+
+
+def opponent_basis(like: Tensor) -> Tensor:
+    """The rotation from RGB to `opponent` colours, which leaves white noise white."""
+    rows = opponent(torch.eye(3, dtype=like.dtype, device=like.device)).T
+    return torch.nn.functional.normalize(rows, dim=1)
+
+
+def mixed(matrix: Tensor, images: Tensor) -> Tensor:
+    """A matrix applied to the channels of `(B, C, ...)` images."""
+    return (matrix @ images.flatten(2)).reshape(images.shape)
+
+
 class LumaChromaTransform(Operator, batched=True):
     """Maps u, `(..., C, *size)`, to `(..., 1 + C, *size)`: Φ = Σ luminance[c] u[c], then u − Φ."""
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchtv._base.tensors import tiny
-from torchtv.weights.auto.predictor import opponent
+from torchtv.operators.transforms.colour import opponent
 
 BLOCK = 8
 _WIDTH, _NUMBERS = 48, 8

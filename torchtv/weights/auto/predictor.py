@@ -13,6 +13,7 @@ from torch.nn import functional as F
 
 from torchtv._base.ranges import robust_range
 from torchtv._base.tensors import per_image, tiny
+from torchtv.operators.transforms.colour import opponent
 
 STRIDE = 16
 """The coarsest cell's side. Sheets are a multiple of it."""
@@ -251,13 +252,6 @@ def as_sheets(images: Tensor, known: Tensor | None, step: float, *, is_colour: b
         known = cut(known.mean(1, keepdim=True))
     traits = [math.log(min(main.shape[2], 8)), is_volume, is_volume * math.log(step)]
     return Sheets(main, chroma, depth, known, images.new_tensor(traits).expand(len(images), -1))
-
-
-def opponent(colours: Tensor) -> Tensor:
-    """The mean of three channels, and orthonormal coordinates of the rest."""
-    red, green, blue = colours.unbind(1)
-    planes = [(red + green + blue) / 3, (red - blue) / 2**0.5, (red + blue - 2 * green) / 6**0.5]
-    return torch.stack(planes, 1)
 
 
 def enlarged(maps: Tensor, size: torch.Size) -> Tensor:
