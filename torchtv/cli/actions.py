@@ -39,15 +39,12 @@ Action = Callable[Concatenate["Actions", Files, P], Report]
 def _at_each_strength(action: Action[P]) -> Action[P]:
     @functools.wraps(action)
     def call(self: "Actions", files: Files, /, *args: P.args, **kwargs: P.kwargs) -> Report:
-        def at(strength: float, own: Files) -> Report:
-            modelling = replace(self.modelling, strength=repr(strength))
+        def work(own: Files, modelling: ModelOptions) -> Report:
             return action(replace(self, modelling=modelling), own, *args, **kwargs)
 
-        if len(values := self.modelling.strengths) == 1:
-            return action(self, files, *args, **kwargs)
-        if self._is_streamed(files):
+        if len(self.modelling.strengths) > 1 and self._is_streamed(files):
             raise ValueError("an image that is streamed takes one --strength; compare on a crop")
-        return strengths.compare(files, self.run, values, at)
+        return strengths.at_each(work, self.modelling, self.run)(files)
 
     return call
 

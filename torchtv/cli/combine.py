@@ -8,8 +8,14 @@ import typer
 
 from torchtv.cli.batch import Files, Report, for_each, plan_burst
 from torchtv.cli.options import Output, Run
-from torchtv.cli.psfs import Psf, load_psf
-from torchtv.cli.task_options import FitsOptions, Keywords, ModelOptions, SolverOptions, finite
+from torchtv.cli.psfs import Psf, given_psf
+from torchtv.cli.task_options import (
+    Factor,
+    FitsOptions,
+    Keywords,
+    ModelOptions,
+    SolverOptions,
+)
 from torchtv.typing import Motion
 
 if TYPE_CHECKING:
@@ -26,10 +32,7 @@ def combine(
     solving: SolverOptions,
     fits: FitsOptions,
     run: Run,
-    zoom: Annotated[
-        float,
-        typer.Option(min=1, metavar="X", callback=finite, help="How many times wider and taller."),
-    ] = 1,
+    zoom: Factor = 1,
     motion: Annotated[
         Motion, typer.Option(help="How the frames move. Auto takes the simplest that fits.")
     ] = "auto",
@@ -70,7 +73,7 @@ def combine(
     from torchtv.cli import pictures, strengths
     from torchtv.files.shots import Shots
 
-    kernel = load_psf(psf, run.limits) if psf else None
+    kernel = given_psf(psf, run.limits)
 
     def work(files: Files, model: ModelOptions) -> Report:
         shots = Shots.of(sources, run.limits, vars(fits)).to(run.device)

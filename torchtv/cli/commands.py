@@ -7,9 +7,10 @@ import typer
 
 from torchtv.cli.batch import for_each, plan, plan_psf, plan_samples
 from torchtv.cli.options import Inputs, Output, Run
-from torchtv.cli.psfs import DEBLUR_PSF_OPTION, Psf, load_psf, parse_blur
+from torchtv.cli.psfs import DEBLUR_PSF_OPTION, Psf, given_psf, parse_blur
 from torchtv.cli.task_options import (
     Aberration,
+    Factor,
     FitsOptions,
     MapOptions,
     ModelOptions,
@@ -199,9 +200,7 @@ def demosaic(
         exposure=exposure,
         aberration=magnifications(aberration),
     )
-    for_each(
-        planned, run, partial(work, pattern=pattern, psf=load_psf(psf, run.limits) if psf else None)
-    )
+    for_each(planned, run, partial(work, pattern=pattern, psf=given_psf(psf, run.limits)))
 
 
 def resample(
@@ -244,11 +243,7 @@ def resample(
     work = partial(
         Actions(run, solving, modelling).resample, world=world, basis=basis, boundary=boundary
     )
-    for_each(
-        planned,
-        run,
-        partial(work, shape=shape, zoom=zoom, psf=load_psf(psf, run.limits) if psf else None),
-    )
+    for_each(planned, run, partial(work, shape=shape, zoom=zoom, psf=given_psf(psf, run.limits)))
 
 
 def zoom(
@@ -258,10 +253,7 @@ def zoom(
     solving: SolverOptions,
     fits: FitsOptions,
     run: Run,
-    factor: Annotated[
-        float,
-        typer.Option(min=1, metavar="X", callback=finite, help="How many times wider and taller."),
-    ] = 2,
+    factor: Factor = 2,
     psf: Psf = None,
 ) -> None:
     """Enlarge, keeping edges sharp. Resolution and georeferencing follow.
@@ -277,9 +269,7 @@ def zoom(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving, modelling, fits=fits).zoom
-    for_each(
-        planned, run, partial(work, factor=factor, psf=load_psf(psf, run.limits) if psf else None)
-    )
+    for_each(planned, run, partial(work, factor=factor, psf=given_psf(psf, run.limits)))
 
 
 def dejpeg(
@@ -344,9 +334,7 @@ def decompose(
     from torchtv.cli.actions import Actions
 
     work = Actions(run, solving).decompose
-    for_each(
-        planned, run, partial(work, model=model, psf=load_psf(psf, run.limits) if psf else None)
-    )
+    for_each(planned, run, partial(work, model=model, psf=given_psf(psf, run.limits)))
 
 
 def _check_pattern(pattern: str) -> None:

@@ -40,6 +40,10 @@ def load_psf(text: str, limits: Limits = DEFAULT_LIMITS) -> Tensor:
         return fixed_kernel(text, limits)
 
 
+def given_psf(text: str | None, limits: Limits) -> Tensor | None:
+    return load_psf(text, limits) if text else None
+
+
 def parse_blur(text: str, limits: Limits) -> Named | str:
     """What the ``--psf`` of deblur names, which may depend on the file or be a kind to estimate."""
     from torchtv.psf.named import is_name, parse

@@ -14,17 +14,17 @@ from torchtv.cli.task_options import ModelOptions
 def at_each(
     work: Callable[[Files, ModelOptions], Report], modelling: ModelOptions, run: Run
 ) -> Callable[[Files], Report]:
-    """The work on one input, at one strength or with `compare` at several."""
+    """The work on one input, at one strength or at several."""
 
     def at(strength: float, files: Files) -> Report:
         return work(files, replace(modelling, strength=repr(strength)))
 
     if len(modelling.strengths) == 1:
         return lambda files: work(files, modelling)
-    return lambda files: compare(files, run, modelling.strengths, at)
+    return lambda files: _compare(files, run, modelling.strengths, at)
 
 
-def compare(
+def _compare(
     files: Files, run: Run, strengths: Sequence[float], work: Callable[[float, Files], Report]
 ) -> Report:
     """The strength nearest to 1 goes to the output, and the others beside it."""

@@ -49,6 +49,10 @@ Aberration = Annotated[
         help="Also undo colour fringes towards the corners: each channel's magnification, or auto.",
     ),
 ]
+Factor = Annotated[
+    float,
+    typer.Option(min=1, metavar="X", callback=finite, help="How many times wider and taller."),
+]
 Strength = Annotated[
     str,
     _model(
