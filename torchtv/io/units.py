@@ -1,5 +1,6 @@
 """Units of length, as ImageJ, OME, OME-Zarr and NIfTI spell them."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -16,6 +17,17 @@ _PREFIXES = {
 _FACTORS = {"": 1e6} | {name: size for names, size in _PREFIXES.items() for name in names.split()}
 _OTHERS = {"micron": 1.0, "inch": 25400.0, "in": 25400.0, "foot": 304800.0, "ft": 304800.0}
 _OTHERS |= dict.fromkeys(("angstrom", "å", r"\u00c5", r"\u212b"), 1e-4)
+
+
+Number = float | str | None  # a setting as a file gives it
+
+
+def positive(number: Number, unit: float = 1.0) -> float | None:
+    """A setting that is absent, zero or mangled must not cost the image."""
+    try:
+        return value if 0 < (value := float(number or 0) * unit) < math.inf else None
+    except ValueError:
+        return None
 
 
 def micrometres(unit: object) -> float | None:

@@ -11,7 +11,7 @@ from torchtv.io import streams
 from torchtv.io.extras import require
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.pixels.axes import channels_first, stored_order, stored_shape
+from torchtv.io.pixels.axes import channels_first, squeezed, stored_order, stored_shape
 from torchtv.io.pixels.revision import Basis, Revision
 from torchtv.io.units import micrometres
 
@@ -39,8 +39,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
     with nibabel.imageglobals.LoggingOutputSuppressor():
         image = kind.from_bytes(content)
     stored = np.frombuffer(content, dtype, offset=start).astype(dtype.newbyteorder("="))
-    kept = [(a, n) for a, n in zip(_LETTERS, (*sides, 1), strict=False) if n > 1 or a in "XY"][::-1]
-    axes, shape = "".join(a for a, _ in kept), tuple(n for _, n in kept)
+    axes, shape = squeezed(_LETTERS[::-1], (*sides, *[1] * (len(_LETTERS) - len(sides)))[::-1])
     calibration = float(image.dataobj.slope), float(image.dataobj.inter)
     if dtype.kind in "fc" and calibration != (1, 0):
         stored = stored * calibration[0] + calibration[1]

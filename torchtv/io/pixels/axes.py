@@ -1,6 +1,7 @@
 """Reordering between a file's own axes and ``(C, H, W)`` or ``(C, D, H, W)``."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,12 @@ def _order(axes: str) -> list[int]:
     """Channels, stack axes, rows, columns. Depth is the last stack axis: volumes stay whole."""
     rank = {channel_axis(axes): 0, "Z": 3, "Y": 4, "X": 5}
     return sorted(range(len(axes)), key=lambda index: rank.get(axes[index], 2))
+
+
+def squeezed(axes: Iterable[str], shape: Iterable[int]) -> tuple[str, tuple[int, ...]]:
+    """The axes and their sizes, without those of size 1 but always with rows and columns."""
+    kept = [(axis, n) for axis, n in zip(axes, shape, strict=True) if n != 1 or axis in "YX"]
+    return "".join(axis for axis, _ in kept), tuple(n for _, n in kept)
 
 
 def channels_first(stored: np.ndarray, axes: str) -> np.ndarray:

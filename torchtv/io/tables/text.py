@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import json
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,13 +28,6 @@ MOST_UNPACKED = 2**28
 # In order of precedence: a comma may be a decimal mark, and a blank may be padding.
 SEPARATORS = (";", "\t", "|", ",", " ", ":")
 
-_ENCODINGS = {
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"\0": "utf-16-be",
-    rb".\0": "utf-16-le",
-    rb"": "utf-8",
-}
 _PLAIN = {"\N{MINUS SIGN}": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
 _COMMENT = re.compile(r'(?m)^[ "]*(#(?![A-Z/0]+[!?]|N/?[AV]|#+[,;\t"])|```).*')
@@ -77,9 +71,8 @@ def opened(path: Path, limits: Limits = DEFAULT_LIMITS) -> Iterator[TextIO]:
         if is_past:
             raise ValueError(f"the table unpacks to over {most:,} bytes; unpack it, or split it")
         file.seek(0)
-        head = file.read(4)
+        encoding = json.detect_encoding(file.read(4))  # it tells the UTFs of any text apart
         file.seek(0)
-        encoding = next(name for sign, name in _ENCODINGS.items() if re.match(sign, head, re.S))
         yield stack.enter_context(io.TextIOWrapper(file, encoding, "torchtv.cp1252"))
 
 

@@ -18,7 +18,7 @@ from torchtv.io.errors import leave_out, reading
 from torchtv.io.extras import require
 from torchtv.io.limits import DEFAULT_LIMITS, Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.pixels.axes import channels_first
+from torchtv.io.pixels.axes import channels_first, squeezed
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -72,9 +72,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
                 planes.update(zip(frames, own, strict=True))
         stored, calibration, nodata = _on_one_scale(series.frames, planes)
     is_colour, first = stored.ndim == 4, series.frames[0].dataset
-    axes, shape = series.axes + "YX" + "S" * is_colour, (*series.shape, *stored.shape[1:])
-    kept = [(a, n) for a, n in zip(axes, shape, strict=True) if n > 1 or a in "YX"]
-    axes, shape = "".join(a for a, _ in kept), tuple(n for _, n in kept)
+    axes, shape = squeezed(series.axes + "YX" + "S" * is_colour, (*series.shape, *stored.shape[1:]))
     # BitsStored describes neither rescaled values nor the colours of a palette.
     bits = 8 * stored.itemsize
     if stored.dtype.kind != "f" and is_colour == (first.SamplesPerPixel > 1):

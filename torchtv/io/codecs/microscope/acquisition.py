@@ -1,6 +1,5 @@
 """What a microscope's file says of a stack, as `Metadata` and as the OME-XML of its result."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -10,14 +9,12 @@ import numpy as np
 from torchtv.io.codecs.tiff import ome
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.pixels.axes import channels_first
+from torchtv.io.pixels.axes import channels_first, squeezed
+from torchtv.io.units import Number, positive
 
 AXES = "TCZYXS"
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_TYPES = {"float32": "float", "float64": "double"}
-
-Number = float | str | None  # a setting as the file gives it, which may be absent, 0 or mangled
 
 
 @dataclass(frozen=True)
@@ -51,8 +48,7 @@ def as_pixels(format: str, stored: np.ndarray, axes: str, acquisition: Acquisiti
     stored = stored.transpose([whole.index(axis) for axis in AXES])
     sizes: dict[str, int] = dict(zip(AXES, stored.shape, strict=True))
     xml = _xml(sizes, stored.dtype, acquisition)
-    kept = {axis: size for axis, size in sizes.items() if size > 1 or axis in "YX"}
-    axes, shape = "".join(kept), tuple(kept.values())
+    axes, shape = squeezed(AXES, stored.shape)
     steps = [positive(acquisition.steps.get(axis)) for axis in "ZYX" if axis in axes]
     spacing = tuple(filter(None, steps)) if all(steps[-2:]) else None
     metadata = Metadata(
@@ -67,13 +63,6 @@ def as_pixels(format: str, stored: np.ndarray, axes: str, acquisition: Acquisiti
         native={"ome": xml},
     )
     return Pixels(channels_first(stored.reshape(shape), axes), None, metadata)
-
-
-def positive(number: Number, unit: float = 1.0) -> float | None:
-    try:
-        return value if 0 < (value := float(number or 0) * unit) < math.inf else None
-    except ValueError:
-        return None
 
 
 def _xml(sizes: Mapping[str, int], dtype: np.dtype, acquisition: Acquisition) -> str:
@@ -92,7 +81,7 @@ def _xml(sizes: Mapping[str, int], dtype: np.dtype, acquisition: Acquisition) ->
     layout = {f"Size{axis}": str(sizes[axis]) for axis in "XYZT"}
     layout |= stated(TimeIncrement=steps.get("T"))
     layout |= stated(**{f"PhysicalSize{axis}": steps.get(axis) for axis in "XYZ"})
-    layout |= {"SizeC": str(sizes["C"] * sizes["S"]), "Type": _TYPES.get(dtype.name, dtype.name)}
+    layout |= {"SizeC": str(sizes["C"] * sizes["S"]), "Type": ome.type_name(dtype)}
     layout |= {"Interleaved": "true"} if sizes["S"] > 1 else {}
     pixels = SubElement(image, "Pixels", layout, ID="Pixels:0", DimensionOrder="XYZCT")
     are_known = len(acquisition.channels) == sizes["C"]

@@ -7,19 +7,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from torchtv.io.codecs.microscope.acquisition import (
-    AXES,
-    Acquisition,
-    Channel,
-    as_pixels,
-    check,
-    positive,
-)
+from torchtv.io.codecs.microscope.acquisition import AXES, Acquisition, Channel, as_pixels, check
 from torchtv.io.codecs.series import choose
 from torchtv.io.extras import require
 from torchtv.io.formats import opening
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Pixels
+from torchtv.io.units import positive
 
 
 def decode(path: Path, limits: Limits, series: int | str | None = None) -> Pixels:

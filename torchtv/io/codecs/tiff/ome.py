@@ -10,7 +10,7 @@ import tifffile
 
 from torchtv.io.metadata import IMMERSIONS, Optics
 from torchtv.io.pixels.revision import Basis, Revision
-from torchtv.io.units import micrometres
+from torchtv.io.units import micrometres, positive
 
 _TYPES = {
     "bool": "bit",
@@ -77,7 +77,7 @@ def spacing(xml: str) -> tuple[float, ...] | None:
     """The first image's (z, y, x) sample distances in micrometres; (y, x) if it gives no z."""
     pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[0]
     z, y, x = (
-        _positive(pixels.get(name), micrometres(pixels.get(f"{name}Unit", "µm")) or 0)
+        positive(pixels.get(name), micrometres(pixels.get(f"{name}Unit", "µm")) or 0)
         for name in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX")
     )
     if not (width := x or y):
@@ -97,25 +97,21 @@ def optics(xml: str) -> Optics | None:
 
     def wavelengths(name: str) -> tuple[float | None, ...]:
         return tuple(
-            _positive(channel.get(name), micrometres(channel.get(f"{name}Unit")) or 1e-3)
+            positive(channel.get(name), micrometres(channel.get(f"{name}Unit")) or 1e-3)
             for channel in image.findall("{*}Pixels/{*}Channel")
         )
 
     found = Optics(
-        _positive(lens.get("LensNA")),
-        _positive(settings.get("RefractiveIndex")) or medium,
+        positive(lens.get("LensNA")),
+        positive(settings.get("RefractiveIndex")) or medium,
         wavelengths("EmissionWavelength"),
         wavelengths("ExcitationWavelength"),
     )
     return found if any((found.na, found.immersion, *found.emission, *found.excitation)) else None
 
 
-def _positive(text: str | None, unit: float = 1.0) -> float | None:
-    """A setting that is absent, zero or mangled must not cost the image."""
-    try:
-        return length if (length := float(text or 0) * unit) > 0 else None
-    except ValueError:
-        return None
+def type_name(dtype: np.dtype) -> str:
+    return _TYPES.get(dtype.name, dtype.name)
 
 
 def rewrite(
@@ -133,9 +129,8 @@ def rewrite(
         pixels.set(f"Size{axis}", str(count))
         if zoom != 1 and (distance := pixels.get(f"PhysicalSize{axis}")):
             pixels.set(f"PhysicalSize{axis}", repr(float(distance) / zoom))
-    type_name = _TYPES.get(dtype.name, dtype.name)
-    if pixels.get("Type") != type_name:
-        pixels.attrib.update(Type=type_name, SignificantBits=str(bit_depth))
+    if pixels.get("Type") != type_name(dtype):
+        pixels.attrib.update(Type=type_name(dtype), SignificantBits=str(bit_depth))
     pixels.set("BigEndian", "false")
 
     # The old entries name the old file; one bare entry means all pages of this one, in order.

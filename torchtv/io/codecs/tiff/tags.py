@@ -8,6 +8,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from torchtv.io.codecs.tiff import geotiff, imagej, ome
 from torchtv.io.metadata import Metadata
+from torchtv.io.pixels.axes import squeezed
 from torchtv.io.pixels.levels import as_nodata
 from torchtv.io.units import micrometres
 
@@ -111,8 +112,7 @@ def _axes(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
     axes, shape = series.axes, series.shape
     if "Y" not in axes or "X" not in axes:
         axes, shape = "I" + series.keyframe.axes, (len(series), *series.keyframe.shape)
-    kept = [(axis, n) for axis, n in zip(axes, shape, strict=True) if n != 1 or axis in "YX"]
-    return "".join(axis for axis, _ in kept), tuple(n for _, n in kept)
+    return squeezed(axes, shape)
 
 
 def _density(page: tifffile.TiffPage) -> tuple[float, float] | None:
