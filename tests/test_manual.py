@@ -28,13 +28,18 @@ def test_examples_run_and_give_the_pictures(page, tmp_path, monkeypatch):
         assert figure.axes and (ROOT / "docs" / "pictures" / f"{name}.jpg").exists()
 
 
-@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
-def test_links_from_outside_the_site_lead_somewhere(name):
-    links = re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", (ROOT / name).read_text("utf-8"))
+@pytest.mark.parametrize(
+    "page",
+    [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
+def test_links_lead_somewhere_in_the_repository(page):
+    links = re.findall(r"\]\((?!https?:)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8"))
     for file, anchor in links:
-        assert (ROOT / file).exists(), file
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
         if anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", (ROOT / (file or name)).read_text("utf-8"))
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
 
 

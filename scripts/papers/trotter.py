@@ -184,7 +184,7 @@ def noisy_mosaic(data: Path) -> None:
         learned = unrolled.pretrained("demosaic")(
             noisy(Mosaic(PATTERN)(truth), 0.02), PATTERN, sigma=0.02
         )
-    row("the trained network", "", colour_psnr(learned, truth))
+    row("the learned prior", "", colour_psnr(learned, truth))
     row("Menon and Calvagno", 32.95, "")
 
 

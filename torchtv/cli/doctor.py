@@ -8,7 +8,7 @@ import typer
 
 _REQUIRED = "torchtv torch torchvision torchkbnufft numpy numba scipy pillow tifffile imagecodecs"
 _OPTIONAL = "triton jpeglib rawpy astropy nibabel pydicom rasterio dask zarr"
-_OPTIONAL += " pillow-heif pylibCZIrw nd2 liffile av"
+_OPTIONAL += " pillow-heif pylibCZIrw nd2 liffile av h5py"
 
 
 def doctor(

@@ -65,7 +65,7 @@ class JpegCoefficients:
     Attributes:
         height, width: The picture's size as stored, before ``orientation`` is applied.
         colour_space: ``"grey"``, ``"ycbcr"``, ``"rgb"``, ``"cmyk"`` or ``"ycck"``.
-        orientation: The EXIF orientation, for `torchtv.io.orientation.upright`.
+        orientation: The EXIF orientation, from 1 to 8.
         components: The channels of that colour space, in order.
         icc_profile: The colour profile, if there is one.
     """
