@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -13,30 +12,9 @@ from torchtv.operators import NUFFT, Linear, Operator, Radon
 from torchtv.solvers.parts.linear_solve import conjugate_gradients
 
 
-def from_matrix(matrix: scipy.sparse.csr_array, side: int, shape: tuple[int, ...]) -> Operator:
-    transpose = matrix.T.tocsr()
-
-    def times(by: scipy.sparse.csr_array, x: Tensor, axes: int, out: tuple[int, ...]) -> Tensor:
-        columns = by @ x.reshape(-1, by.shape[1]).numpy().T
-        return torch.from_numpy(columns.T).reshape(*x.shape[:-axes], *out)
-
-    return Linear(
-        lambda u: times(matrix, u, 2, shape),
-        lambda y: times(transpose, y, len(shape), (side, side)),
-    )
-
-
 def radon(side: int, views: int) -> Operator:
     """Parallel projections over half a turn, which take in the image's corners."""
     return Radon(np.arange(views) * math.pi / views, (side, side), 2 * math.ceil(0.71 * side) + 2)
-
-
-def projections(side: int, share: float) -> Operator:
-    """Random sums of a few dozen pixels each."""
-    count, rng = round(share * side**2), np.random.default_rng(0)
-    places = np.repeat(np.arange(count), 40), rng.integers(side**2, size=40 * count)
-    entries = rng.normal(size=40 * count).astype("f4"), places
-    return from_matrix(scipy.sparse.csr_array(entries, (count, side**2)), side, (count,))
 
 
 def coils(side: int, count: int) -> Tensor:
@@ -57,13 +35,6 @@ def cartesian(side: int, count: int, acceleration: int, *, random: bool = False)
         lambda u: lines * torch.fft.fft2(maps * u, norm="ortho"),
         lambda k: (maps.conj() * torch.fft.ifft2(lines * k, norm="ortho")).sum(1, keepdim=True),
     )
-
-
-def radial(side: int, count: int, spokes: int) -> Operator:
-    angles = torch.arange(spokes)[:, None] * math.pi / spokes
-    radii = torch.linspace(-math.pi, math.pi, 2 * side)
-    omega = torch.stack([radii * angles.cos(), radii * angles.sin()]).flatten(1)
-    return NUFFT(omega, (side, side), coils(side, count))
 
 
 def cg_sense(data: Tensor, operator: Operator, steps: int = 30) -> Tensor:
