@@ -53,11 +53,7 @@ class General(Priors):
         return model(confidence=trust if given is None else trust * given)
 
     def _restore(self, job: Job, problem: Problem) -> Tensor:
-        assert self.sigma is not None
-        start, sigma, given = problem.start, self.sigma.to(job.data.device), job.options.sigma
-        if isinstance(given, Tensor):  # it keeps its gradient
-            sigma = given.to(sigma).flatten().expand_as(sigma)
-        sigma = sigma.reshape(-1, *[1] * (start.ndim - 1))
+        start, sigma = problem.start, self._sigma(job)
         gain, spread = _gain(problem).view_as(sigma), spread_of(start, self.variance)
         sigma = torch.hypot(sigma, _LEAST_NOISE * gain * spread)
         convex = problem.replace(weight=_TV_WEIGHT * (sigma * gain).flatten())

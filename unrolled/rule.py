@@ -22,6 +22,7 @@ from torchtv.extend import (
 )
 from torchtv.solvers import Solution
 from unrolled.camera import camera_inputs
+from unrolled.prior import variance_of
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,7 @@ class Priors(WeightRule):
         if not self.is_tiled:
             return rule
         problem = rule._problem(job)
-        variance = problem.output(problem.start).var((2, 3), correction=0, keepdim=True)
-        return replace(rule, variance=variance)
+        return replace(rule, variance=variance_of(problem.output(problem.start)))
 
     def solve(self, job: Job) -> Outcome:
         if self.dyes:
@@ -108,12 +108,16 @@ class Priors(WeightRule):
             return result
         return result.where(is_coarse.to(result.device), self._under_white_noise(job, problem))
 
-    def _under_white_noise(self, job: Job, problem: Problem) -> Tensor:
+    def _sigma(self, job: Job) -> Tensor:
+        """`(B, 1, ...)`. One that the caller gave keeps its gradient."""
         assert self.sigma is not None
         sigma, given = self.sigma.to(job.data.device), job.options.sigma
-        if isinstance(given, Tensor):  # it keeps its gradient
+        if isinstance(given, Tensor):
             sigma = given.to(sigma).flatten().expand_as(sigma)
-        result = problem.output(self._iterate(problem, sigma.reshape(-1, 1, 1, 1), _origin(job)))
+        return sigma.reshape(-1, *[1] * (job.options.ndim + 1))
+
+    def _under_white_noise(self, job: Job, problem: Problem) -> Tensor:
+        result = problem.output(self._iterate(problem, self._sigma(job), _origin(job)))
         return _opponent(result, back=True) if self.in_opponent_colours else result
 
     def _iterate(self, problem: Problem, sigma: Tensor, origin: tuple[int, int]) -> Tensor:

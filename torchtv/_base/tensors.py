@@ -151,6 +151,11 @@ def per_image(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def per_channel(values: Tensor, like: Tensor) -> Tensor:
+    """`(B, C)` values, with the axes and the real type to broadcast against `(B, C, *size)`."""
+    return values.to(like.real).reshape(*values.shape, *[1] * (like.ndim - 2))
+
+
 def probe(like: Tensor, seed: int = 0) -> Tensor:
     """White noise of unit variance from a private generator, the same in any type or place."""
     # Far from the seeds that people use: a probe equal to simulated noise would mislead SURE.

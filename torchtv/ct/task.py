@@ -14,7 +14,7 @@ from torchtv._base.tensors import as_finite, checkable
 from torchtv.calls.arrays import Layout
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
-from torchtv.calls.options import AllOptions, Bounds, Options, TaskOptions, task
+from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.ct.scanner import Scanner
 from torchtv.ct.sinograms import filled, take_sinogram
 from torchtv.ct.weight import ScanWeight
@@ -121,7 +121,8 @@ def reconstruct(
         with torch.no_grad():
             check_adjoint(operator, operator.adjoint(data[:1].nan_to_num(0, 0, 0)))
     layout = _Slices(options.ndim, 2, None, dtype, not isinstance(sinogram, Tensor), leading)
-    options = dataclasses.replace(options, bounds=_bounds(options.bounds))
+    if options.bounds is None:
+        options = dataclasses.replace(options, bounds=(0.0, None))
     model = partial(restoring, operator=operator or Radon(angles, (count, count)))
     job = Job(data, model, options, is_image=False, fill=filled, is_separable=True)
     job = prepared(job, layout, "sinogram", expects_nan=True)
@@ -176,7 +177,3 @@ def _centers(center: ArrayLike | None, data: Tensor) -> Tensor | None:
             f"{data.shape[-1]} detectors, and not from the middle"
         )
     return centers
-
-
-def _bounds(bounds: Bounds | None) -> Bounds | None:
-    return (0.0, None) if bounds is None else bounds

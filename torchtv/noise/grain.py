@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtv._base.tensors import tiny
 from torchtv.noise import floor
 from torchtv.noise.floor import KNOTS, RING_EDGES, RING_SHARES, SIDE, Floor
 from torchtv.noise.patches import cosine_basis, cut_patches
@@ -53,11 +52,6 @@ class Grain:
     def level(self) -> Tensor:
         """`(B, groups)`: the brightness's amplitude at the frequencies that smoothing acts on."""
         return (self.power[:, :, 0] @ self.power.new_tensor(floor.MIDDLE)).sqrt()
-
-    @property
-    def chroma_ratio(self) -> Tensor:
-        """`(B,)`: the chrominance's amplitude, at its own lower frequencies, over `level`."""
-        return self.power[:, 0, 1:, 1].mean(1).sqrt() / self.level[:, 0].clamp_min(tiny(self.power))
 
     def amplitude(self, brightness: Tensor) -> Tensor:
         """The curve's value for each group, at `(B, C, *size)` local means."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtv._base.tensors import per_channel
 from torchtv.noise.local import local_mean
 from torchtv.noise.patches import Spectra, cut_patches
 
@@ -38,11 +39,11 @@ class Margins:
         """True in the quiet part."""
         bends = _bends(images).abs()
         bends = torch.cat([bends[..., :1], bends, bends[..., -1:]], -1)
-        return local_mean(bends, 2 if images.ndim > 3 else 12) < _spread(self.limit, images)
+        return local_mean(bends, 2 if images.ndim > 3 else 12) < per_channel(self.limit, images)
 
     def amplitude(self, images: Tensor) -> Tensor:
         """The noise's amplitude at each sample, relative to the noisy part's."""
-        return torch.where(self.where(images), _spread(self.ratio, images), 1)
+        return torch.where(self.where(images), per_channel(self.ratio, images), 1)
 
 
 def find_margins(images: Tensor, valid: Tensor | None) -> Margins | None:
@@ -104,7 +105,3 @@ def _is_margin(lines: Tensor, amplitudes: np.ndarray, split: tuple[float, float]
 def _bends(values: Tensor) -> Tensor:
     """Second differences along the rows, with white noise's own deviation."""
     return values.diff(2).div_(6**0.5)
-
-
-def _spread(values: Tensor, images: Tensor) -> Tensor:
-    return values.to(images).reshape(*values.shape, *[1] * (images.ndim - 2))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.devices import widest
-from torchtv._base.tensors import probe, tiny
+from torchtv._base.tensors import per_channel, probe, tiny
 from torchtv.noise.grain import Grain
 from torchtv.noise.local import local_mean
 from torchtv.noise.margins import Margins
@@ -76,11 +76,13 @@ class NoiseModel:
     def amplitude(self, images: Tensor) -> Tensor:
         """The noise's deviation at each sample of `(B, C, *size)` images, over its mean."""
         brightness = local_brightness(images)
-        gain, offset, mean = (_spread(v, images) for v in (self.gain, self.offset, self.variance))
+        gain, offset, mean = (
+            per_channel(v, images) for v in (self.gain, self.offset, self.variance)
+        )
         relative = (offset + gain * brightness).clamp_min(0) / mean.clamp_min(tiny(mean) ** 2)
         amplitude = ((relative + DARKEST) / (1 + DARKEST)).sqrt()
         if self.grain is not None:
-            grainy = _spread(self.grain.variance, images) > 0
+            grainy = per_channel(self.grain.variance, images) > 0
             amplitude = torch.where(grainy, self.grain.amplitude(brightness), amplitude)
         return (
             amplitude if self.margins is None else amplitude * self.margins.amplitude(images.real)
@@ -96,7 +98,7 @@ class NoiseModel:
         if self.grain is not None:
             coarse = self.grain.colour(white)
             coarse = coarse * self.grain.amplitude(local_brightness(images))
-            noise = torch.where(_spread(self.grain.variance, images) > 0, coarse, noise)
+            noise = torch.where(per_channel(self.grain.variance, images) > 0, coarse, noise)
         return noise if self.margins is None else noise * self.margins.amplitude(images.real)
 
     def _draw_fine(self, images: Tensor, noise: Tensor) -> Tensor:
@@ -108,17 +110,13 @@ class NoiseModel:
             dims = tuple(range(-ndim, 0))
             noise = torch.fft.ifftn(torch.fft.fftn(noise, dim=dims) * power.sqrt(), dim=dims)
             noise = noise if images.is_complex() else noise.real
-        gain, offset = (_spread(v, images) for v in (self.gain, self.offset))
+        gain, offset = (per_channel(v, images) for v in (self.gain, self.offset))
         return noise * (offset + gain * images.real).clamp_min(0).sqrt()
 
 
 def local_brightness(images: Tensor) -> Tensor:
     """The mean of enough neighbours that the noise hardly shows in it."""
     return local_mean(images.real, (12, 3, 1)[images.ndim - 3])
-
-
-def _spread(values: Tensor, images: Tensor) -> Tensor:
-    return values[(..., *[None] * (images.ndim - 2))].to(images.real)
 
 
 def random_signs(like: Tensor) -> Tensor:

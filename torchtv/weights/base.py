@@ -16,6 +16,7 @@ from torchtv.calls.missing import mark_missing
 from torchtv.functionals import Penalty, SquaredDistance
 from torchtv.functionals.distances import Distance
 from torchtv.models.regularizers import Regularizer, resolve_regularizer
+from torchtv.operators import Gradient
 from torchtv.problem import Problem, Term
 from torchtv.solvers import Solution
 from torchtv.typing import ArrayLike, RuleName
@@ -81,6 +82,11 @@ def _not_past_flat(job: Job, problem: Problem) -> Problem:
         for t in problem.penalties
     ]
     return dataclasses.replace(problem, penalties=tuple(capped))
+
+
+def spacing_of(job: Job) -> tuple[float, ...]:
+    """The distance between samples along each axis of a job on a grid."""
+    return Gradient(job.data.ndim - 2, job.options.spacing).spacing
 
 
 def weight_of(problem: Problem) -> Tensor:

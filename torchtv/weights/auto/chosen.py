@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchtv._base.tensors import tiny
+from torchtv._base.tensors import per_channel, tiny
 from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job
 from torchtv.calls.options import Options
@@ -52,8 +52,7 @@ class Chosen(Choice):
         if (defects := self.recalled(job)) is None:
             defects = defects_of(job, self.analysis)
         job, trusted = with_trust(job, self.analysis, defects, is_bounded=self.is_bounded)
-        shape, weight = self.shape(job.data), self.weight.to(job.data.real)
-        weight = weight.reshape(*weight.shape, *[1] * (job.data.ndim - 2))
+        shape, weight = self.shape(job.data), per_channel(self.weight, job.data)
         weight = weight if shape is None else weight * shape
         if job.psf is not None and job.blurs_only and job.options.noise == "gaussian":
             # A peak is trusted less, so the same weight would shrink its flux all the more.
@@ -76,7 +75,7 @@ class Chosen(Choice):
             return None
         data, is_shared = data.detach(), self.weight.shape[1] == 1
         local = local_brightness(data.mean(1, keepdim=True) if is_shared else data).clamp_min(0)
-        mean = self.brightness.to(local).reshape(*local.shape[:2], *[1] * (local.ndim - 2))
+        mean = per_channel(self.brightness, local)
         dimness = (1 + DARKEST) / (local / mean.clamp_min(tiny(local)) + DARKEST)
         return dimness / (1 + self._excess(data)).square()
 

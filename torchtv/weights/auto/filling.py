@@ -19,7 +19,7 @@ from torchtv.solvers import resolve_solver
 from torchtv.weights.auto.exact import Exact
 from torchtv.weights.auto.holdout import best_candidate, rough_solution
 from torchtv.weights.auto.window import typical_window
-from torchtv.weights.base import Automatic
+from torchtv.weights.base import Automatic, spacing_of
 
 BLEND = 1.0
 """The default bending, times the image's mean slope. From `scripts/calibrate.py`."""
@@ -40,7 +40,7 @@ class Filling(Automatic):
         assert job.known is not None
         with torch.no_grad():
             tame = dataclasses.replace(job, data=clipped(job.data, *robust_range(job.data)))
-            unit = min(_spacing(job)) ** 3 / mean_slope(tame.data)
+            unit = min(spacing_of(job)) ** 3 / mean_slope(tame.data)
             shares = unit.new_tensor([BLEND, 0, _ALONE])
             errors = _errors(typical_window(tame), _hole_width(job.known), shares[:, None] * unit)
             best = torch.where(_favours_bending(errors.sum(2)), 2, best_candidate(errors[:2]))
@@ -93,11 +93,6 @@ def _is_drawn(images: Tensor, known: Tensor) -> Tensor:
     steps = (images.diff(dim=a).abs().amax(1, True) > level for a in axes)
     differing = sum(image_sum(step & pair) for step, pair in zip(steps, pairs, strict=True))
     return torch.as_tensor(differing < _DRAWN * sum(map(image_sum, pairs)))
-
-
-def _spacing(job: Job) -> list[float]:
-    spacing = job.options.spacing
-    return torch.as_tensor(1.0 if spacing is None else spacing).flatten().tolist()
 
 
 def _hole_width(known: Tensor) -> list[int]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtv._base.ranges import clipped, robust_range
-from torchtv._base.tensors import abs2, image_sum, per_image, tiny
+from torchtv._base.tensors import abs2, image_sum, per_channel, per_image, tiny
 from torchtv._base.tree import map_tensors
 from torchtv.calls.batches import EachImage, of_image
 from torchtv.calls.job import Job
@@ -18,7 +18,6 @@ from torchtv.models import regularizers
 from torchtv.models.fidelity import checked_confidence
 from torchtv.noise.local import local_mean
 from torchtv.noise.margins import Margins, find_margins
-from torchtv.operators import Gradient
 from torchtv.solvers import driver, resolve_solver
 from torchtv.solvers.registry import quickest_solver
 from torchtv.weights.auto import predictor
@@ -27,7 +26,7 @@ from torchtv.weights.auto.predictor import STRIDE, Context, Prediction, Predicto
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import DENOISING
 from torchtv.weights.auto.window import typical_window
-from torchtv.weights.base import Choice
+from torchtv.weights.base import Choice, spacing_of
 
 _AT_ONCE = 2**21  # samples; more are read in strips, and their context in windows
 _WINDOW, _WINDOWS, _REACH = 256, 4, 6 * STRIDE
@@ -63,7 +62,7 @@ class Reading:
             known = noisy if known is None else known & noisy
         if known is not None and self.is_apart:
             known = known.expand(job.data.shape).transpose(0, 1)
-        step = _spacing(job)[0] / _pixel(job)
+        step = spacing_of(job)[0] / _pixel(job)
         return predictor.as_sheets(images, known, step, is_colour=self.is_colour)
 
     def weights(self, job: Job) -> Tensor:
@@ -198,13 +197,12 @@ def predicted(job: Job, *, is_apart: bool) -> Choice:
     if options.noise == "poisson":
         means = clipped(data, *robust_range(data, 2, tight=True)).flatten(2).mean(2)
         means = (means if is_apart else means.mean(1, keepdim=True)).clamp_min(tiny(data))
-        brightness = means.reshape(*means.shape, *[1] * (data.ndim - 2))
-        own = replace(own, weight=own.weight / means, brightness=brightness)
+        own = replace(own, weight=own.weight / means, brightness=per_channel(means, data))
     if type(regularizer) not in _TRAINED or options.noise == "poisson":
         own = _matched(job, own, best, sigma)
     if _is_solvable(job, own):
         return own
-    weight = own.weight.reshape(*own.weight.shape, *[1] * (data.ndim - 2))
+    weight = per_channel(own.weight, data)
     return Choice(weight if is_apart else weight.flatten(), reported, keywords=own.keywords)
 
 
@@ -285,9 +283,5 @@ def _real_images(data: Tensor, is_apart: bool) -> Tensor:
     return torch.cat([images.real, images.imag], 1) if images.is_complex() else images
 
 
-def _spacing(job: Job) -> tuple[float, ...]:
-    return Gradient(job.data.ndim - 2, job.options.spacing).spacing
-
-
 def _pixel(job: Job) -> float:
-    return math.sqrt(math.prod(_spacing(job)[-2:]))
+    return math.sqrt(math.prod(spacing_of(job)[-2:]))
