@@ -35,16 +35,22 @@ def test_the_taut_string_meets_the_conditions_of_optimality(length, weight, seed
     assert np.allclose((flow - np.sign(jumps) * weights)[abs(jumps) > 1e-9], 0, atol=1e-9)
 
 
-def test_a_blurred_signal_is_as_near_as_tol_says():
-    rng, taps = np.random.default_rng(2), np.exp(-(np.arange(-9, 10) ** 2) / 18)
-    matrix, size = oracle.blur_matrix(taps, (200,), "unknown")
-    y, u = (
-        matrix @ rng.normal(size=4).repeat(55)[: size[0]] + 0.05 * rng.normal(size=200),
-        cp.Variable(size),
+@pytest.mark.parametrize(
+    ("taps", "length", "weight", "seed"),
+    [(np.exp(-(np.arange(-9, 10) ** 2) / 18), 200, 0.1, 2), (np.hanning(45), 900, 0.4, 52)],
+    ids=["short", "a jump that drifts"],
+)
+def test_a_blurred_signal_is_as_near_as_tol_says(taps, length, weight, seed):
+    rng, (matrix, size) = (
+        np.random.default_rng(seed),
+        oracle.blur_matrix(taps, (length,), "unknown"),
     )
-    cost = cp.sum_squares(matrix @ u - y) / 2 + 0.1 * cp.norm1(cp.diff(u))
+    pieces, u = rng.normal(size=4).repeat(math.ceil(size[0] / 4))[: size[0]], cp.Variable(size)
+    y, margin = matrix @ pieces + 0.05 * rng.normal(size=length), len(taps) // 2
+    cost = cp.sum_squares(matrix @ u - y) / 2 + weight * cp.norm1(cp.diff(u))
     cp.Problem(cp.Minimize(cost)).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    assert oracle.rms(torchtv.deblur(y, taps, 0.1, ndim=1), u.value[9:-9]) < 1.5e-3 * np.ptp(y)
+    result = torchtv.deblur(y, taps, weight, ndim=1)
+    assert oracle.rms(result, u.value[margin:-margin]) < 1.5e-3 * np.ptp(y)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,9 @@ promises: the distance to the limit, in the result alone.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import torch
@@ -41,8 +43,9 @@ def checks(first: int, last: int, tol: float = 1e-3) -> Iterator[tuple[int, floa
 
 def tail_of(problem: Problem, first: Tensor) -> "Tail":
     """The cheapest estimate that can be trusted, for iterates of `problem` from `first` on."""
-    if _has_slow_regions(problem):
-        return Tail(first, by_block=True)
+    is_signal = problem.start.ndim == 3
+    if is_signal or _has_slow_regions(problem):
+        return Tail(first, by_block=True, may_drift=is_signal)
     is_tall = first.ndim > 3 and first.shape[-2] >= _LEAST_SAMPLED * _ROW_STEP
     return Tail(first, rows=slice(_ROW_STEP // 2, None, _ROW_STEP) if is_tall else None)
 
@@ -74,9 +77,21 @@ class Tail:
 
     With `by_block`, each part of a `(B, C, *size)` image has its own series, so that one slow
     region, such as a wide hole, is not hidden by many quick ones. With `rows`, only those are read.
+
+    A signal's quick modes may all die within one interval, while a jump still drifts at an even
+    pace. So for one that `may_drift`, the larger of the last two estimates counts, and twice over.
     """
 
-    def __init__(self, first: Tensor, *, by_block: bool = False, rows: slice | None = None) -> None:
+    def __init__(
+        self,
+        first: Tensor,
+        *,
+        by_block: bool = False,
+        may_drift: bool = False,
+        rows: slice | None = None,
+    ) -> None:
+        self._recent: deque[np.ndarray] = deque(maxlen=1 + may_drift)
+        self._caution = 1 + may_drift
         self._part = (...,) if rows is None else (..., rows, slice(None))
         self._last = first.detach()[self._part].clone(memory_format=torch.contiguous_format)
         self._distance, self._seen = np.zeros(1), 0
@@ -105,7 +120,8 @@ class Tail:
                 if self._by_block:  # one short move may lie between a fast mode and a slow one
                     ratio, self._ratio = np.maximum(ratio, (ratio + self._ratio) / 2), ratio
             self._distance, self._seen = distance, self._seen + 1
-        return np.sqrt(np.square(distance * ratio / (1 - ratio)).sum(1) / distance.shape[1])
+            self._recent.append(np.sqrt(np.square(distance * ratio / (1 - ratio)).mean(1)))
+        return self._caution * reduce(np.maximum, self._recent)
 
     def update(self, current: Tensor, share: float = 1.0) -> np.ndarray:
         self.note(current, share)
