@@ -1,5 +1,6 @@
 """The fused kernels against the plain steps, which are the reference."""
 
+import dataclasses
 import math
 
 import pytest
@@ -144,3 +145,13 @@ def test_the_tuned_path_is_chosen_for_gradients(monkeypatch):
     y = torch.rand(1, 1, 8, 8, dtype=torch.float64, requires_grad=True)
     ChambollePock()(models.denoising(y, 0.1), gradient="unrolled").result.square().sum().backward()
     assert {"ascend_backward", "descend_backward"} <= set(calls)
+
+
+def test_a_load_pulls_on_the_fused_sweep_as_on_the_plain_step():
+    zeros, load = torch.zeros(2, 3, 9, 11), torch.randn(2, 3, 9, 11)
+    confidence = torch.tensor([0, 0.5, 2, torch.inf])[torch.randint(4, zeros.shape)]
+    problem = dataclasses.replace(models.denoising(zeros, 0.3, confidence=confidence), load=load)
+    assert ChambollePock()._fused_stepper(problem) is not None
+    fused, plain = (ChambollePock(0.2, fused=f)(problem, tol=0, max_iter=9) for f in (True, False))
+    assert plain.x.any()
+    torch.testing.assert_close(fused.x, plain.x)

@@ -11,7 +11,7 @@ import unrolled
 from tests.oracle import picture
 from tests.versions import needs_compile
 from torchtv.metrics import psnr
-from torchtv.operators import Linear
+from torchtv.operators import Blur, Linear
 
 
 def softmax_psf(logits):
@@ -207,14 +207,34 @@ def test_a_module_as_an_operator_is_trained():
     )
 
 
-def test_the_default_gradient_is_near_a_tight_one():
-    clean, found = picture(size=(40, 40), noise=0), []
+def error_by_a_weight_map(task, y, level, clean):
+    found = []
     for dtype, tol in ((torch.float32, 1e-3), (torch.float64, 1e-6)):
-        y = picture(size=(40, 40), noise=0.08).to(dtype)
-        weight = torch.full_like(y, 0.05, requires_grad=True)
-        (torchtv.denoise(y, weight, tol=tol) - clean).square().sum().backward()
+        weight = torch.full(clean.shape, level, dtype=dtype, requires_grad=True)
+        (task(y.to(dtype), weight=weight, tol=tol) - clean).square().sum().backward()
         found.append(weight.grad)
-    assert (found[0] - found[1]).norm() < 0.05 * found[1].norm()
+    return (found[0] - found[1]).norm() / found[1].norm()
+
+
+def test_the_default_gradient_is_near_a_tight_one():
+    clean, y = (picture(size=(40, 40), noise=noise) for noise in (0, 0.08))
+    assert error_by_a_weight_map(torchtv.denoise, y, 0.05, clean) < 0.05
+
+
+def test_so_it_is_behind_a_blur():
+    clean, psf = torch.tensor(data.camera()[120:152, 240:272] / 255), torchtv.psf.gaussian(1.0, 5)
+    y = Blur(psf)(clean) + 0.01 * torch.randn_like(clean)
+    deblur = partial(torchtv.deblur, psf=psf, boundary="periodic")
+    assert error_by_a_weight_map(deblur, y, 2e-3, clean) < 0.05
+
+
+def test_only_a_converged_result_is_refined_for_its_gradient():
+    y, weight = picture(size=(24, 24)), torch.tensor(0.1, requires_grad=True)
+    exact = torchtv.denoise(y, 0.1, tol=1e-7)
+    plain, refined = ((torchtv.denoise(y, w) - exact).norm() for w in (0.1, weight))
+    assert refined < plain / 3
+    with pytest.warns(torchtv.ConvergenceWarning):
+        torch.testing.assert_close(*(torchtv.denoise(y, w, max_iter=3) for w in (0.1, weight)))
 
 
 def test_sigma_gets_no_silent_none():

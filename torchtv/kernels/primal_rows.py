@@ -6,7 +6,8 @@ from torchtv.kernels.dual_rows import Array, Geometry, row_stride
 from torchtv.kernels.runtime import inlined, routine
 
 # The data term. UNWEIGHTED is SQUARED with a confidence of one, which saves a division.
-UNWEIGHTED, SQUARED, ABSOLUTE, POISSON = range(4)
+# LOADED is ½‖confidence · x‖² − ⟨target, x⟩, which pulls even where there is no confidence.
+UNWEIGHTED, SQUARED, ABSOLUTE, POISSON, LOADED = range(5)
 
 
 @routine
@@ -79,6 +80,12 @@ def primal_row(
             base = _base(x, extrapolated, j, numbers)
             offset = base - tau * force[j] - target[j]
             new = target[j] + offset / (one + tau * confidence[j] * confidence[j])
+            _store(x, extrapolated, j, base, new, numbers)
+    elif kind == LOADED:
+        for j in range(len(x)):
+            base = _base(x, extrapolated, j, numbers)
+            point = base + tau * (target[j] - force[j])
+            new = point / (one + tau * confidence[j] * confidence[j])
             _store(x, extrapolated, j, base, new, numbers)
     elif kind == ABSOLUTE:
         for j in range(len(x)):

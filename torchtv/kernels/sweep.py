@@ -32,7 +32,7 @@ class Arrays(NamedTuple):
     x: Array  # (B, C, rows, W)
     extrapolated: Array
     dual: Array  # (B, C, ndim, rows, W)
-    target: Array
+    target: Array  # or the load
     confidence: Array  # (B, C, rows, W)
     weight: Array  # (B, C, rows, W)
     constants: Array  # (B, 6): δ, the least slack, mu, relaxation, lower and upper bound

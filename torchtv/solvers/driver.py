@@ -56,11 +56,11 @@ def solve(
         state, history = run(solver, problem, settings, advance, _owned(cast(S, state), recorded))
         x = state.x
     counts = [image[-1].iteration if image else settings.limit for image in history]
+    converged = [bool(image) and image[-1].error <= settings.tol for image in history]
     if own and not recorded:
-        x = implicit.attach(solver, problem, state, own, settings.tol, max(counts))
+        x = implicit.attach(solver, problem, state, own, settings.tol, max(counts), converged)
     x = problem.within_bounds(x)
     result = problem.output(x)
-    converged = [bool(image) and image[-1].error <= settings.tol for image in history]
     if settings.warn and settings.tol > 0 and not all(converged):
         worst = max((image[-1].error for image in history if image), default=math.inf)
         warn(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtv.functionals import GroupNorm, HalfSquare, SquaredDistance
 from torchtv.functionals.norms import AXIS, CHANNEL
+from torchtv.kernels.primal_rows import LOADED, SQUARED
 from torchtv.kernels.runtime import own_copy
 from torchtv.kernels.sweep import Arrays, accelerated_schedule, fits_for, sweep
 from torchtv.problem import Problem, Term
@@ -29,7 +30,7 @@ def sweeper(
     """A stepper that works in place, or None if the kernels do not cover the problem."""
     x = problem.start
     if x.is_complex():
-        real = _as_channels(problem)
+        real = _as_channels(problem) if problem.load is None else None
         advance_real = real and sweeper(real, convexity, theta, relaxation, factors)
         return _on_complex(advance_real) if advance_real else None
     if len(problem.penalties) != 1 or problem.smooth:
@@ -37,6 +38,10 @@ def sweeper(
     norm, fit = layout.as_norm(problem.penalties[0], x), layout.as_fit(problem)
     if norm is None or fit is None:
         return None
+    if problem.load is not None:
+        if fit.kind > SQUARED or fit.target.any():
+            return None
+        fit = fit._replace(kind=LOADED, target=problem.load)
     inputs = (
         layout.rows(fit.target),
         layout.broadcast_rows(fit.confidence, x),

@@ -1,7 +1,9 @@
 """The gradient of the exact minimiser, in memory that does not depend on the number of steps.
 
 It takes two more solves. One polishes the minimiser, since the gradient depends on its active set,
-and one solves the adjoint system: the problem's `linearised` model.
+and one solves the adjoint system: the problem's `linearised` model. The first belongs to the
+forward pass: a loss's own gradient holds the result's error, and the adjoint system magnifies just
+the slow modes in which that error lies.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +15,14 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from torchtv._base.closures import substituted
+from torchtv._base.memo import one_call
 from torchtv._base.tensors import abs2, on_host
 from torchtv._base.tree import map_tensors
 from torchtv._base.warnings import ConvergenceWarning, warn
 from torchtv.problem import Problem
 from torchtv.solvers import registry
 from torchtv.solvers.core import steps
-from torchtv.solvers.core.iteration import HasUnknown, Iteration, S
+from torchtv.solvers.core.iteration import HasUnknown, Iteration, S, hold
 from torchtv.solvers.core.loop import Settings, run_to_tol
 from torchtv.solvers.core.stopping import Tail, checks
 from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
@@ -32,15 +35,25 @@ _WARN_ABOVE = 0.15
 
 
 def attach(
-    solver: Iteration[S], problem: Problem, state: S, learned: list[Tensor], tol: float, count: int
+    solver: Iteration[S],
+    problem: Problem,
+    state: S,
+    learned: list[Tensor],
+    tol: float,
+    count: int,
+    converged: list[bool],
 ) -> Tensor:
-    """`state.x`, connected to the `learned` tensors. The solve reached `tol` in `count` steps."""
-    tol = tol or Settings.tol
+    """The unknowns after `count` steps, connected to the `learned` tensors.
+
+    Those of an image that has `converged` are polished; any other stays where it was stopped.
+    """
+    tol, constant = tol or Settings.tol, problem.detach()
+    with torch.no_grad(), one_call():
+        at, taken = _polished(solver, constant, state, tol, count)
+        x = at.x if all(converged) else hold(at.x, state.x, np.array(converged))
 
     def pull_back(grad: Tensor) -> Sequence[Tensor]:
         leaves = {id(tensor): tensor.detach().requires_grad_() for tensor in learned}
-        constant = problem.detach()
-        at, taken = _polished(solver, constant, state, tol, count)
         stiffness = steps.stiffness(constant)
         sigma, step_scale = _SIGMA * stiffness, _STEP_SCALE * stiffness
         size = grad.abs().flatten(1).amax(1).reshape(-1, *[1] * (grad.ndim - 1))
@@ -54,7 +67,7 @@ def attach(
             return [torch.zeros_like(tensor) for tensor in learned]
         return torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
 
-    return _Minimiser.apply(pull_back, state.x, *learned)
+    return _Minimiser.apply(pull_back, x, *learned)
 
 
 def _leaf_for(leaves: dict[int, Tensor], tensor: Tensor) -> Tensor:

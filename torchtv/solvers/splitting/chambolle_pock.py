@@ -1,10 +1,9 @@
 """The primal-dual iteration of Chambolle and Pock (2011)."""
 
-import copy
 import dataclasses
 import math
 from functools import partial
-from typing import NamedTuple, Self, Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -24,7 +23,7 @@ from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
 _SIGMA_PER_STIFFNESS = 1.3
 # Denoising is 1-strongly convex. With over-relaxation, the same script finds half of that best.
 _CONVEXITY = 0.5
-_FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
+_FIRST_TAU, _RESUMED_TAU = 0.5, 0.15
 
 
 class Split(NamedTuple):
@@ -126,10 +125,10 @@ class ChambollePock(PrimalDual[State]):
         from torchtv.solvers.fused.sweep import sweeper
         from torchtv.solvers.fused.tgv import tgv_stepper
 
-        if problem.load is not None:
-            return None
         rule = self.convexity(problem), float(self.theta), self._relaxation(problem)
         factors = float(self.primal_factor), float(self.dual_factor)
+        if problem.load is not None:
+            return sweeper(problem, *rule, factors) if problem.start.is_cpu else None
         if is_live(problem.start):
             return steppers.sweeper(problem, partial(self.step, problem), *rule, factors)
         return sweeper(problem, *rule, factors) or tgv_stepper(problem, *rule[1:], factors)
@@ -148,13 +147,6 @@ class ChambollePock(PrimalDual[State]):
         if not (self.certify and problem.is_denoising):
             return None
         return (2 * problem.gap(state.x, state.duals) / state.x[0].numel()).sqrt()
-
-    def stationary(self, problem: Problem, state: State) -> tuple[Self, State]:
-        twin = copy.copy(self)
-        twin.accelerate, twin.theta = False, 1.0
-        if self.convexity(problem):
-            state = _with_tau(state, torch.full_like(state.tau, _STATIONARY_TAU))
-        return twin, dataclasses.replace(state, extrapolated=state.x)
 
     def convexity(self, problem: Problem) -> float:
         """The γ of the accelerated schedule; 0 for constant steps."""
