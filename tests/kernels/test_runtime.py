@@ -67,6 +67,16 @@ assert abs(total - 16) < 1e-3 and not hasattr(torch.jit, "script")
 """)
 
 
+def test_a_cached_kernel_loads_without_the_compiler_which_still_works(tmp_path):
+    (tmp_path / "loop.py").write_text(
+        "import numpy as np\nfrom torchtv.kernels.runtime import kernel\n"
+        "@kernel\ndef filled(x):\n    return np.full(2, x)\n"
+    )
+    first = f"sys.path.append({str(tmp_path)!r})\nimport loop\nassert loop.filled(4).sum() == 8\n"
+    run(first)
+    run(first + "assert 'numba.np.linalg' not in sys.modules\nassert loop.filled(0.5).sum() == 1")
+
+
 def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     # A file in the way stops even root, whom permissions do not.
     (tmp_path / "__pycache__").touch()

@@ -1,5 +1,7 @@
 """The `torchtv` command: its subcommands, its plugins and its exit status."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -32,6 +34,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line. Returns 0, 1 if a file failed, or 2 if the call was wrong."""
+    if arguments is None:  # the process is the command's own
+        _spare_modules_from_collection()
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name that cannot be encoded must not fail
@@ -50,6 +54,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         say("error", explain(error))
         return 1
+
+
+def _spare_modules_from_collection() -> None:
+    """Searching torch's and numba's objects for garbage takes a quarter of a short run."""
+    count = 0
+
+    def freeze(phase: str, _: object) -> None:
+        nonlocal count
+        if phase == "stop" and len(sys.modules) > count:
+            count = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze)
+    atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 import torch
 from numba.core import event
+from numba.core.runtime import rtsys
 from torch import Tensor
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -38,9 +39,30 @@ def kernel(function: F, **options: object) -> F:
     """Compile on first use, and cache on disk wherever a folder can be written."""
     options |= _OPTIONS
     try:
-        return cast(F, _njit(cache=True, **options)(function))
+        compiled = _njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
         return cast(F, _njit(**options)(function))
+    _load_without_compiler(getattr(compiled, "_cache", None))
+    return cast(F, compiled)
+
+
+def _load_without_compiler(store: object) -> None:
+    """Before it reads its cache, numba imports all that it can compile, and SciPy's LAPACK.
+
+    That takes longer than most solves, and compiled code needs only the allocator. The names are
+    private, so where one has gone, numba keeps its own way.
+    """
+    load = getattr(store, "_load_overload", None)
+    guard = getattr(store, "_guard_against_spurious_io_errors", None)
+    if load is None or guard is None:
+        return
+
+    def load_overload(signature: object, context: object) -> object:
+        rtsys.initialize(context)
+        with guard():
+            return load(signature, context)
+
+    vars(store)["load_overload"] = load_overload
 
 
 def inner_kernel(function: F) -> F:
