@@ -13,6 +13,7 @@ import torch
 
 import torchtv
 from torchtv import io
+from torchtv.large import layout, tiling
 
 
 def levels(path):
@@ -213,3 +214,22 @@ def test_an_option_that_contradicts_the_output_is_refused(cli, noisy, tmp_path, 
     assert outcome.status == 2
     assert option.split()[0] in "".join(outcome.errors)
     assert not (tmp_path / "out.png").exists()
+
+
+def test_a_large_picture_is_denoised_in_tiles_and_as_a_whole_one(cli, noisy, monkeypatch):
+    assert cli("denoise noisy.png -o whole.tif --bits 32").status == 0
+    monkeypatch.setattr(layout, "_LARGE", 1000)
+    monkeypatch.setitem(tiling.SIDES, 2, 32)
+    grids, spans = [], tiling.spans
+    monkeypatch.setattr(tiling, "spans", lambda *given: grids.append(spans(*given)) or grids[-1])
+    assert cli("denoise noisy.png -o other.tif --regularizer tv").status == 0 and not grids
+    assert cli("denoise noisy.png -o tiled.tif --bits 32").status == 0
+    assert list(map(len, grids)) == [2, 2]
+    assert rms(io.read("tiled.tif").data, io.read("whole.tif").data.numpy()) < 1e-3
+
+
+def test_the_gap_is_found_only_for_a_caller_who_can_read_it(cli, noisy, monkeypatch):
+    assert torchtv.denoise(io.read("noisy.png"), return_info=True)[1].gap.isfinite().all()
+    monkeypatch.delattr(torchtv.Problem, "gap")
+    assert torchtv.denoise(io.read("noisy.png")).data.shape == (1, 48, 40)
+    assert cli("denoise noisy.png -o a.png").status == 0

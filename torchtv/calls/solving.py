@@ -1,6 +1,9 @@
 """One job under one rule, from its data to its result and report. Every call ends here."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +22,18 @@ from torchtv.calls.offset import above_offset
 _RESOLUTION = 5e-6  # some forty roundings of a float32
 _SAFE_RANGE = (1e-9, 1e7)  # squares of spectra, summed over an image, neither vanish nor overflow
 _SEARCH, _TRIAL, _ITERATE = 0.5, 0.15, 0.4  # shares of the progress that is left
+
+_is_gap_wanted: ContextVar[bool] = ContextVar("is_gap_wanted", default=True)
+
+
+@contextmanager
+def gap_unwanted() -> Iterator[None]:
+    """Tell the tasks within that nobody reads `Info.gap`, which costs more than the solve."""
+    token = _is_gap_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_gap_wanted.reset(token)
 
 
 class Solved(NamedTuple):
@@ -49,12 +64,13 @@ def solve(job: Job, rule: WeightRule) -> Solved:
         result, settings = result + job.offset, settings | {"offset": job.offset}
     if job.options.noise == "rician":
         outcome, settings = replace(outcome, sigma=job.sigma()), settings | {"sigma": job.sigma()}
+    has_gap = job.options.return_info and _is_gap_wanted.get()
     return Solved(
         result,
         Info(
             converged=solution.converged,
             iterations=solution.iterations,
-            gap=solution.gap if job.options.return_info else torch.full([len(result)], math.inf),
+            gap=solution.gap if has_gap else torch.full([len(result)], math.inf),
             weight=outcome.weight,
             sigma=job.given("sigma") if outcome.sigma is None else outcome.sigma,
             history=solution.history,

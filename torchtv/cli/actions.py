@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 import torchtv
-from torchtv import io, streaming
+from torchtv import io
 from torchtv.calls.info import Info
-from torchtv.cli import maps, pictures, strengths
+from torchtv.calls.solving import gap_unwanted
+from torchtv.cli import pictures, strengths
 from torchtv.cli.batch import Files, Report, refuse_overwrite
 from torchtv.cli.options import Run
 from torchtv.cli.task_options import (
@@ -29,6 +30,8 @@ from torchtv.cli.task_options import (
 from torchtv.files.policy import file_keywords, natural_ndim, psf_ndim
 from torchtv.io.formats import format_for, is_zarr
 from torchtv.large.disk import sources
+from torchtv.large.layout import is_large
+from torchtv.large.tiling import Tiles
 from torchtv.psf.named import Named
 from torchtv.typing import JpegModel
 
@@ -119,6 +122,8 @@ class Actions:
         world: MapOptions | None = None,
         **own: object,
     ) -> Report:
+        from torchtv.cli import maps  # it loads much of SciPy
+
         world = world or MapOptions()
         samples = io.read_samples(
             files.source, limits=self.run.limits, columns=world.names, x_first=bool(world.cell)
@@ -173,11 +178,20 @@ class Actions:
             image = pictures.load(files, self.run, self.fits)
             if own.get("mask") is not None:
                 own["mask"] = io.read_mask(own["mask"], like=image, limits=self.run.limits)
+            if name == "denoise" and self._suits_tiles(image):
+                own["tile"] = Tiles()
             result, info = self._call(name, image, **own)
             report = self._saved(files, image, result, info)
         if save_psf is not None:
             pictures.write_psf(save_psf, torch.as_tensor(info.psf))
         return report
+
+    def _suits_tiles(self, image: io.Image) -> bool:
+        """A large picture under the default model, for which tiles save half the memory."""
+        model = replace(self.modelling, strength="1")
+        is_default = model == ModelOptions() and self.solving == SolverOptions()
+        is_picture = image.data.ndim == 3 and len(image.data) <= 3 and image.data.is_cpu
+        return is_default and is_picture and is_large(image.data) and not self.run.plot
 
     def _call(self, name: str, image: io.Image, **own: object) -> tuple[Any, Info]:
         return self._function(name)(image, **self._given(image.metadata, own))
@@ -200,6 +214,8 @@ class Actions:
         return False
 
     def _streamed(self, files: Files, name: str, metadata: io.Metadata, own: Keywords) -> Info:
+        from torchtv import streaming
+
         run, keywords = self.run, self._given(metadata, own)
         if self.fits != FitsOptions():
             raise ValueError(
@@ -230,11 +246,11 @@ class Actions:
         keywords: dict[str, Any] = own | self._keywords(metadata.full_scale)
         if keywords.get("offset") is not None:
             keywords["offset"] /= metadata.full_scale
-        keywords["tile"] = self.tiling.tile
+        keywords["tile"] = self.tiling.tile or own.get("tile")
         return {name: value for name, value in keywords.items() if value is not None}
 
     def _function(self, name: str) -> Callable[..., tuple[Any, Info]]:
-        return getattr(torchtv, name)
+        return gap_unwanted()(getattr(torchtv, name))
 
     def _keywords(self, full_scale: float = 1.0) -> Keywords:
         shown = {"return_info": True, "progress": not self.run.quiet}

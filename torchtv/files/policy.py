@@ -16,6 +16,7 @@ from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.info import Info
 from torchtv.calls.missing import fills_unwanted
 from torchtv.calls.options import Options
+from torchtv.calls.solving import gap_unwanted
 from torchtv.files.scans import as_bands
 from torchtv.files.series import shared_choice, stripped_background
 from torchtv.files.stack import Stack, unseen_samples
@@ -111,7 +112,8 @@ def on_images(policy: Policy) -> Callable[[Task], Task]:
             if keywords.get("channel_axis") is not None:
                 raise ValueError("channel_axis is for arrays: an io.Image knows its own axes")
             del keywords[names[0]]
-            answer = policy(Call(function, image, keywords))
+            with nullcontext() if kwargs.get("return_info") else gap_unwanted():
+                answer = policy(Call(function, image, keywords))
             return answer if kwargs.get("return_info") else answer[0]
 
         return call

@@ -15,6 +15,7 @@ from torchtv.calls.options import Options
 from torchtv.calls.solving import analysed, solve
 from torchtv.large import windows
 from torchtv.large.layout import TiledLayout
+from torchtv.large.overlap import MOST_OVERLAP
 from torchtv.large.tiling import FileTiles
 from torchtv.models.regularizers import resolve_regularizer
 from torchtv.weights.auto.window import CANDIDATES, window_shape
@@ -52,7 +53,7 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
     with torch.no_grad():
         sample, own = _sample(job, rule, arrays, layout)
         sample, choice = analysed(sample, own)
-        idle = sample.with_options(tol=0, max_iter=0, callback=None)
+        idle = sample.with_options(tol=0, max_iter=0, callback=None, return_info=False)
         start, info = solve(idle, choice)
     job = replace(job, dark_level=sample.offset, estimate_sigma=sample.estimate_sigma)
     scale = value_range(start) or float(start.abs().max()) or 1.0
@@ -61,12 +62,15 @@ def make_plan(job: Job, rule: WeightRule, layout: TiledLayout, side: int) -> Pla
     if (settled := regularizer.for_range(scale)) is not regularizer:
         job = job.with_options(regularizer=settled)
 
-    weight = arrays.get("weight", info.weight if info.weight_map is None else info.weight_map)
+    # An automatic map peaks where the picture is flat, so that there is little for a cut to stop.
+    typical = info.weight if info.weight_map is None else info.weight_map.flatten(2).mean(2)
+    weight = arrays.get("weight", typical)
     reach = 0.0
     if weight is not None:
         stiffness = float(weight.max()) / _pull(sample, start, scale)
         tol = job.options.tol or type(job.options).tol
         reach = regularizer.reach(stiffness * scale ** (regularizer.degree - 1), tol, side)
+        reach = min(reach, MOST_OVERLAP[start.ndim - 2] / 3) if rule.reads_data else reach
     settings = {name: info.settings[name] for name in info.settings.keys() & {"offset", "sigma"}}
     settings |= {"weight": info.rule} if info.rule and rule.reads_data else {}
     shared = None if "weight" in arrays else info.weight

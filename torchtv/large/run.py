@@ -50,8 +50,7 @@ def in_tiles(job: Job, rule: WeightRule, layout: TiledLayout) -> Solved:
     if isinstance(tiles, FileTiles):
         arrays["data"] = tiles.reread(grid)
     solver = _TileSolver(plans, list(arrays), tiles.device, layout.dtype, layout.has_holes)
-    solved = _solve_all(solver, list(arrays.values()), grid)
-    result = tiling.stitch(solved, attrgetter("core"), grid, plans[0].like.to(layout.dtype))
+    result, solved = _solve_all(solver, list(arrays.values()), grid)
     return Solved(result, _report(solved, plans))
 
 
@@ -138,16 +137,22 @@ def _blind_to_cuts(job: Job, spans: list[Span]) -> Tensor:
     return confidence
 
 
-def _solve_all(solver: _TileSolver, arrays: list[Tensor], grid: tiling.Grid) -> Any:
-    if tiling.is_lazy(arrays[0]):
-        return tiling.map_tiles(solver, arrays, grid)
-    left = itertools.count(len(solver.plans) * math.prod(map(len, grid)), -1)
+def _solve_all(solver: _TileSolver, arrays: list[Tensor], grid: tiling.Grid) -> tuple[Any, Any]:
+    """The result, and the tiles. In memory, each core goes into the result at once."""
+    data, like = arrays[0], solver.plans[0].like.to(solver.dtype)
+    if tiling.is_lazy(data):
+        solved = tiling.map_tiles(solver, arrays, grid)
+        return tiling.stitch(solved, attrgetter("core"), grid, like), solved
+    left = itertools.count(len(data) * math.prod(map(len, grid)), -1)
+    result = like.new_empty(len(data), like.shape[1], *data.shape[2:], device=data.device)
 
-    def with_progress(*tile: Any) -> _Tile:
+    def into_result(index: int, spans: list[Span], *own: object) -> _Tile:
         with progress_bar(share=1 / next(left)):
-            return solver(*tile)
+            tile = solver(index, spans, *own)
+        result[index][(slice(None), *(span.place for span in spans))] = tile.core[0]
+        return tile._replace(core=like)
 
-    return tiling.map_tiles(with_progress, arrays, grid)
+    return result, tiling.map_tiles(into_result, arrays, grid)
 
 
 def _report(solved: Any, plans: list[Plan]) -> Info:

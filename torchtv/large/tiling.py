@@ -48,11 +48,13 @@ class Span:
         pieces: The ranges of the axis that make up the window, in order; two if it wraps around.
         core: The part of the window that is kept.
         cuts: The places in the window where the image goes on but the window does not.
+        place: Where the core lies in the image.
     """
 
     pieces: tuple[slice, ...]
     core: slice
     cuts: tuple[int, ...]
+    place: slice
 
     @property
     def length(self) -> int:
@@ -83,21 +85,21 @@ def spans(length: int, side: int, overlap: int, period: int = 1, wrap: bool = Fa
         return place // period * period
 
     def span(start: int, stop: int) -> Span:
-        low, high = down(start - overlap), -down(-stop - overlap)
+        low, high, own = down(start - overlap), -down(-stop - overlap), slice(start, stop)
         if not wrap or (low >= 0 and high <= length):
             low, high = max(low, 0), min(high, length)
             ends = [(0, low > 0), (high - low, high < length)]
             cuts = tuple(
                 place for place, is_cut in ends if is_cut or (wrap and high - low < length)
             )
-            return Span((slice(low, high),), slice(start - low, stop - low), cuts)
+            return Span((slice(low, high),), slice(start - low, stop - low), cuts, own)
         # The image's two edges stay the window's edges, and its middle is left out.
         head, tail = (high, down(length + low)) if low < 0 else (-down(length - high), low)
         if head >= tail:
-            return Span((slice(0, length),), slice(start, stop), ())
+            return Span((slice(0, length),), own, (), own)
         shift = 0 if low < 0 else tail - head
         return Span(
-            (slice(0, head), slice(tail, length)), slice(start - shift, stop - shift), (head,)
+            (slice(0, head), slice(tail, length)), slice(start - shift, stop - shift), (head,), own
         )
 
     return [span(start, min(start + side, length)) for start in range(0, length, side)]

@@ -48,7 +48,10 @@ def loss_of(values: np.ndarray, metadata: Metadata) -> Loss:
     if values.size > RUN:
         parts = [loss_of(run, metadata) for run in runs(values)]
         return Loss(*map(sum, zip(*parts, strict=True)))
-    known = values[np.isfinite(values) & (values != metadata.nodata)]
+    is_known = np.isfinite(values)
+    if metadata.nodata is not None:
+        is_known &= values != metadata.nodata
+    known = values if is_known.all() else values[is_known]
     levels = metadata.to_levels(known)
     low, high = map(float, level_range(metadata.dtype, metadata.bit_depth))
     below, above = levels[levels < low - 0.5], levels[levels > high + 0.5]
