@@ -79,6 +79,10 @@ class Iteration(nn.Module, Generic[S]):
         """A priority, lower where this solver is quicker. The solver of least cost is default."""
         return math.inf
 
+    def stationary(self, problem: Problem, state: S) -> tuple[Self, S]:
+        """A solver and state whose step is the same map every time."""
+        return self, state
+
     def scaled(self, primal: Tensor | float, dual: Tensor | float) -> Self:
         """A light copy with further factors on its steps, as one layer of an unrolled net has."""
         twin = copy.copy(self)

@@ -1,9 +1,10 @@
 """The primal-dual iteration of Chambolle and Pock (2011)."""
 
+import copy
 import dataclasses
 import math
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, Self, Unpack
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ from torchtv.solvers.splitting.primal_dual import Options, PrimalDual, ascend
 _SIGMA_PER_STIFFNESS = 1.3
 # Denoising is 1-strongly convex. With over-relaxation, the same script finds half of that best.
 _CONVEXITY = 0.5
-_FIRST_TAU, _RESUMED_TAU = 0.5, 0.15
+_FIRST_TAU, _RESUMED_TAU, _STATIONARY_TAU = 0.5, 0.15, 0.03
 
 
 class Split(NamedTuple):
@@ -147,6 +148,13 @@ class ChambollePock(PrimalDual[State]):
         if not (self.certify and problem.is_denoising):
             return None
         return (2 * problem.gap(state.x, state.duals) / state.x[0].numel()).sqrt()
+
+    def stationary(self, problem: Problem, state: State) -> tuple[Self, State]:
+        twin = copy.copy(self)
+        twin.accelerate, twin.theta = False, 1.0
+        if self.convexity(problem):
+            state = _with_tau(state, torch.full_like(state.tau, _STATIONARY_TAU))
+        return twin, dataclasses.replace(state, extrapolated=state.x)
 
     def convexity(self, problem: Problem) -> float:
         """The γ of the accelerated schedule; 0 for constant steps."""
