@@ -234,7 +234,8 @@ def test_a_cluster_finishes_the_job_when_a_worker_is_killed(tmp_path):
                     os.kill(victim, signal.SIGKILL)
                     return killed.append(victim)
 
-        threading.Thread(target=kill_once_tiles_are_written).start()
+        # A daemon, so that a failure below cannot keep the process from ending.
+        threading.Thread(target=kill_once_tiles_are_written, daemon=True).start()
         call = ["denoise", str(source), "-o", str(tmp_path / "out.zarr"), "--weight", "0.05"]
         status = main([*call, "--tile", "48", "--scheduler", cluster.scheduler_address])
         finished.set()

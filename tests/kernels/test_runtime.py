@@ -60,6 +60,8 @@ def test_a_task_loads_only_what_it_uses_and_the_nufft_needs_no_torchscript():
     run("""
 from torchtv import denoise
 assert not {"numba", "scipy", "matplotlib", "torchkbnufft", "PIL"} & set(sys.modules)
+denoise(torch.rand(9, 40), 0.01, tile=16)
+assert "dask" not in sys.modules
 from torchtv.operators import NUFFT
 vars(torch.jit).pop("script", None)
 total = NUFFT(torch.zeros(2, 1), (4, 4))(torch.ones(4, 4))

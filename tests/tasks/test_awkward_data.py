@@ -13,6 +13,7 @@ from scipy.interpolate import griddata
 from skimage.restoration import inpaint_biharmonic, richardson_lucy
 
 import torchtv
+from tests.short import cut_short
 from torchtv import DataWarning
 from torchtv.operators import Mosaic
 
@@ -89,7 +90,8 @@ def test_what_an_ignored_border_holds_has_no_effect():
     [torchtv.denoise, partial(torchtv.deblur, psf=PSF), partial(torchtv.zoom, factor=1)],
     ids=["denoise", "deblur", "zoom"],
 )
-def test_nan_masks_and_no_confidence_are_one_concept(task):
+def test_nan_masks_and_no_confidence_are_one_concept(task, monkeypatch):
+    cut_short(monkeypatch, 12)  # a single bit's difference would show
     image = blurred(scene(32), 0.01)
     image[:4] = np.nan
     ignored = task(image, confidence=1.0 * np.isfinite(image))
@@ -115,7 +117,8 @@ def test_scattered_samples_can_be_missing(channels):
     assert np.array_equal(task(np.ma.masked_array(values, lost)), ignored)
 
 
-def test_restore_takes_missing_samples():
+def test_restore_takes_missing_samples(monkeypatch):
+    cut_short(monkeypatch, 12)
     blur, image = torchtv.operators.Blur(PSF, "reflect"), blurred(scene(32), 0.01)
     image[:4] = np.nan
     ignored = torchtv.restore(image, blur, 0.01, confidence=1.0 * np.isfinite(image))

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import cvxpy as cp
@@ -143,8 +144,9 @@ def test_the_a_priori_rule_takes_more_steps_under_less_noise():
 
 
 def test_inexact_steps_shift_the_data_and_are_forgotten():
-    image = 0.5 + 0.2 * torch.rand(12, 12, dtype=torch.float64)
+    image = 0.5 + 0.2 * torch.rand(SIZE, dtype=torch.float64)
 
+    @functools.cache
     def after(steps, inexact, shift=0.0):
         rule = torchtv.DualNorm(0.1, steps, length=1, inexact=inexact)
         return torchtv.denoise(image + shift, rule, tol=1e-4)

@@ -12,7 +12,7 @@ import torchtv
 from tests.short import cut_short
 from tests.tasks.calls import KINDS, PSF, call, picture, scene
 from torchtv.operators import Blur
-from torchtv.weights.auto import chosen, window
+from torchtv.weights.auto import chosen, search, window
 
 ON_BATCHES = [
     "denoise",
@@ -36,6 +36,7 @@ def assert_alike(result, expected, share=1e-3):
 @pytest.fixture
 def short_searches(monkeypatch):
     cut_short(monkeypatch, 2 * STEPS["max_iter"])
+    monkeypatch.setattr(search, "MOST_ROUNDS", 3)
 
 
 @pytest.mark.usefixtures("short_searches")

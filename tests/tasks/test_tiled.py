@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -213,8 +210,3 @@ def test_an_overlap_past_the_cap_is_refused_with_its_cause():
 def test_bad_arguments_are_refused_before_anything_is_computed(keywords, message):
     with pytest.raises(ValueError, match=message):
         torchtv.denoise(da.ones((20, 90)), tile=32, **keywords)
-
-
-def test_dask_is_not_imported_unless_it_is_used():
-    code = "import sys, torch, torchtv; torchtv.denoise(torch.rand(9, 40), 0.01, tile=16); "
-    subprocess.run([sys.executable, "-c", code + "assert 'dask' not in sys.modules"], check=True)

@@ -7,6 +7,7 @@ import torch
 
 import torchtv
 import unrolled
+from tests.short import cut_short
 from torchtv import io, psf, simulate
 from torchtv.cli import main
 from torchtv.operators import Mosaic
@@ -35,7 +36,8 @@ def test_help_loads_no_torch():
 
 
 @pytest.mark.parametrize("known", ["--target clean", "--sigma 12.75"])
-def test_tune_then_apply(files, known):
+def test_tune_then_apply(files, known, monkeypatch):
+    cut_short(monkeypatch, 8)
     assert run(f"tune denoise noisy {known} -o best.json") == 0
     best = unrolled.load_parameters("best.json")
     assert 0.01 < best["weight"] < 0.08

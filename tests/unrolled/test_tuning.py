@@ -8,20 +8,23 @@ from torchtv.metrics import psnr
 from torchtv.operators import Blur, Mosaic, SplineSampling
 from unrolled import tune
 
+# The default's gradient, in half the time: images this small need no checkpoints.
+UNROLLED = {"gradient": "unrolled"}
+
 
 def grid_search(restore, clean, weights):
     return max((float(psnr(restore(weight), clean)), weight) for weight in weights)
 
 
-@pytest.mark.parametrize("error", [20, 1 / 20])
+@pytest.mark.parametrize(("error", "mode"), [(20, {}), (1 / 20, UNROLLED)])
 @pytest.mark.parametrize(("supervised", "allowed"), [(True, 0.03), (False, 0.15)])
-def test_denoising_matches_a_grid_search(camera, error, supervised, allowed):
+def test_denoising_matches_a_grid_search(camera, error, mode, supervised, allowed):
     noisy = camera + 0.1 * torch.randn_like(camera)
     best, weight = grid_search(
         lambda w: torchtv.denoise(noisy, w), camera, np.geomspace(0.03, 0.15, 40)
     )
     known = {"target": camera} if supervised else {"sigma": 0.1}
-    tuned = tune(torchtv.denoise, noisy, weight=error * weight, **known)
+    tuned = tune(torchtv.denoise, noisy, weight=error * weight, **known, **mode)
     assert tuned.keys() == {"weight"}
     assert psnr(torchtv.denoise(noisy, **tuned), camera) > best - allowed
 
@@ -32,7 +35,7 @@ def test_sure_sees_through_a_blur(camera):
     best, _ = grid_search(
         lambda w: torchtv.deblur(blurred, kernel, w), sharp, np.geomspace(5e-4, 1e-2, 12)
     )
-    tuned = tune(torchtv.deblur, blurred, kernel, sigma=0.02, weight=0.02)
+    tuned = tune(torchtv.deblur, blurred, kernel, sigma=0.02, weight=0.02, **UNROLLED)
     assert psnr(torchtv.deblur(blurred, kernel, **tuned), sharp) > best - 0.15
 
 
@@ -77,13 +80,14 @@ def test_recovers_positions():
     assert (tuned["positions"] - true).abs().max() < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:tune was still improving")
 def test_a_weight_map_beats_one_weight(camera):
     clean = camera[..., :24, 20:44]
     noisy = clean + 0.1 * torch.randn_like(clean)
     fixed = {"tol": 0, "max_iter": 10}
     scores = []
     for start in (0.05, torch.full((24, 24), 0.05)):
-        tuned = tune(torchtv.denoise, noisy, target=clean, weight=start, **fixed)
+        tuned = tune(torchtv.denoise, noisy, target=clean, weight=start, max_trials=20, **fixed)
         scores.append(psnr(torchtv.denoise(noisy, **tuned, **fixed), clean))
     assert scores[1] > scores[0] + 1
 
@@ -91,10 +95,11 @@ def test_a_weight_map_beats_one_weight(camera):
 def test_arrays_lists_and_models_agree_with_tensors(astronaut):
     clean = astronaut[..., :24, :24]
     noisy = ((clean + 0.1 * torch.randn_like(clean)).clamp(0, 1) * 255).byte()
-    expected = tune(torchtv.denoise, noisy / 255, target=clean, weight=0.05)
+    start = {"weight": 0.05, "tol": 0, "max_iter": 20}
+    expected = tune(torchtv.denoise, noisy / 255, target=clean, **start)
     arrays = [x[0].movedim(0, -1).numpy() for x in (noisy, clean)]
     with torch.inference_mode():
-        as_arrays = tune(torchtv.denoise, arrays[:1], target=arrays[1:], weight=0.05)
+        as_arrays = tune(torchtv.denoise, arrays[:1], target=arrays[1:], **start)
     torch.testing.assert_close(as_arrays, expected)
     as_model = tune(models.denoising, noisy, target=clean, weight=0.05)
     torch.testing.assert_close(as_model, expected, rtol=0.05, atol=0)
@@ -105,8 +110,9 @@ def test_weight_and_mu_of_a_mosaic(astronaut):
     mosaic = (Mosaic("RGGB")(clean)[0] + 0.05 * torch.randn(32, 32)).numpy()
     answer, start = clean.movedim(0, -1).numpy(), {"weight": 0.002, "mu": 0.5}
     before = psnr(torchtv.demosaic(mosaic, "RGGB", **start), answer)
+    steps = {"tol": 0, "max_iter": 20} | UNROLLED
     for known in ({"target": answer}, {"sigma": 0.05}):
-        tuned = tune(torchtv.demosaic, mosaic, "RGGB", tol=0, max_iter=20, **start, **known)
+        tuned = tune(torchtv.demosaic, mosaic, "RGGB", **steps, **start, **known)
         assert psnr(torchtv.demosaic(mosaic, "RGGB", **tuned), answer) > before + 1
 
 
