@@ -7,7 +7,7 @@ and their mirror images together vary as smoothly with the angle as those of any
 import math
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.ct.detectors import Detectors
@@ -62,7 +62,7 @@ def _mirror_match(views: np.ndarray, opposite: np.ndarray) -> float:
     """The axis about which these views' slopes are most like those of the mirrored ones."""
     ones = np.ones(count := views.shape[1])
     own, other = (ndimage.gaussian_filter1d(v, 1 + count / 200, order=1) for v in (views, opposite))
-    products = -signal.fftconvolve(own, other, axes=1).sum(axis=0)
+    products = -sum(map(np.convolve, own, other))
     energy = np.convolve((own**2 + other**2).sum(axis=0), ones) / 2
     likeness = products / (energy + 0.02 * energy.max() + 1e-300)
     overlaps = np.convolve(ones, ones) > max(_OVERLAP * count, 2)
