@@ -129,6 +129,19 @@ def steps(data: Path) -> Fit:
     return [*constants, Constant(krylov, "_SIGMA_PER_STIFFNESS")], mean_psnr(*cases), 1.0
 
 
+def photon_steps(data: Path) -> Fit:
+    """The same for ADMM on photons behind a blur, from dim to bright."""
+    clean, peaks, cases = crops(data, "train400", 3, 96), torch.tensor([30, 300, 3000]), []
+    for kernel in (psf.gaussian(2.0), shake(21)):
+        light = peaks.reshape(-1, 1, 1, 1) * Blur(kernel, "valid")(clean).relu()
+        counts, weights = torch.poisson(light), 0.2 * peaks**-0.6
+        solve = partial(
+            torchtv.deblur, counts / peaks.reshape(-1, 1, 1, 1), kernel, weights, noise="poisson"
+        )
+        cases.append((partial(solve, tol=1e-5, max_iter=64), solve(tol=3e-5, max_iter=1500)))
+    return [Constant(fourier, "_PHOTONS", 1.5, k) for k in range(3)], mean_psnr(*cases), 1.0
+
+
 def stopping_rule(data: Path) -> Fit:
     """The fewest steps that leave no result over 1.5 `tol` from its minimiser."""
     cases = [(solve, solve(tol=3e-5, max_iter=3000)) for solve in solves(data)]
@@ -155,6 +168,7 @@ _GROUPS = (
     wide_holes,
     jpeg,
     steps,
+    photon_steps,
     stopping_rule,
 )
 GROUPS = {group.__name__: group for group in _GROUPS}

@@ -107,6 +107,19 @@ def test_admm(regularizer, boundary, confidence):
     )
 
 
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+@pytest.mark.parametrize("size", [(19,), (9, 11), (5, 9, 7)])
+@pytest.mark.parametrize("noise", ["gaussian", "laplace", "poisson"])
+@pytest.mark.parametrize("confidence", [False, True])
+def test_admm_with_any_distance_bounds_and_axes(noise, size, boundary, confidence):
+    y, psf = torch.rand(2, 3, *size).double(), torch.rand(3, *(3, 5, 4)[: len(size)])
+    keywords = {"confidence": torch.randint(3, size).double(), "bounds": (0.3, 0.6)}
+    keywords = (keywords if confidence else {"bounds": (0.3, None)}) | {"boundary": boundary}
+    problem = models.deblurring(y, psf, torch.tensor([0.01, 0.1]), noise=noise, **keywords)
+    assert ADMM()._fused_stepper(problem) is not None
+    assert_same_states(ADMM, problem)
+
+
 @pytest.mark.parametrize("regularizer", REGULARIZERS)
 @pytest.mark.parametrize("size", [(9,), (6, 7), (3, 4, 5)])
 @pytest.mark.parametrize("holes", [False, True])

@@ -1,6 +1,7 @@
 """The solvers that one structure makes the default, against cvxpy or a general solver."""
 
 import math
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.fft
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from skimage import data
 
 import torchtv
 from tests import oracle
@@ -105,6 +107,18 @@ def test_richardson_lucy_finds_the_minimiser_of_admm():
         solver(problem, tol=1e-5) for solver in (solvers.RichardsonLucy(), solvers.ADMM())
     )
     assert oracle.rms(ours.result, general.result) < 1e-4 * float(problem.scale())
+
+
+def test_bright_photons_behind_a_wide_blur_converge_in_few_steps():
+    scene, psf = torch.tensor(data.camera()[100:196, 200:296] + 5.0), torchtv.psf.motion(21, 30)
+    counts = torch.poisson(Blur(psf, "valid")(20 * scene)).float()
+    solve = partial(torchtv.deblur, counts, psf, 1e-3, noise="poisson", return_info=True)
+    (result, info), (exact, _) = (
+        solve(),
+        solve(solver=solvers.ADMM(sigma=2e-6), tol=0, max_iter=1500),
+    )
+    assert info.iterations < 250
+    assert oracle.rms(result, exact) < 1.5e-3 * float(counts.max() - counts.min())
 
 
 IMAGE = torch.stack([oracle.picture(3, seed=seed) for seed in (0, 1)]).abs()

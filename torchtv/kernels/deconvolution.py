@@ -4,7 +4,10 @@
 and the inverse metric.
 """
 
+import numpy as np
+
 from torchtv.kernels.dual_rows import Array
+from torchtv.kernels.primal_rows import ABSOLUTE, SQUARED
 from torchtv.kernels.runtime import inlined, inner_kernel
 from torchtv.kernels.sweep import at
 
@@ -13,20 +16,56 @@ from torchtv.kernels.sweep import at
 def ascend_fit(
     start: int, stop: int, dual: Array, blurred: Array, fit: tuple, numbers: Array
 ) -> None:
-    """The dual step of a squared distance. `dual` and `blurred` cover the grid, and the target the
-    window at `corner`. `numbers` is (B, 2) of σ and the relaxation."""
-    target, confidence, (top, left) = fit
+    """The dual step of a distance. `dual` and `blurred` cover the grid, and the target those of
+    its rows that `places` names, from `left` on. `numbers` is (B, 2) of σ and the relaxation."""
+    target, confidence, places, left, kind = fit
     _, channels, rows, width = target.shape
+    two, tiny = dual.dtype.type(2), np.finfo(dual.dtype).tiny
     for index in range(start, stop):
         image, row = divmod(index, rows)
-        sigma, relaxation = numbers[image, 0], numbers[image, 1]
+        sigma, relaxation, place = numbers[image, 0], numbers[image, 1], places[row]
         for channel in range(channels):
-            p, z = dual[image, channel, top + row, left:], blurred[image, channel, top + row, left:]
+            p, z = dual[image, channel, place, left:], blurred[image, channel, place, left:]
             y, conf = target[image, channel, row], confidence[at(confidence, image, channel, row)]
+            if kind == SQUARED:
+                for j in range(width):
+                    precision = conf[j] * conf[j]
+                    new = (p[j] + sigma * (z[j] - y[j])) * (precision / (precision + sigma))
+                    p[j] += relaxation * (new - p[j])
+            elif kind == ABSOLUTE:
+                for j in range(width):
+                    new = min(max(p[j] + sigma * (z[j] - y[j]), -conf[j]), conf[j])
+                    p[j] += relaxation * (new - p[j])
+            else:
+                for j in range(width):
+                    point, scaled, c = p[j] + sigma * z[j], sigma * y[j], conf[j]
+                    root = np.sqrt((point - c) * (point - c) + two * two * c * scaled)
+                    new = (point - scaled) * two * c / max(root + point + c, tiny)
+                    p[j] += relaxation * (new - p[j])
+
+
+@inner_kernel
+def ascend_bounds(
+    start: int, stop: int, dual: Array, force: Array, x: Array, numbers: Array
+) -> None:
+    """The dual step of the bounds, which is added to `force`. That and x may be padded.
+
+    `numbers` is (B, 4): σ, the relaxation, and the lower and upper bound.
+    """
+    _, channels, rows, width = dual.shape
+    for index in range(start, stop):
+        image, row = divmod(index, rows)
+        sigma, relaxation, lower, upper = numbers[image]
+        for channel in range(channels):
+            p, total, own = (
+                dual[image, channel, row],
+                force[image, channel, row],
+                x[image, channel, row],
+            )
             for j in range(width):
-                precision = conf[j] * conf[j]
-                new = (p[j] + sigma * (z[j] - y[j])) * (precision / (precision + sigma))
-                p[j] += relaxation * (new - p[j])
+                point = p[j] + sigma * own[j]
+                p[j] += relaxation * (point - min(max(point, sigma * lower), sigma * upper) - p[j])
+                total[j] += p[j]
 
 
 @inlined

@@ -1,15 +1,18 @@
-"""ADMM with no gradient for deblurring images: transforms, and fused kernels between them."""
+"""ADMM with no gradient for deblurring: transforms, and fused kernels between them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchtv.functionals import SquaredDistance
+from torchtv.functionals import Box, SquaredDistance
 from torchtv.kernels import deconvolution, halves
 from torchtv.kernels.gpu.runtime import is_live
 from torchtv.kernels.runtime import array, over_range
 from torchtv.operators.base import Convolution
+from torchtv.operators.grid import window
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Stepper
 from torchtv.solvers.fused import layout as layout
@@ -22,15 +25,19 @@ from torchtv.solvers.x_steps.fourier import State
 def deconvolver(
     problem: Problem, plain: Callable[[State], State], blur: Convolution, relaxation: float
 ) -> Stepper[State] | None:
-    """A stepper for one penalty and a squared distance to `blur` of x; else None."""
-    x, fit = problem.start, problem.fit.functional
-    if len(problem.penalties) != 1 or problem.smooth or problem.bounds or x.ndim != 4:
+    """A stepper for one penalty, a distance to `blur` of x, and numeric bounds; else None."""
+    x, fit, box = problem.start, problem.fit.functional, problem.bounds or Box()
+    if len(problem.penalties) != 1 or problem.smooth or type(fit) not in layout.FITS:
         return None
     norm = layout.as_norm(problem.penalties[0], x)
-    if norm is None or type(fit) is not SquaredDistance or fit.has_exact:
+    if norm is None or problem.distance.has_exact:
         return None
     if is_live(x):
+        if type(fit) is not SquaredDistance or problem.bounds or x.ndim != 4:
+            return None
         return steppers.deconvolver(problem, plain, blur, norm, relaxation)
+    if isinstance(box.lower, Tensor) or isinstance(box.upper, Tensor):
+        return None
     return in_place(lambda state: _OnCpu(state, problem, blur, norm, relaxation))
 
 
@@ -39,24 +46,36 @@ class _OnCpu(Deconvolution):
         self, state: State, problem: Problem, blur: Convolution, norm: Norm, relaxation: float
     ) -> None:
         super().__init__(state, problem, blur, relaxation)
-        state, fit = self.state, problem.distance
-        self.penalty = norm.arguments(problem.start, state.sigmas[0], relaxation)
+        state, x, fit, box = self.state, problem.start, problem.distance, problem.bounds
+        self.penalty = norm.arguments(x, state.sigmas[0], relaxation)
         self.dual = rows(state.duals[0], 3)
-        self.iterates = array(state.spectrum), array(state.extrapolated)
-        self.filters = _four_axes(self.transfer), _four_axes(state.inverse_metric)
+        self.iterates = rows(state.spectrum), rows(state.extrapolated)
+        filters = self.transfer, state.inverse_metric
+        self.filters = tuple(rows(part[(None,) * (x.ndim - part.ndim)]) for part in filters)
+        # The kernels count a volume's rows through its slices, so they cannot skip its padding.
+        self.is_padded = x.ndim > 4 and state.size[1:-1] != state.grid[1:-1]
+        self.own_force = x.new_empty(x.shape) if self.is_padded else self.force
+        self.box = box and layout.table(x, state.sigmas[-1], relaxation, box.lower, box.upper)
         if self.is_split:
             confidence = layout.broadcast_rows(fit.confidence, fit.target)
-            self.fit = rows(fit.target), confidence, tuple(blur.corner)
+            places = _rows_of(blur.corner, fit.target.shape[2:], state.grid)
+            self.fit = rows(fit.target), confidence, places, blur.corner[-1], layout.FITS[type(fit)]
             self.numbers = layout.table(fit.target, state.sigmas[1], relaxation)
 
     def ascend(self, image: Tensor) -> None:
-        dual = self.dual
-        lines = len(dual) * dual.shape[3]
-        over_range(halves.ascend, lines, dual.size, dual, array(image), self.penalty)
-        over_range(halves.pull, lines, dual.size, self.force.numpy(), dual, self.penalty[3])
+        dual, inside = self.dual, ([0] * len(self.state.size), self.state.size)
+        x, force = rows(window(image, *inside) if self.is_padded else image), rows(self.own_force)
+        lines = len(dual) * dual.shape[3], dual.size
+        over_range(halves.ascend, *lines, dual, x, self.penalty)
+        over_range(halves.pull, *lines, force, dual, self.penalty[3])
+        if self.box is not None:
+            inputs = rows(self.state.duals[-1]), force, x, self.box
+            over_range(deconvolution.ascend_bounds, *lines, *inputs)
+        if self.is_padded:
+            window(self.force, *inside).copy_(self.own_force)
 
     def ascend_fit(self, blurred: Tensor) -> None:
-        inputs = self.fit_dual.numpy(), array(blurred), self.fit, self.numbers
+        inputs = rows(self.fit_dual), rows(blurred), self.fit, self.numbers
         lines = len(self.dual) * self.fit[0].shape[2]
         over_range(deconvolution.ascend_fit, lines, self.dual.size, *inputs)
 
@@ -69,10 +88,12 @@ class _OnCpu(Deconvolution):
     def _on_spectra(
         self, kernel: Callable[..., None], spectrum: Tensor, number: float, *flags: bool | None
     ) -> None:
-        inputs = array(spectrum), array(self.data), self.dual.dtype.type(number), *flags
+        inputs = rows(spectrum), rows(self.data), self.dual.dtype.type(number), *flags
         lines = spectrum.numel() // spectrum.shape[-1]
         over_range(kernel, lines, self.dual.size, self.iterates, self.filters, *inputs)
 
 
-def _four_axes(spectrum: Tensor) -> np.ndarray:
-    return array(spectrum).reshape(*[1] * (4 - spectrum.ndim), *spectrum.shape)
+def _rows_of(corner: Sequence[int], size: Sequence[int], grid: Sequence[int]) -> np.ndarray:
+    """Which of the grid's rows a window holds."""
+    numbers = torch.arange(math.prod(grid[:-1])).reshape(*grid[:-1], 1)
+    return array(window(numbers, [*corner[:-1], 0], [*size[:-1], 1])).ravel()

@@ -32,7 +32,7 @@ _GROUPS = {
     (AXIS,): dual_rows.CHANNELWISE,
     (): dual_rows.SEPARATE,
 }
-_FITS = {
+FITS = {
     SquaredDistance: primal_rows.SQUARED,
     AbsoluteDistance: primal_rows.ABSOLUTE,
     KullbackLeibler: primal_rows.POISSON,
@@ -103,7 +103,7 @@ def as_norm(term: Term, x: Tensor) -> Norm | None:
 
 def as_fit(problem: Problem) -> Fit | None:
     f, box, x = problem.fit.functional, problem.bounds or Box(), problem.start
-    if not isinstance(f, Distance) or type(f) not in _FITS or not _suits(x):
+    if not isinstance(f, Distance) or type(f) not in FITS or not _suits(x):
         return None
     lower, upper = box.lower, box.upper
     if isinstance(lower, Tensor) or isinstance(upper, Tensor):
@@ -111,7 +111,7 @@ def as_fit(problem: Problem) -> Fit | None:
     if not isinstance(problem.fit.operator, Identity) or f.target.shape != x.shape:
         return None
     unweighted = type(f) is SquaredDistance and f.confidence is None
-    kind = primal_rows.UNWEIGHTED if unweighted else _FITS[type(f)]
+    kind = primal_rows.UNWEIGHTED if unweighted else FITS[type(f)]
     return Fit(kind, f.target, f.confidence, (lower, upper))
 
 

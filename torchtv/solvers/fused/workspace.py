@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtv._base.tree import map_tensors
 from torchtv.kernels.runtime import own_copy
 from torchtv.operators.base import Convolution
-from torchtv.operators.grid import embed, window
+from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 from torchtv.problem import Problem
 from torchtv.solvers.core.iteration import Stepper, hold
 from torchtv.solvers.parts import border
@@ -47,7 +47,7 @@ def in_place(start: Callable[[S], Workspace[S]]) -> Stepper[S]:
 
 
 class Deconvolution(Workspace[State]):
-    """ADMM for deblurring images: the FFTs. A subclass launches the kernels between them.
+    """ADMM for deblurring: the FFTs. A subclass launches the kernels between them.
 
     The fit is circular, or else `is_split`: it then has a dual, kept as a window on `fit_dual`.
     `data` is the spectrum of the circular fit's data, or of that dual.
@@ -60,25 +60,27 @@ class Deconvolution(Workspace[State]):
         own = {name: map_tensors(own_copy, getattr(state, name)) for name in moving}
         state = dataclasses.replace(state, **own)
         self.force = x.new_zeros(*x.shape[:2], *state.grid)
-        self.load = None if problem.load is None else embed(problem.load, (0, 0), state.grid)
+        load, origin = problem.load, [0] * len(state.grid)
+        self.load = None if load is None else embed(load, origin, state.grid)
         self.transfer, self.is_split = blur.transfer(x, state.grid), circular_fit(problem) is None
         if self.is_split:
             self.fit_dual = torch.zeros_like(self.force)
             self.blurred = self.transfer * state.extrapolated
             dual = window(self.fit_dual, blur.corner, problem.target.shape[2:])
-            state = dataclasses.replace(state, duals=(state.duals[0], dual.copy_(state.duals[1])))
+            first, second, *others = state.duals
+            state = dataclasses.replace(state, duals=(first, dual.copy_(second), *others))
         else:
             self.data = own_copy(data_spectrum(problem, blur, state))
         self.state, self.relaxation = state, float(relaxation)
 
     def step(self) -> None:
-        state = self.state
-        self.ascend(torch.fft.irfft2(state.extrapolated, state.grid).contiguous())
+        state, grid = self.state, self.state.grid
+        self.ascend(grid_ifft(state.extrapolated, grid, self.force).contiguous())
         force = self.force if self.load is None else self.force - self.load
-        force = torch.fft.rfft2(force).contiguous()
+        force = grid_fft(force, grid).contiguous()
         if self.is_split:
-            self.ascend_fit(torch.fft.irfft2(self.blurred, state.grid).contiguous())
-            self.data, self.blurred = torch.fft.rfft2(self.fit_dual).contiguous(), force
+            self.ascend_fit(grid_ifft(self.blurred, grid, self.force).contiguous())
+            self.data, self.blurred = grid_fft(self.fit_dual, grid).contiguous(), force
         self.descend(force)
         if state.unseen is not None:
             change = border.move(state.strips, force).contiguous()

@@ -65,6 +65,8 @@ class BaseADMM(PrimalDual[S]):
         """After the x-step's warm-up, balance each penalty on the moves since the last check."""
         x_step = self.x_step
         checks = min(state.checks, x_step.warm_up) + 1
+        if self.sigma is None and state.checks == 0:
+            state = x_step.opened(problem, state)
         if self.sigma is not None or checks < x_step.warm_up or not state.duals:
             return dataclasses.replace(x_step.refreshed(problem, state), checks=checks)
         now = (*x_step.primals(state), *(p.clone() for p in state.duals))
@@ -74,10 +76,9 @@ class BaseADMM(PrimalDual[S]):
             moves = [new - old for new, old in zip(now, state.last_check, strict=True)]
             sigmas = list(state.sigmas)
             for i, term in enumerate(x_step.split_terms(problem)):
-                # A projector's spectrum also slows the frequencies that it does not see.
-                bias = x_step.biases[i > 0] / (10 if term.operator.has_ramp else 1)
-                primal, dual = term.operator(moves[i]), moves[len(state.duals) + i]
-                sigmas[i] = balanced(sigmas[i], dual, primal, bias)
+                primal = x_step.travel(problem, state, term, moves[i])
+                dual = moves[len(state.duals) + i]
+                sigmas[i] = balanced(sigmas[i], dual, primal, x_step.biases[i > 0])
             state = x_step.with_sigmas(problem, state, tuple(sigmas))
         return dataclasses.replace(state, checks=checks, last_check=now)
 

@@ -80,6 +80,15 @@ class XStep(Generic[S]):
         """What each split term's operator is applied to."""
         return (state.x,) * len(state.duals)
 
+    def opened(self, problem: Problem, state: S) -> S:
+        """The state at its first check, where it may leave the penalties of `tol=0` behind."""
+        return state
+
+    def travel(self, problem: Problem, state: S, term: Term, move: Tensor) -> Tensor:
+        """The primal move against which a term's penalty is balanced."""
+        # A projector's spectrum also slows the frequencies that it does not see.
+        return 10 * term.operator(move) if term.operator.has_ramp else term.operator(move)
+
     def refreshed(self, problem: Problem, state: S) -> S:
         """The state without the rounding errors that its recurrences have gathered."""
         return state

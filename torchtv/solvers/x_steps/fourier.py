@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchtv._base.tensors import per_image, safe_sqrt
+from torchtv.functionals import KullbackLeibler
 from torchtv.operators.base import Convolution
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
 from torchtv.problem import Problem, Term
@@ -21,6 +23,9 @@ _SIGMA_PER_STIFFNESS = 3.0
 _FIT_SHARE = 0.8
 _RAMP_LEVEL = 14.0  # times its floor: what stands for the peak of a projector's spectrum
 _RAMP_LEAST = 0.03  # of the fit's curvature; under a small weight, less leaves the data unfitted
+# Factors on the regulariser's penalty, on its geometric mean with the fit's curvature, and on that
+# of the bounds, which photons seldom reach. From the same script.
+_PHOTONS = (0.4, 0.245, 0.03)
 _WELL_POSED, _DAMPING_POWER = 0.38, 0.4  # from the same script
 
 
@@ -127,6 +132,30 @@ class FourierStep(XStep[State]):
         blur = circular_fit(problem)
         strips = border.strips(blur, problem.start, state.grid, inverse) if blur else ()
         return dataclasses.replace(state, sigmas=sigmas, inverse_metric=inverse, strips=strips)
+
+    def opened(self, problem: Problem, state: State) -> State:
+        """The first penalties know nothing of how photons behind a blur curve their fit."""
+        fit, is_blur = problem.fit.functional, problem.fit.operator.as_convolution(problem.start)
+        if not (type(fit) is KullbackLeibler and is_blur and len(problem.penalties) == 1):
+            return state
+        counted = fit.finite_confidence() * torch.ones_like(fit.target)
+        light = (counted * fit.target).flatten(1).mean(1)
+        curvature = counted.flatten(1).mean(1).square() / light.where(light > 0, 1)
+        first, own, *bounds = state.sigmas
+        own = own.where(light <= 0, _PHOTONS[1] * (first * curvature.detach()).sqrt())
+        sigmas = _PHOTONS[0] * first, own, *(_PHOTONS[2] * sigma for sigma in bounds)
+        return self.with_sigmas(problem, state, sigmas)
+
+    def travel(self, problem: Problem, state: State, term: Term, move: Tensor) -> Tensor:
+        """A blur's penalty also holds back the light outside the frame, which has far to go.
+
+        Too low a penalty then costs as much as one too high, so the bias is cancelled.
+        """
+        blur = term.operator.as_convolution(move)
+        if blur is None or blur.periodic:
+            return super().travel(problem, state, term, move)
+        spectrum = blur.transfer(move, state.grid) * grid_fft(move, state.grid)
+        return self.biases[1] * grid_ifft(spectrum, state.grid, move)
 
     def _spectra(self, problem: Problem, grid: tuple[int, ...]) -> list[Tensor]:
         terms = (*self.split_terms(problem), *_smooth_terms(problem))
