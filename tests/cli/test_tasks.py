@@ -13,6 +13,7 @@ import torch
 
 import torchtv
 from torchtv import io
+from torchtv.cli import actions
 from torchtv.large import layout, tiling
 
 
@@ -219,7 +220,7 @@ def test_an_option_that_contradicts_the_output_is_refused(cli, noisy, tmp_path, 
 def test_a_large_picture_is_denoised_in_tiles_and_as_a_whole_one(cli, noisy, monkeypatch):
     assert cli("denoise noisy.png -o whole.tif --bits 32").status == 0
     monkeypatch.setattr(layout, "_LARGE", 1000)
-    monkeypatch.setitem(tiling.SIDES, 2, 32)
+    monkeypatch.setattr(actions, "_PICTURE_TILE", 32)
     grids, spans = [], tiling.spans
     monkeypatch.setattr(tiling, "spans", lambda *given: grids.append(spans(*given)) or grids[-1])
     assert cli("denoise noisy.png -o other.tif --regularizer tv").status == 0 and not grids

@@ -31,9 +31,10 @@ from torchtv.files.policy import file_keywords, natural_ndim, psf_ndim
 from torchtv.io.formats import format_for, is_zarr
 from torchtv.large.disk import sources
 from torchtv.large.layout import is_large
-from torchtv.large.tiling import Tiles
 from torchtv.psf.named import Named
 from torchtv.typing import JpegModel
+
+_PICTURE_TILE = 768  # at the default of 1024, a tile needs as much memory as a 12-megapixel picture
 
 P = ParamSpec("P")
 Action = Callable[Concatenate["Actions", Files, P], Report]
@@ -179,7 +180,7 @@ class Actions:
             if own.get("mask") is not None:
                 own["mask"] = io.read_mask(own["mask"], like=image, limits=self.run.limits)
             if name == "denoise" and self._suits_tiles(image):
-                own["tile"] = Tiles()
+                own["tile"] = _PICTURE_TILE
             result, info = self._call(name, image, **own)
             report = self._saved(files, image, result, info)
         if save_psf is not None:

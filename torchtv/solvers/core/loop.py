@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Generic, get_args
 
 import numpy as np
@@ -128,8 +129,10 @@ class _Run(Generic[S]):
                 errors = self._errors(problem, state, tail) / scales
                 if not np.isfinite(errors[active]).all():
                     raise _diverged(solver)
-                for image in np.flatnonzero(active):
-                    self.history[image].append(Check(self.done, float(errors[image])))
+                for checked, error in compress(
+                    zip(self.history, errors.tolist(), strict=True), active
+                ):
+                    checked.append(Check(self.done, error))
                 active = active & (errors > tol)
                 if not active.any():
                     break

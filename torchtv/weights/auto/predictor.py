@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchtv._base.ranges import robust_range
-from torchtv._base.tensors import per_image, tiny
+from torchtv._base.tensors import is_fusable, per_image, tiny
 from torchtv.operators.transforms.colour import opponent
 
 STRIDE = 16
@@ -23,7 +23,6 @@ _MAIN, _SIDE = (12, 8, 8), (4, 4, 4)  # filters at each scale
 _FINE, _LEVELS, _HEADS, _SHARED = 6, 5, 2, 16
 _WIDTHS = (24, 32, 48)
 _BRIGHTEST = 20.0  # ranges: more would only sway what is read elsewhere
-_CACHED = 2**15  # samples
 
 
 class Sheets(NamedTuple):
@@ -103,13 +102,13 @@ class _Bank(nn.Module):
 
 
 def _energy(padded: Tensor, taps: Tensor, pool: int) -> Tensor:
-    """Pooled squares of the responses. On a CPU, in strips that stay in the cache."""
-    height = padded.shape[2] - 4
-    is_whole = not padded.is_cpu or taps.requires_grad
-    rows = height if is_whole else max(_CACHED // padded[:, 0, 0].numel() // 2 * 2, 16)
-    strips = (F.conv2d(padded[:, :, top : top + rows + 4], taps) for top in range(0, height, rows))
-    energies = [F.avg_pool2d(x * x, pool) if pool > 1 else x * x for x in strips]
-    return energies[0] if len(energies) == 1 else torch.cat(energies, 2)
+    """Pooled squares of the responses."""
+    if is_fusable(padded, taps):
+        from torchtv.kernels.energies import energies
+
+        return energies(padded, taps, pool)
+    x = F.conv2d(padded, taps)
+    return F.avg_pool2d(x * x, pool) if pool > 1 else x * x
 
 
 def _last(tensor: Tensor) -> Tensor:
