@@ -21,6 +21,7 @@ from benchmarks import (
     frames,
     gradients,
     growth,
+    jobs,
     learned,
     mri,
     specialists,
@@ -37,6 +38,7 @@ class Table(NamedTuple):
 
 
 TABLES = {
+    "jobs": Table(jobs.HEADER, jobs.JOBS, lambda name, a: jobs.JOBS[name](a.data)),
     "peers": Table(
         speed.HEADER, speed.CASES, lambda name, a: speed.CASES[name](speed.Bench(a.data, a.device))
     ),

@@ -16,7 +16,9 @@ from torchtv import simulate
 from torchtv._base.ranges import robust_range
 from torchtv.operators import Blur, SplineSampling
 
-HEADER = "| call | FFT pairs, worst | each | steps | distance / tol, worst |\n" + 5 * "|---" + "|"
+HEADER = (
+    "| call | FFT pairs, worst | each | steps | dB | distance / tol, worst |\n" + 6 * "|---" + "|"
+)
 Task = Callable[..., tuple[Tensor, torchtv.Info]]
 
 
@@ -41,6 +43,10 @@ def holes(side: int) -> Tensor:
         (0.75, 0.75, 0.07),
     )
     return torch.stack([torch.hypot(rows - a, columns - b) < r for a, b, r in disks]).any(0)
+
+
+def phased(given: Inputs) -> Tensor:
+    return given.grey * torch.exp(2j * given.colour[:1])
 
 
 def shaken(given: Inputs, sigma: float = 0.01) -> Tensor:
@@ -73,9 +79,7 @@ def cartoon(model: str, given: Inputs) -> Task:
 
 CALLS: dict[str, Callable[[Inputs], Task]] = {
     "denoise": lambda given: partial(torchtv.denoise, noisy(given.grey, 0.1)),
-    "complex": lambda given: partial(
-        torchtv.denoise, noisy(given.grey * torch.exp(2j * given.colour[:1]), 0.1)
-    ),
+    "complex": lambda given: partial(torchtv.denoise, noisy(phased(given), 0.1)),
     "nuclear": lambda given: partial(
         torchtv.denoise, noisy(given.colour, 0.1), regularizer="nuclear"
     ),
@@ -90,8 +94,9 @@ CALLS: dict[str, Callable[[Inputs], Task]] = {
 
 
 def inputs(data: Path, side: int) -> Iterator[Inputs]:
-    shake = torch.tensor(np.load(data / "kernels" / "levin1.npy"), dtype=torch.float32)
-    for grey, colour in (("08", "05"), ("09", "15"), ("10", "23")):
+    """Three photographs, with measured shakes of 19, 17 and 27 pixels."""
+    for grey, colour, kernel in (("08", "05", 1), ("09", "15", 2), ("10", "23", 4)):
+        shake = torch.tensor(np.load(data / "kernels" / f"levin{kernel}.npy"), dtype=torch.float32)
         files = data / "set12" / f"{grey}.png", data / "kodak" / f"{colour}.png"
         yield Inputs(
             *(torchtv.io.read(file).data[:, :side, :side].contiguous() for file in files), shake
@@ -117,7 +122,7 @@ def distance(task: Task, result: Tensor, info: torchtv.Info, longer: int = 8) ->
 
 
 def row(name: str, data: Path, side: int = 512, images: int = 3, *, checked: bool = True) -> str:
-    costs, steps, distances = [], [], []
+    costs, steps, scores, distances = [], [], [], []
     for given in list(inputs(data, side))[:images]:
         torch.manual_seed(0)
         task = CALLS[name](given)
@@ -128,5 +133,13 @@ def row(name: str, data: Path, side: int = 512, images: int = 3, *, checked: boo
             units.append(fft_pair(result))
         costs.append(round(min(times) / float(np.median(units))))
         steps.append(int(info.iterations))
+        scene = (
+            given.colour
+            if len(result) == 3
+            else phased(given)
+            if result.is_complex()
+            else given.grey
+        )
+        scores.append(round(float(torchtv.metrics.psnr(result, scene)), 1))
         distances.append(distance(task, result, info) if checked else 0)
-    return f"| {name} | {max(costs)} | {costs} | {steps} | {max(distances):.1f} |"
+    return f"| {name} | {max(costs)} | {costs} | {steps} | {scores} | {max(distances):.1f} |"

@@ -46,6 +46,9 @@ class Bench:
     def colour(self) -> Tensor:
         return self.image(f"kodak/{min(file.name for file in (self.data / 'kodak').iterdir())}")
 
+    def shake(self) -> Tensor:
+        return torch.from_numpy(np.load(self.data / "kernels/levin1.npy")).float()
+
     def ours(
         self, task: Callable[..., Any], y: Tensor, *args: Any, **keywords: Any
     ) -> Callable[..., Any]:
@@ -131,9 +134,13 @@ def _denoise(bench: Bench, case: str, clean: Tensor, error: float) -> str:
     return to_accuracy(case, ours, rivals, error, pointwise_limit(y))
 
 
+def tight_denoise(bench: Bench) -> str:
+    return _denoise(bench, "denoise 512²", bench.grey(), 1e-4)
+
+
 def denoise(bench: Bench) -> Iterator[str]:
     yield _denoise(bench, "denoise 512²", bench.grey(), 1e-3)
-    yield _denoise(bench, "denoise 512²", bench.grey(), 1e-4)
+    yield tight_denoise(bench)
     y = noisy(bench.grey(), 0.1)
     rival = {"scikit-image": partial(denoise_tv_chambolle, y[0, 0].numpy())}
     yield row(
@@ -158,19 +165,30 @@ def shapes(bench: Bench) -> Iterator[str]:
     yield _denoise(bench, "denoise colour 512×768", bench.colour(), 1e-3)
     volume = torch.stack([grey[200 + k : 328 + k, 200:328] for k in range(32)])
     yield _denoise(bench, "denoise volume 32×128²", volume[None, None], 1e-3)
-    patches = grey.unfold(0, 32, 32).unfold(1, 32, 32).reshape(-1, 1, 32, 32)
-    yield _denoise(bench, "denoise 256 patches of 32²", patches, 1e-3)
+    yield patches(bench)
 
 
-def deblur(bench: Bench) -> Iterator[str]:
-    psf, weight = torch.from_numpy(np.load(bench.data / "kernels/levin1.npy")).float(), 1e-3
+def patches(bench: Bench) -> str:
+    batch = bench.grey()[0, 0].unfold(0, 32, 32).unfold(1, 32, 32).reshape(-1, 1, 32, 32)
+    return _denoise(bench, "denoise 256 patches of 32²", batch, 1e-3)
+
+
+def periodic_deblur(bench: Bench) -> str:
+    psf, weight = bench.shake(), 1e-3
     y = noisy(Blur(psf)(bench.grey()), 0.01)
     periodic = bench.ours(torchtv.deblur, y, psf, weight, boundary="periodic")
     rivals = {
         "PyProximal": peers.pyproximal_deblur(y, psf, weight),
         "deepinv": peers.deepinv_deblur(y, psf, weight),
     }
-    yield to_accuracy("deblur 512², periodic", periodic, rivals, 1e-3, transform_limit(512, 1))
+    return to_accuracy("deblur 512², periodic", periodic, rivals, 1e-3, transform_limit(512, 1))
+
+
+def deblur(bench: Bench) -> Iterator[str]:
+    yield periodic_deblur(bench)
+    psf, weight = bench.shake(), 1e-3
+    wrapped = noisy(Blur(psf)(bench.grey()), 0.01)
+    periodic = bench.ours(torchtv.deblur, wrapped, psf, weight, boundary="periodic")
     y = noisy(Blur(psf, "reflect")(bench.grey()), 0.01)
     unknown = bench.ours(torchtv.deblur, y, psf, weight)
     rivals = {"PyProximal": peers.pyproximal_deblur_unknown(y, psf, weight)}

@@ -46,7 +46,7 @@ def cases(changes: int) -> Iterator[Case]:
         if (
             case["boundary"] in boundaries
             and not (is_planar and case["ndim"] != 2)
-            and not (is_complex and case["noise"] == "poisson")
+            and not (is_complex and case["noise"] in ("poisson", "rician"))
         ):
             yield case
 
@@ -93,6 +93,7 @@ def call(case: Case, photograph: Tensor) -> Callable[[], tuple[Tensor, torchtv.I
         return partial(torchtv.zoom, degraded(x[:, ::2, ::2], noise), 2, **sampled)
     if task == "resample":
         positions = torchtv.simulate.grid((side, side)) + torch.rand(side, side, 2) - 0.5
+        sampled |= {"sigma": 0.03} if noise == "rician" else {}  # only a grid can tell it
         return partial(torchtv.resample, degraded(x, noise), positions, (side, side), **sampled)
     return partial(torchtv.denoise, degraded(x, noise), ndim=ndim, **keywords)
 

@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 Call = Callable[[], Any]
 Iterative = Callable[[int], Any]
 """A peer at one setting of its parameters: a function of the number of iterations."""
@@ -16,10 +17,13 @@ Iterative = Callable[[int], Any]
 _PATIENCE = 8.0  # seconds for one call of a peer
 
 
-def seconds(call: Call) -> float:
+def timed(call: Callable[[], T]) -> tuple[T, float]:
     began = time.perf_counter()
-    call()
-    return time.perf_counter() - began
+    return call(), time.perf_counter() - began
+
+
+def seconds(call: Call) -> float:
+    return timed(call)[1]
 
 
 def race(calls: Mapping[str, Call], rounds: int = 3) -> dict[str, float]:
