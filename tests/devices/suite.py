@@ -252,6 +252,11 @@ def for_each_step(call):
     return ((tallies[1] - tallies[0]) / 4).tolist()
 
 
+def through(operator, to, **keywords):
+    return torchtv.restore(to(operator(GREY[None, None, :12, :12])), operator, 0.01, **keywords)
+
+
+SHIFTS = np.array([[[1, 0, 0], [0, 1, 0]], [[1, 0.02, 0.4], [-0.02, 1, 0.3]]])
 STEPS = {
     "denoise": (lambda to, **k: torchtv.denoise(to(GREY), 0.1, **k), 40),
     "deblur": (lambda to, **k: torchtv.deblur(to(GREY), PSF, 0.01, **k), 65),
@@ -261,6 +266,9 @@ STEPS = {
     ),
     "restore": (lambda to, **k: torchtv.restore(to(GREY), operators.Blur(PSF), 0.01, **k), 65),
     "resample": (lambda to, **k: torchtv.resample(to(GREY), POSITIONS, SIDE, **k), 90),
+    "radon": (lambda to, **k: through(operators.Radon(ANGLES, (12, 12), 20), to, **k), 150),
+    "fan": (lambda to, **k: through(operators.FanBeam(ANGLES, (12, 12), 20, 40, 20), to, **k), 165),
+    "warp": (lambda to, **k: through(operators.Warp(SHIFTS, (12, 12)), to, **k), 65),
     "l1 ball": (lambda to, **k: torchtv.denoise(to(GREY), radius=20, noise="laplace", **k), 90),
 }
 
@@ -280,6 +288,23 @@ def test_a_default_deblur_seldom_waits(mps):
         torchtv.deblur(photo.to(stand_in.DEVICE), psf.gaussian(1.5))
     print(f"default deblur: {tally.operations.total()} operations, {tally.reads.total()} reads")
     assert tally.reads.total() <= 40, +tally.reads
+
+
+WHOLE = {
+    "predictor": lambda to: torchtv.denoise(to(COLOUR)),
+    "learned denoising": lambda to: torchtv.denoise(to(COLOUR), regularizer="learned"),
+    "learned deblurring": lambda to: torchtv.deblur(to(BLURRED), PSF, 1e-3, regularizer="learned"),
+    "radon": lambda to: through(operators.Radon(ANGLES, (12, 12), 20), to),
+    "warp": lambda to: through(operators.Warp(SHIFTS, (12, 12)), to),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_a_whole_call_seldom_waits(name):
+    with stand_in.running() as tally:
+        WHOLE[name](lambda tensor: tensor.to(stand_in.DEVICE))
+    print(f"{name}: {tally.operations.total()} operations, {tally.reads.total()} reads")
+    assert 0 < tally.reads.total() <= 20, +tally.reads
 
 
 def test_the_stand_in_refuses_what_gpus_refuse():

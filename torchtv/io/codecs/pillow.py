@@ -51,7 +51,7 @@ def decode(path: Path, limits: Limits) -> Pixels:
         leave_out(f"{path} is animated; only its first frame is read")
     mode = "L" if source.mode in ("1", "L") else "CMYK" if source.mode == "CMYK" else "RGB"
     mode += "A" if source.has_transparency_data else ""
-    stored = np.asarray(source.convert(mode))
+    stored = np.asarray(source if source.mode == mode else source.convert(mode))
 
     axes = "YXS"[: stored.ndim]
     planes, profile = channels_first(stored, axes), source.info.get("icc_profile")

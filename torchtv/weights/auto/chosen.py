@@ -15,8 +15,8 @@ from torchtv.weights.auto.trust import defects_of, with_trust
 from torchtv.weights.auto.window import has_wide_halo
 from torchtv.weights.base import Choice
 
-_HALO_STEPS = 400
-"""For the light outside the frame. Sparse light gets half: it would take thousands, for no gain."""
+_HALO_STEPS = 800
+"""For the light outside the frame. Sparse light, which would take thousands, gets a quarter."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Chosen(Choice):
         keywords: dict[str, object] = {"weight": weight if is_map else weight.flatten()}
         is_open = (job.options.tol, job.options.max_iter) == (Options.tol, None)
         if is_open and job.data.ndim == 5 and has_wide_halo(job.problem(1.0), job):
-            keywords["max_iter"] = _HALO_STEPS // (2 if is_uneven(job.data).any() else 1)
+            keywords["max_iter"] = _HALO_STEPS // (4 if is_uneven(job.data).any() else 1)
         return trusted | self.keywords | keywords
 
     def shape(self, data: Tensor) -> Tensor | None:
