@@ -56,6 +56,9 @@ class Iteration(nn.Module, Generic[S]):
     takes_load: ClassVar[bool] = False
     """Whether it heeds `Problem.load`, as the solve for an implicit gradient needs."""
 
+    _cold_factor: ClassVar[float] = 1.0
+    """On the steps allowed to that solve, which has no good start."""
+
     has_exact_duals: ClassVar[bool] = False
     """Whether an implicit gradient can go on from its state, since its `duals` converge too."""
 

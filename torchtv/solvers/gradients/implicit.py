@@ -119,7 +119,9 @@ def _solve_adjoint(model: Problem, tol: float, taken: int, *, has_bounds: bool) 
     state, advance = solver.init(model), solver.stepper(model)
     tail, everyone = Tail(solver.watched(model, state)), np.ones(len(model.start), bool)
     limit = taken if tol > _POLISHED else max(3 * taken, 3000)
-    for count, share in checks(max(limit // 6 if tol > _POLISHED else 16, 4), limit):
+    for count, share in checks(
+        max(limit // 6 if tol > _POLISHED else 16, 4), round(solver._cold_factor * limit)
+    ):
         state = advance(state, count, everyone)
         watched = solver.watched(model, state).flatten(1)
         sizes = on_host(abs2(watched).mean(1).sqrt())

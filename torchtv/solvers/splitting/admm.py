@@ -159,7 +159,7 @@ class InexactADMM(BaseADMM[krylov.State]):
     """
 
     x_step: krylov.KrylovStep = krylov.KrylovStep()
-    first_check = 4
+    first_check, _cold_factor = 4, 1.4
 
     def objection(self, problem: Problem) -> str | None:
         fit, smooth = problem.fit, problem.smooth
