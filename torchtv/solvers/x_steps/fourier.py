@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtv._base.tensors import per_image, safe_sqrt
-from torchtv.functionals import KullbackLeibler
-from torchtv.operators.base import Convolution
+from torchtv.functionals import KullbackLeibler, SquaredDistance
+from torchtv.operators.base import Convolution, Product
 from torchtv.operators.grid import embed, grid_fft, grid_ifft, window
+from torchtv.operators.select import Channels
 from torchtv.problem import Problem, Term
 from torchtv.solvers.core import steps
 from torchtv.solvers.parts import border
@@ -134,28 +135,35 @@ class FourierStep(XStep[State]):
         return dataclasses.replace(state, sigmas=sigmas, inverse_metric=inverse, strips=strips)
 
     def opened(self, problem: Problem, state: State) -> State:
-        """The first penalties know nothing of how photons behind a blur curve their fit."""
-        fit, is_blur = problem.fit.functional, problem.fit.operator.as_convolution(problem.start)
-        if not (type(fit) is KullbackLeibler and is_blur and len(problem.penalties) == 1):
+        """The first penalties know nothing of the curvature of a split fit behind a blur."""
+        fit, blur = problem.fit.functional, _blur_of(problem.fit, problem.start)[0]
+        if blur is None or _is_fit_smooth(problem) or not problem.penalties:
             return state
-        counted = fit.finite_confidence() * torch.ones_like(fit.target)
-        light = (counted * fit.target).flatten(1).mean(1)
-        curvature = counted.flatten(1).mean(1).square() / light.where(light > 0, 1)
-        first, own, *bounds = state.sigmas
-        own = own.where(light <= 0, _PHOTONS[1] * (first * curvature.detach()).sqrt())
-        sigmas = _PHOTONS[0] * first, own, *(_PHOTONS[2] * sigma for sigma in bounds)
-        return self.with_sigmas(problem, state, sigmas)
+        sigmas, index = list(state.sigmas), len(problem.penalties)
+        if type(fit) is KullbackLeibler:
+            counted = fit.finite_confidence() * torch.ones_like(fit.target)
+            light = (counted * fit.target).flatten(1).mean(1)
+            curvature = counted.flatten(1).mean(1).square() / light.where(light > 0, torch.inf)
+            sigmas[index + 1 :] = [_PHOTONS[2] * sigma for sigma in sigmas[index + 1 :]]
+            sigmas[0] = sigmas[0] * (_PHOTONS[0] if index == 1 else 1)
+        elif type(fit) is SquaredDistance and index > 1 and not (blur.periodic or fit.has_exact):
+            curvature = steps.curvature(problem.fit, problem.start)  # TGV has no `border`
+        else:
+            return state
+        own = _PHOTONS[1] * (state.sigmas[0] * curvature.detach()).sqrt()
+        sigmas[index] = own.where(own > 0, sigmas[index])
+        return self.with_sigmas(problem, state, tuple(sigmas))
 
     def travel(self, problem: Problem, state: State, term: Term, move: Tensor) -> Tensor:
         """A blur's penalty also holds back the light outside the frame, which has far to go.
 
         Too low a penalty then costs as much as one too high, so the bias is cancelled.
         """
-        blur = term.operator.as_convolution(move)
+        blur, own = _blur_of(term, move)
         if blur is None or blur.periodic:
             return super().travel(problem, state, term, move)
-        spectrum = blur.transfer(move, state.grid) * grid_fft(move, state.grid)
-        return self.biases[1] * grid_ifft(spectrum, state.grid, move)
+        spectrum = blur.transfer(own, state.grid) * grid_fft(own, state.grid)
+        return self.biases[1] * grid_ifft(spectrum, state.grid, own)
 
     def _spectra(self, problem: Problem, grid: tuple[int, ...]) -> list[Tensor]:
         terms = (*self.split_terms(problem), *_smooth_terms(problem))
@@ -171,6 +179,15 @@ def data_spectrum(problem: Problem, blur: Convolution, state: State) -> Tensor:
         lambda: grid_fft(embed(problem.target, blur.corner, state.grid), state.grid),
     )
     return seen if state.unseen is None else seen + state.unseen
+
+
+def _blur_of(term: Term, x: Tensor) -> tuple[Convolution | None, Tensor]:
+    """The term's blur, if it has one, and the part of x that it acts on: not TGV's field."""
+    operator = term.operator
+    if isinstance(operator, Product) and type(operator.inner) is Channels:
+        own = operator.inner(x)
+        return operator.outer.as_convolution(own), own
+    return operator.as_convolution(x), x
 
 
 def _is_fit_smooth(problem: Problem) -> bool:
