@@ -142,6 +142,17 @@ def photon_steps(data: Path) -> Fit:
     return [Constant(fourier, "_PHOTONS", 1.5, k) for k in range(3)], mean_psnr(*cases), 1.0
 
 
+def tgv_steps(data: Path) -> Fit:
+    """The same for deblurring under TGV."""
+    clean, sigma, cases = crops(data, "train400", 3, 96), levels(0.004, 0.04, 3), []
+    for kernel in (psf.gaussian(2.0), shake(21)):
+        blurred = Blur(kernel, "reflect")(clean) + sigma * torch.randn_like(clean)
+        weights = sigma.flatten() ** 1.5
+        solve = partial(torchtv.deblur, blurred, kernel, weights, regularizer="tgv")
+        cases.append((partial(solve, tol=1e-5, max_iter=49), solve(tol=3e-5, max_iter=1000)))
+    return [Constant(fourier, "_FIELD_FIT", 1.5)], mean_psnr(*cases), 1.0
+
+
 def stopping_rule(data: Path) -> Fit:
     """The fewest steps that leave no result over 1.5 `tol` from its minimiser."""
     cases = [(solve, solve(tol=3e-5, max_iter=3000)) for solve in solves(data)]
@@ -169,6 +180,7 @@ _GROUPS = (
     jpeg,
     steps,
     photon_steps,
+    tgv_steps,
     stopping_rule,
 )
 GROUPS = {group.__name__: group for group in _GROUPS}

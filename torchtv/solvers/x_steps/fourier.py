@@ -27,6 +27,7 @@ _RAMP_LEAST = 0.03  # of the fit's curvature; under a small weight, less leaves 
 # Factors on the regulariser's penalty, on its geometric mean with the fit's curvature, and on that
 # of the bounds, which photons seldom reach. From the same script.
 _PHOTONS = (0.4, 0.245, 0.03)
+_FIELD_FIT = 0.45  # that second factor, for Gaussian noise under TGV, which has no `border`
 _WELL_POSED, _DAMPING_POWER = 0.38, 0.4  # from the same script
 
 
@@ -145,12 +146,12 @@ class FourierStep(XStep[State]):
             light = (counted * fit.target).flatten(1).mean(1)
             curvature = counted.flatten(1).mean(1).square() / light.where(light > 0, torch.inf)
             sigmas[index + 1 :] = [_PHOTONS[2] * sigma for sigma in sigmas[index + 1 :]]
-            sigmas[0] = sigmas[0] * (_PHOTONS[0] if index == 1 else 1)
+            sigmas[0], factor = sigmas[0] * (_PHOTONS[0] if index == 1 else 1), _PHOTONS[1]
         elif type(fit) is SquaredDistance and index > 1 and not (blur.periodic or fit.has_exact):
-            curvature = steps.curvature(problem.fit, problem.start)  # TGV has no `border`
+            curvature, factor = steps.curvature(problem.fit, problem.start), _FIELD_FIT
         else:
             return state
-        own = _PHOTONS[1] * (state.sigmas[0] * curvature.detach()).sqrt()
+        own = factor * (state.sigmas[0] * curvature.detach()).sqrt()
         sigmas[index] = own.where(own > 0, sigmas[index])
         return self.with_sigmas(problem, state, tuple(sigmas))
 
