@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchtv
-from benchmarks.timing import seconds
+from benchmarks.timing import timed
 from torchtv.operators import Blur, Mosaic
 from torchtv.typing import Boundary, Noise, RegularizerName
 
@@ -47,6 +47,7 @@ def cases(changes: int) -> Iterator[Case]:
             case["boundary"] in boundaries
             and not (is_planar and case["ndim"] != 2)
             and not (is_complex and case["noise"] in ("poisson", "rician"))
+            and not (task == "demosaic" and case["noise"] == "rician")
         ):
             yield case
 
@@ -102,19 +103,17 @@ def costliest(data: Path, side: int, changes: int, most: int | None = None) -> I
     photograph = torchtv.io.read(data / "kodak" / "23.png").data[
         :, 160 : 160 + side, 440 : 440 + side
     ]
-    rows = []
-    for case in itertools.islice(cases(changes), most):
+
+    def row(case: Case) -> tuple[float, str]:
         torch.manual_seed(0)
-        found: list[tuple[Tensor, torchtv.Info]] = []
-        solve = call(case, photograph.contiguous())
         with warnings.catch_warnings(action="ignore"):
-            taken = seconds(lambda: found.append(solve()))  # noqa: B023
-        info, words = (
-            found[0][1],
-            [f"{v}" for k, v in case.items() if k == "task" or v != AXES[k][0]],
-        )
+            (_, info), taken = timed(call(case, photograph.contiguous()))
+        words = [f"{v}" for k, v in case.items() if k == "task" or v != AXES[k][0]]
         steps = f"{int(info.iterations)}{'' if info.converged else ', not converged'}"
-        rows.append((taken, f"| {', '.join(words)} | {taken:.2f} | {steps} |"))
-    yield f"{len(rows)} calls on {side}² samples. A first call may include compiling.\n"
+        return taken, f"| {', '.join(words)} | {taken:.2f} | {steps} |"
+
+    ranked = sorted(itertools.islice(cases(changes), most), key=row, reverse=True)
+    yield f"{len(ranked)} calls on {side}² samples.\n"
     yield "| call | seconds | steps |\n|---|---|---|"
-    yield from (row for _, row in sorted(rows, reverse=True)[:10])
+    again = map(row, ranked[:20])  # a first call may have compiled kernels
+    yield from (text for _, text in sorted(again, reverse=True)[:10])
