@@ -144,7 +144,8 @@ def _solve_all(solver: _TileSolver, arrays: list[Tensor], grid: tiling.Grid) -> 
         solved = tiling.map_tiles(solver, arrays, grid)
         return tiling.stitch(solved, attrgetter("core"), grid, like), solved
     left = itertools.count(len(data) * math.prod(map(len, grid)), -1)
-    result = like.new_empty(len(data), like.shape[1], *data.shape[2:], device=data.device)
+    shape = len(data), like.shape[1], *data.shape[2:]
+    result = torch.empty(shape, dtype=like.dtype, device=data.device)
 
     def into_result(index: int, spans: list[Span], *own: object) -> _Tile:
         with progress_bar(share=1 / next(left)):
