@@ -3,6 +3,7 @@
     python scripts/calibrate_blind.py DATA [NAME ...] [--count N]
 
 It prints where each constant ends. The photographs that score the method are never read.
+After a change to a search's constants, train the critic again with `train_blind.py`.
 """
 
 import argparse
@@ -22,7 +23,7 @@ import quick
 import torchtv
 from benchmarks.scoring import aligned_psnr
 from torchtv import psf
-from torchtv.blind import edges, estimate, phase, shake, taps
+from torchtv.blind import edges, estimate, shake, taps
 from torchtv.operators import Blur
 
 SIDE, RIM, WORST = 255, 22, -8.0
@@ -30,18 +31,11 @@ SHAKEN = 1  # an index of `example` that gives a shake
 CONSTANTS = [
     Constant(estimate, "FREE_ERROR"),
     Constant(estimate, "FITTED_ERROR"),
-    Constant(estimate, "UNRELIABLE_ERROR", 2),
-    Constant(estimate, "MODEL_PENALTY", 2),
-    Constant(estimate, "SHAKE_DISCOUNT", 1.1),
-    Constant(estimate, "DISK_BONUS", 1.2),
-    Constant(estimate, "MOST_CHANGE", 1.2),
-    Constant(estimate, "LEAST_WIDTH", 1.15),
+    Constant(estimate, "DOUBTFUL_ERROR", 2),
     Constant(shake, "FIRST_WEIGHT", 2),
     Constant(shake, "LAST_WEIGHT", 2),
     Constant(shake, "LENS_SIGMA"),
     Constant(shake, "PROXIMAL_WEIGHT", 3),
-    Constant(shake, "SPARSITY_WEIGHT", 2),
-    Constant(phase, "DECISIVE_MARGIN"),
     Constant(edges, "RIDGE", 3),
     Constant(edges, "SMOOTHNESS", 3),
     Constant(taps, "TAP_THRESHOLD"),

@@ -1,6 +1,7 @@
 """Figures of results. They are plain matplotlib figures, made without pyplot or a display."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from torchtv.io import streams
 from torchtv.io.atomic import atomic_path
 from torchtv.io.image import as_planes
 from torchtv.io.pixels.levels import to_float
+from torchtv.tasks.deblur import deblur
 from torchtv.typing import Array
 
 __all__ = ["comparison", "gallery", "save"]
 
 _PANEL_INCHES = 4.0
 _MOST_PIXELS_A_SIDE = 2048
-_DETAIL = 200  # pixels
+_DETAIL, _TRIAL = 200, 320  # pixels
 
 
 def comparison(before: Any, after: Any, info: Any = None) -> Figure:
@@ -29,7 +31,8 @@ def comparison(before: Any, after: Any, info: Any = None) -> Figure:
 
     Images are ``(H, W)``, ``(C, H, W)`` or channels-last NumPy arrays. Of a ``(C, D, H, W)``
     stack, the middle slice is shown. A panel with nothing to show is left out: before and the
-    difference if ``before`` is None, the difference if the shapes differ.
+    difference if ``before`` is None, the difference if the shapes differ. After a blind
+    deblurring, a second row shows what the runners-up make of the picture's middle.
     """
     result = _picture(after)
     source = None if before is None else _picture(before)
@@ -39,17 +42,23 @@ def comparison(before: Any, after: Any, info: Any = None) -> Figure:
     psf = getattr(info, "psf", None)
 
     count = len(pictures) + (residual is not None) + bool(histories) + (psf is not None)
-    figure = Figure(figsize=(count * _PANEL_INCHES, _PANEL_INCHES), layout="constrained")
-    panels = iter(figure.subplots(1, count, squeeze=False)[0])
+    runners_up = [] if before is None else (getattr(info, "psf_runners_up", None) or [[]])[0]
+    rows = 2 if runners_up else 1
+    figure = Figure(figsize=(count * _PANEL_INCHES, rows * _PANEL_INCHES), layout="constrained")
+    panels = (figure.add_subplot(rows, count, index + 1) for index in range(count))
+    for index, (name, kernel, confidence) in enumerate(runners_up[:count], count + 1):
+        title = f"--psf {name}\nconfidence {confidence:.2f}"
+        axes = figure.add_subplot(rows, count, index)
+        _show(axes, _tried(before, kernel), title, _display_range(result))
     for title, picture in pictures.items():
         _show(next(panels), picture, title, _display_range(result))
     if residual is not None:
         reach = _quantile(np.abs(residual), 0.995) or 1.0
         _show(next(panels), residual, f"Residual (±{reach:.2g})", (-reach, reach))
     if psf is not None:
-        kernel = _picture(psf).mean(2, keepdims=True)
-        title = f"Psf, {kernel.shape[0]} × {kernel.shape[1]}"
-        _show(next(panels), kernel, title, (0.0, float(kernel.max())))
+        taps = _picture(psf).mean(2, keepdims=True)
+        title = f"Psf, {taps.shape[0]} × {taps.shape[1]}"
+        _show(next(panels), taps, title, (0.0, float(taps.max())))
     if histories:
         _show_convergence(next(panels), histories)
     return figure
@@ -110,6 +119,16 @@ def _picture(image: Any) -> NDArray[Any]:
     planes = to_float(planes[:, ::step, ::step])
     planes = np.abs(planes) if np.iscomplexobj(planes) else planes
     return np.moveaxis(planes if len(planes) == 3 else planes.mean(0, keepdims=True), 0, -1)
+
+
+def _tried(image: Array, kernel: torch.Tensor) -> NDArray[np.float32]:
+    """The middle of the image, in grey, deblurred by the kernel."""
+    planes, side = as_planes(image), max(_TRIAL, 3 * max(kernel.shape))
+    planes = planes[:, 0] if planes.ndim == 4 else planes
+    rows, columns = (slice(max(n - side, 0) // 2, (n + side) // 2) for n in planes.shape[1:])
+    grey = np.nan_to_num(to_float(planes[:3, rows, columns])).mean(0)
+    with warnings.catch_warnings(action="ignore"):
+        return _picture(deblur(torch.tensor(grey), kernel.cpu(), max_iter=40))
 
 
 def _quantile(values: NDArray[Any], share: float) -> float:

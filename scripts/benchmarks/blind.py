@@ -5,6 +5,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, median
 
@@ -16,10 +17,13 @@ from torch import Tensor
 
 import torchtv
 from benchmarks.scoring import aligned_psnr
+from simulator.scenes import Scenes
+from simulator.shots import shot
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
 
 HEADER = "| Blind deblurring | Result |\n|---|---|"
+_SEED, _PAGES, _SHOTS, _SIDE = 2718, 24, 200, 192
 
 
 def _read(path: Path) -> Tensor:
@@ -84,6 +88,47 @@ def disks(data: Path, every: int) -> Iterator[str]:
     yield f"| Disks | {fmean(blind):.2f} dB against {fmean(known):.2f}; {_kinds(infos)} |"
 
 
+def pages(data: Path, every: int) -> Iterator[str]:
+    """With streaks of up to 35 pixels or disks of up to 10, a camera's noise, and often JPEG."""
+    scenes, rng = Scenes.read(data / "kodak", 1), np.random.default_rng(_SEED)
+
+    def case(index: int) -> tuple[Tensor, Tensor, float]:
+        own = shot(rng, scenes, 320, {"page": 1}, {("motion", "disk")[index % 2]: 1})
+        known = aligned_psnr(torchtv.deblur(own.photo, own.kernel), own.sharp)
+        return torch.from_numpy(own.photo), torch.from_numpy(own.sharp), known
+
+    yield _beside_the_truth("Simulated pages", map(case, range(max(_PAGES // every, 1))))
+
+
+def confidence(data: Path, every: int) -> Iterator[str]:
+    """On all of the simulator's scenes and blurs, with photographs that the critic never saw.
+
+    A blurred picture is a success if it is deblurred and gains 0.5 dB. A sharp one is, unless it
+    loses 1 dB and ends under 40.
+    """
+    scenes, rows = Scenes.read(data / "kodak"), []
+    for index in range(max(_SHOTS // every**2, 1)):
+        own = shot(np.random.default_rng([_SEED, index]), scenes, _SIDE)
+        result, info, _ = _blind(torch.from_numpy(own.photo))
+        before, after = (aligned_psnr(x, own.sharp) for x in (own.photo, result.numpy()))
+        is_good = info.psf_kind != ["none"] and after > before + 0.5
+        is_good = after > min(before - 1, 40) if own.blur == "none" else is_good
+        rows.append((float(info.psf_confidence), is_good))
+    chances, good = map(np.array, zip(*rows, strict=True))
+    warned = chances < 0.5
+    yield (
+        f"| {len(rows)} simulated shots | {(~good & ~warned).sum()} fail with no warning, and "
+        f"{(~good & warned).sum()} with one; {(good & warned).sum()} of {good.sum()} successes "
+        "have one |"
+    )
+    for low, high in pairwise((0, 0.25, 0.5, 0.8, 0.95, 1.001)):
+        if (own := (low <= chances) & (chances < high)).any():
+            yield (
+                f"| Confidence {low:.2f} to {high:.2f} | {good[own].sum()} of {own.sum()} succeed; "
+                f"its mean is {chances[own].mean():.2f} |"
+            )
+
+
 def sharp(data: Path, every: int) -> Iterator[str]:
     for name in ("kodak", "set12"):
         images = [_read(file) for file in sorted((data / name).iterdir())[::every]]
@@ -113,4 +158,4 @@ def large(data: Path, every: int) -> Iterator[str]:
     )
 
 
-PARTS = {part.__name__: part for part in (shake, simulated, disks, sharp, large)}
+PARTS = {part.__name__: part for part in (shake, simulated, disks, pages, confidence, sharp, large)}

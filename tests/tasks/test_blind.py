@@ -9,12 +9,16 @@ from scipy import ndimage, optimize, signal
 from skimage import data
 
 import torchtv
-from torchtv import psf
-from torchtv.blind import estimate, shake, taps
+from torchtv import plot, psf
+from torchtv._base.networks import shipped
+from torchtv.blind import candidates, taps
+from torchtv.blind.critic import Critic, Witness
+from torchtv.blind.lights import brightest_streak
 from torchtv.blind.likelihood import Periodogram
-from torchtv.blind.phase import phase_of
+from torchtv.blind.parametric import Candidate, fit_shapes
 from torchtv.blind.regions import View
 from torchtv.cli import exhibits, main
+from torchtv.cli.psfs import load_psf
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
 
@@ -77,25 +81,25 @@ def test_a_kernel_does_not_take_on_the_scenes_texture():
 
 
 def test_edges_tell_a_kernel_from_its_half_turn(portrait):
-    view = View.of(blurred(portrait, hook())[None])
-    right, turned = (phase_of(view, kernel) for kernel in (hook(), hook().flip(0, 1)))
-    assert right.margin == pytest.approx(-turned.margin, rel=1e-3)
-    assert (right.ambiguity, turned.ambiguity) == (0, 1)
-    assert phase_of(view, psf.motion(9, 30)).asymmetry == pytest.approx(0, abs=1e-3)
+    witness = Witness(View.of(blurred(portrait, hook())[None]), (0.5, 0.5))
+    shakes = [Candidate("shake", kernel) for kernel in (hook(), hook().flip(0, 1))]
+    rows = witness.evidence(fit_shapes(witness.spectrum, 20, []) + shakes)
+    right, turned = shipped(Critic, rows.device)(rows).gain.mean(0)[-2:]
+    assert right > turned + 3
 
 
 def test_a_search_that_ends_back_to_front_is_turned_round(portrait, monkeypatch):
-    search = shake._coarse_to_fine
+    search = candidates.fit_shake
 
-    def misled(view, place, reach, factor, start):
-        return hook().flip(0, 1) if start is None else search(view, place, reach, factor, start)
+    def misled(view, place, reach, style, start=None):
+        return hook().flip(0, 1) if start is None else search(view, place, reach, style, start)
 
-    monkeypatch.setattr(shake, "_coarse_to_fine", misled)
+    monkeypatch.setattr(candidates, "fit_shake", misled)
     assert likeness(torchtv.estimate_psf(blurred(portrait, hook())), hook()) > 0.9
 
 
 def test_a_kernel_that_stays_back_to_front_is_warned_of(portrait, monkeypatch):
-    monkeypatch.setattr(estimate, "fit_shake", lambda *_: hook().flip(0, 1))
+    monkeypatch.setattr(candidates, "fit_shake", lambda *_: hook().flip(0, 1))
     with pytest.warns(torchtv.DataWarning, match="uncertain"):
         torchtv.estimate_psf(blurred(portrait, hook()), "shake")
 
@@ -210,6 +214,50 @@ def test_the_command_saves_a_psf_that_it_reads_back(portrait, tmp_path, monkeypa
     assert (tmp_path / "a.plot.png").exists()
     assert main(["deblur", "photo.png", "-o", "c.png", "--save-psf", "psf.png"]) == 1
     assert not (tmp_path / "c.png").exists()
+
+
+def test_a_sharp_wall_is_left_alone():
+    wall = torch.tensor(data.brick()[:256, :256]) / 255
+    with warnings.catch_warnings(action="ignore"):
+        result, info = torchtv.deblur(wall, return_info=True)
+    assert info.psf_kind == ["none"] and psnr(result, wall) > 36
+
+
+def test_a_hopeless_shake_is_not_solved_for(portrait, monkeypatch):
+    monkeypatch.setattr(
+        candidates, "fit_shake", lambda *_: taps.normalised(torch.rand(21, 21) ** 9)
+    )
+    photo = blurred(portrait, psf.disk(4.0))
+    with pytest.warns(torchtv.DataWarning, match="not deblurred.*such as disk:"):
+        result, info = torchtv.deblur(photo, "shake", return_info=True)
+    assert info.psf_kind == ["none"] and info.psf_confidence < 0.2 and psnr(result, photo) > 40
+    torch.testing.assert_close(torchtv.deblur(photo, **info.settings), result, atol=2e-3, rtol=0)
+
+
+def test_the_plot_names_each_runner_up_by_the_psf_that_gives_it(portrait):
+    photo = blurred(portrait, psf.disk(3.0))[:96, :96]
+    sharp, info = torchtv.deblur(photo, "disk", return_info=True)
+    titles = [axes.get_title() for axes in plot.comparison(photo, sharp, info).axes]
+    names = [title.split()[1] for title in titles if title.startswith("--psf")]
+    assert sorted(name.partition(":")[0] for name in names) == ["gaussian", "motion"]
+    for name, (_, kernel, _) in zip(names, info.psf_runners_up[0], strict=True):
+        torch.testing.assert_close(load_psf(name), kernel)
+
+
+def test_a_light_draws_the_kernel(portrait):
+    scene = 0.3 * portrait
+    scene[40, 150] = 20
+    view = View.of(blurred(scene, hook()).clamp_max(1)[None])
+    (streak,) = brightest_streak(view, Periodogram(view), 12)
+    assert likeness(streak, hook()) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"), [("motion", psf.motion(31, 93)), ("defocus", psf.disk(9.5))]
+)
+def test_pages_under_a_cameras_coarse_noise(shared_data, name, kernel):
+    photo = torchtv.io.read(shared_data / "blurred" / f"text_{name}.jpg").data
+    assert likeness(torchtv.estimate_psf(photo), kernel) > 0.95  # by trial, they are legible
 
 
 def test_a_shaken_photograph(shared_data):

@@ -96,6 +96,12 @@ class Periodogram:
         prior = (parameters - mean).square() @ precision / 2
         return Fit((expected.log() + robust) @ self._weights + prior, parameters)
 
+    def traits(self, parameters: Tensor) -> Tensor:
+        """Of each fitted scene: its slope, softness, anisotropy, and log power over the noise."""
+        sectors, lead = parameters[:, _FIRST_SECTOR:_FIRST_OCTAVE], parameters[:, _LEVEL]
+        lead = lead + sectors.mean(1) - parameters[:, _NOISE]
+        return torch.stack([parameters[:, _SLOPE], parameters[:, _LENS], sectors.std(1), lead], 1)
+
     def overfit(self, kernel: Tensor) -> float:
         """How far a free kernel with this many taps lowers the misfit of any spectrum."""
         return int((kernel > 0).sum()) / self._samples
@@ -148,14 +154,16 @@ def _design(rows: Tensor, columns: Tensor) -> Tensor:
     octaves = (1 - (depth[:, None] - steps[:_OCTAVES]).abs()).relu()
     ones, lens = torch.ones_like(radius), -((2 * math.pi * radius) ** 2)
     overall = torch.stack([ones, (10 * radius).log(), lens], 1)
-    return torch.cat([overall, sectors, octaves, torch.stack([ones, lens / 10], 1)], 1)
+    # A camera's own processing leaves a noise whose power falls with the frequency.
+    noise = torch.stack([ones, lens / 10, -(3 * radius + 0.15).log()], 1)
+    return torch.cat([overall, sectors, octaves, noise], 1)
 
 
 def _prior(like: Tensor, flexible: bool) -> tuple[Tensor, Tensor]:
     """The mean and the precision of each parameter's Gaussian prior."""
-    mean = [0, _MEAN_SLOPE, _MEAN_LENS, *[0] * (_SECTORS + _OCTAVES), 0, 0]
+    mean = [0, _MEAN_SLOPE, _MEAN_LENS, *[0] * (_SECTORS + _OCTAVES), 0, 0, 0]
     octaves = [1e-4 if flexible else 1e3] * _OCTAVES
-    precision = [0, 0.03, 1.0, *[1e-3] * _SECTORS, *octaves, 0, 1e-3]
+    precision = [0, 0.03, 1.0, *[1e-3] * _SECTORS, *octaves, 0, 3e-4, 1e-3]
     return like.new_tensor(mean), like.new_tensor(precision)
 
 

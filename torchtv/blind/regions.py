@@ -15,6 +15,8 @@ from torchtv.operators import Gradient
 from torchtv.operators.grid import window
 from torchtv.operators.padding import dilate
 
+Place = tuple[float, float]
+
 CONTRAST = 0.2  # the standard deviation for which the weights on edges are stated
 _OVERVIEW, _CELL = 768, 8
 _ASSUMED_NOISE = 0.02  # of the contrast: the noise level assumed in detecting saturation
@@ -38,9 +40,13 @@ class View:
         grey = image.mean(1, keepdim=True)
         grey = clipped(grey, *robust_range(grey))
         lights = saturated(image, _ASSUMED_NOISE * grey.std().reshape(1, 1, 1, 1)).all(1)[0]
-        if lights.any():  # at a coarse scale, a thin trail's sharp edges outlast its mask
-            grey = fill_holes(grey, ~lights[None, None])
         return cls(grey[0, 0], known[0, 0] & ~lights)
+
+    def filled(self) -> "View":
+        """Without its lights: at a coarse scale, a thin trail's sharp edges outlast its mask."""
+        if self.valid.all() or not self.valid.any():
+            return self
+        return View(fill_holes(self.grey[None, None], self.valid[None, None])[0, 0], self.valid)
 
     def normalised(self) -> "View":
         grey = self.grey - self.grey.mean()
@@ -71,7 +77,7 @@ class View:
             quarter = self.cut(corner, (height, width))
             yield quarter.around(quarter.best_place(side), side)
 
-    def best_place(self, side: int) -> tuple[float, float]:
+    def best_place(self, side: int) -> Place:
         """The centre of the window whose structure tensor has the largest least eigenvalue."""
         if max(self.grey.shape) <= side:
             return 0.5, 0.5

@@ -6,24 +6,26 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
+from torch.nn.functional import conv2d, max_pool2d
 
-from torchtv._base.tensors import tiny, trusting
-from torchtv.operators import Blur
-from torchtv.operators.grid import fast_size, grid_fft, grid_ifft, window
-from torchtv.operators.padding import dilate
+from torchtv._base.tensors import tiny
+from torchtv.operators.grid import embed, fast_size, grid_fft, grid_ifft, window
 from torchtv.psf import gaussian
 
 TAP_THRESHOLD = 0.04
 """The share of the peak under which a tap is noise. From `scripts/calibrate_blind.py`."""
 
 _BRIGHT, _GROWTH, _TAIL, _STEPS = 0.2, 14, 0.004, 40
+_SMOOTHING = gaussian(0.7, 3)[None, None]
 _MOST_DIRECT_TAPS = 800  # up to this, a matrix is quicker than a pair of FFTs
 
 
 def transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
-    with trusting():
-        return Blur(kernel).transfer(kernel, grid)
+    """The half spectrum on the `grid`, with the centre at its origin. What does not fit is cut."""
+    if any(side > length for side, length in zip(kernel.shape[-2:], grid, strict=True)):
+        kernel = within(kernel, (min(grid) - 1) // 2)
+    centre = [-(side // 2) for side in kernel.shape[-2:]]
+    return grid_fft(embed(kernel, (0, 0), grid).roll(centre, (-2, -1)), grid)
 
 
 def least_squares(gram: Tensor, target: Tensor, grid: Sequence[int], start: Tensor) -> Tensor:
@@ -71,12 +73,23 @@ def _descent(
 
 def pruned(kernel: Tensor, share: float = 1.0) -> Tensor:
     """Hysteresis thresholding: the taps over the threshold that connect to a bright one."""
-    level = conv2d(kernel[None], gaussian(0.7, 3).to(kernel)[None, None], padding=1)[0]
+    level = conv2d(kernel[None], _SMOOTHING.to(kernel), padding=1)[0]
     level = level / level.amax()
-    kept, above = level > _BRIGHT, level > share * TAP_THRESHOLD
-    for _ in range(_GROWTH):
-        kept = dilate(kept) & above
-    return normalised(kernel * kept)
+    return normalised(kernel * connected(level > _BRIGHT, level > share * TAP_THRESHOLD, _GROWTH))
+
+
+def sharpened(kernel: Tensor) -> Tensor:
+    """Less the lens's own blur: to undo that too would mostly amplify the kernel's errors."""
+    softer = conv2d(kernel[None], gaussian(0.5, 3).to(kernel)[None, None], padding=1)[0]
+    return normalised(softer.lerp(kernel, 2.5).relu())
+
+
+def connected(seeds: Tensor, allowed: Tensor, steps: int) -> Tensor:
+    """The allowed places that so many steps reach from the seeds."""
+    reached = seeds[None].float()
+    for _ in range(steps):
+        reached = max_pool2d(reached, 3, 1, 1) * allowed
+    return reached[0] > 0
 
 
 def rescaled(kernel: Tensor, factor: float, margin: int, most: Sequence[int]) -> Tensor:
@@ -100,6 +113,20 @@ def trimmed(kernel: Tensor) -> Tensor:
         choice = (wanted[:, None] == places[0] + torch.arange(len(places)).to(places)).to(kernel)
         kernel = (choice @ kernel.movedim(axis, 0)).movedim(0, axis)
     return normalised(kernel.contiguous())
+
+
+def within(kernel: Tensor, reach: int) -> Tensor:
+    """Without the taps that lie further from its centre."""
+    sides = [min(side, 2 * reach + 1) for side in kernel.shape]
+    corner = [(whole - side) // 2 for whole, side in zip(kernel.shape, sides, strict=True)]
+    return normalised(window(kernel, corner, sides))
+
+
+def stacked(kernels: Sequence[Tensor]) -> Tensor:
+    """Padded about their centres to one size."""
+    sides = [max(kernel.shape[axis] for kernel in kernels) for axis in (0, 1)]
+    corners = [[(n - own) // 2 for n, own in zip(sides, k.shape, strict=True)] for k in kernels]
+    return torch.stack([embed(k, at, sides) for k, at in zip(kernels, corners, strict=True)])
 
 
 def covariance(kernel: Tensor) -> Tensor:

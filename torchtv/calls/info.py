@@ -35,7 +35,10 @@ class Info:
         layers: For "hierarchical", `(B, steps, C, *size)`; zero after an image's last step.
         psf: The kernel that a name stood for, or the estimate, as `estimate_psf` gives it.
         psf_kind: Each image's kind of blur: "shake", "motion", "disk", "gaussian" or "none".
-        psf_confidence: From 0 to 1, how far all parts of the frame bear the estimate out.
+        psf_confidence: From 0 to 1, the chance that the result is clearly sharper; for "none", that
+            there was no blur to undo.
+        psf_runners_up: For each image, the `psf` argument, kernel and confidence of the best
+            estimate of each other kind.
         transforms: For `combine`, each frame's `(3, 3)` map to the first one's pixels, as for
             `operators.Warp`; NaN for a frame that was left out.
         misfit: For `combine`, each frame's typical distance from the others, which is its noise.
@@ -61,6 +64,7 @@ class Info:
     psf: Array | None = None
     psf_kind: list[str] | None = None
     psf_confidence: Tensor | None = None
+    psf_runners_up: list[list[tuple[str, Tensor, float]]] | None = None
     transforms: Tensor | None = None
     misfit: Tensor | None = None
     rejected: Tensor | None = None

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtv import models
 from torchtv._base.warnings import ConvergenceWarning, warn
+from torchtv.blind.lights import trust_under_clipping
 from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
@@ -17,6 +18,7 @@ from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.files import policy
 from torchtv.large.layout import is_large, take_tileable
 from torchtv.large.tiling import Tiles
+from torchtv.models.fidelity import checked_confidence
 from torchtv.operators import Gradient, Operator
 from torchtv.psf import named
 from torchtv.tasks.estimate_psf import estimate_blur
@@ -34,6 +36,7 @@ from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.base import Weight
 
 _LARGE_STEPS = 18  # of a large photograph's blind deblurring
+_MOST_STEPS = 600  # of any other's: around a bright light, thousands more change little
 
 
 class _Keywords(TaskOptions, total=False):
@@ -129,11 +132,10 @@ def deblur(
         applications to imaging", J. Math. Imaging Vis. 40, 2011.
     """
     options = Options(**keywords)
-    is_automatic, budget = isinstance(weight, str) and weight == "auto", {}
+    is_automatic, is_large_photograph = isinstance(weight, str) and weight == "auto", False
     is_blind = psf is None or (isinstance(psf, str) and not named.is_name(psf))
     if is_blind and is_automatic and tile is None and _is_large_photograph(image, options):
-        tile, budget = Tiles(), _budget(options)
-        options = replace(options, **budget)
+        tile, is_large_photograph = Tiles(), True
     data, layout = take_tileable(image, "image", options, tile)
     data, scales = without_aberration(data, aberration, layout, options)
     found, kernel = None, cast(Psf, psf)
@@ -143,6 +145,10 @@ def deblur(
         kernel = cast(Psf, EachImage(found.kernels)) if is_automatic and len(data) else found.psf
     elif named.is_name(psf):
         kernel = named.array_kernel(psf, data, Gradient(options.ndim, options.spacing).spacing)
+    is_left = is_automatic and found is not None and set(found.kinds) == {"none"}
+    is_budgeted = is_automatic and found is not None and not is_left
+    budget = _budget(options, is_large_photograph) if is_budgeted else {}
+    options = replace(options, **budget)
     finds_offset = is_automatic and options.noise == "poisson" and options.radius is None
     job = Job(
         data,
@@ -155,7 +161,12 @@ def deblur(
         dark_level=offset if offset is not None or finds_offset else 0.0,
         is_separable=True,
     )
-    answer = with_settings(run(prepared(job, layout, "image"), weight, layout), scales, options)
+    if is_left:  # with no blur to undo, the quick and gentle rule of `denoise` serves
+        job = replace(job, model=models.denoising, psf=None, psf_error=None)
+    job, clipping = prepared(job, layout, "image"), None
+    if is_budgeted and (clipping := _with_clipping(job)) is not None:
+        job = job.with_options(confidence=clipping)
+    answer = with_settings(run(job, weight, layout), scales, options)
     if not options.return_info or not (found or named.is_name(psf)):
         return answer
     result, info = answer
@@ -163,10 +174,20 @@ def deblur(
     info = replace(info, psf=used.numpy(force=True) if layout.is_numpy else used)
     if found:
         settings = info.settings | budget | {"psf": info.psf} | ({"tile": tile} if tile else {})
-        info = replace(
-            info, psf_kind=found.kinds, psf_confidence=found.confidence, settings=settings
-        )
+        if clipping is not None and "confidence" not in settings:
+            settings["confidence"] = layout.give_map(clipping, "confidence")
+        info = replace(info, psf_kind=found.kinds, psf_confidence=found.confidence)
+        info = replace(info, psf_runners_up=[[*own[1:]] for own in found.ranked], settings=settings)
     return result, info
+
+
+def _with_clipping(job: Job) -> Tensor | None:
+    """The job's confidence, lowered at clipped lights; None if it has none, or is not in memory."""
+    if not isinstance(job.data, Tensor) or not len(job.data) or job.options.noise != "gaussian":
+        return None
+    trust = trust_under_clipping(job.data.detach())
+    given = None if trust is None else checked_confidence(job.options.confidence, job.data)
+    return trust if trust is None or given is None else trust * given
 
 
 def _is_large_photograph(image: ArrayLike, options: Options) -> bool:
@@ -176,10 +197,12 @@ def _is_large_photograph(image: ArrayLike, options: Options) -> bool:
     return is_plain and is_large(image)
 
 
-def _budget(options: Options) -> dict[str, Any]:
-    """The steps for a large photograph, unless the caller has said how to solve."""
+def _budget(options: Options, is_large_photograph: bool) -> dict[str, Any]:
+    """The steps under an estimated psf, unless the caller has said how to solve."""
     if (options.tol, options.max_iter, options.solver) != (Options.tol, None, None):
         return {}
+    if not is_large_photograph:
+        return {"max_iter": _MOST_STEPS}
     warn(
         f"stopped after {_LARGE_STEPS} steps, short of tol: in a photograph this large, what is "
         "left is far less than the error of an estimated psf. Give max_iter to go on",

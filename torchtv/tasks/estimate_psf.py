@@ -43,12 +43,13 @@ def estimate_psf(
     """Estimate the point spread function of a blurred photograph.
 
     The blur is taken to be the same all over the frame, and in every channel. A `DataWarning` says
-    when the picture does not bear the estimate out. No gradient passes through the estimate.
+    when the estimate is likely to be of no use. No gradient passes through the estimate.
 
     Args:
         image: As for `deblur`, with at least 32 pixels a side.
         kind: "shake" is any kernel; "motion" a straight streak; "disk" a lens out of focus;
-            "gaussian" a Gaussian. "auto" takes the simplest that fits, or a single 1 for no blur.
+            "gaussian" a Gaussian. "auto" takes the one that promises the best result. It gives a
+            single 1 for no blur, and, like "shake", where no estimate is convincing.
         size: The kernel's greatest side. By default a sixth of the image's shorter side, but from
             41 to 201 where the image is large enough.
         channel_axis: Where the channels are, if the shape should not decide.
