@@ -9,13 +9,16 @@ from numpy.random import Generator
 from torch import Tensor
 
 import torchtv
-from simulator import natural, noises
+from simulator import drawn, natural, noises
 from simulator.draws import Size, log_uniform, pick, shading, softened, white
 from simulator.instruments import Instrument
 from simulator.scenes import KINDS, VOLUME_KINDS, Scenes
 
 _BEHIND_A_BLUR = {"white": 38, "none": 3, "photon": 16, "correlated": 9, "coarse": 2, "varying": 4}
 _BEHIND_A_BLUR |= {"banding": 2, "jpeg": 13, "camera": 4}
+
+INDOORS = 0.25
+"""The share of `indoors` among the colour cases that train a denoiser."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,23 @@ def denoising(rng: Generator, scenes: Scenes, size: Size, channels: int = 1) -> 
         image, clean = np.where(inside, image, level), np.where(inside, clean, level)
     keywords = {"ndim": len(size)}
     return Case("denoise", scene, noise, batch(image), batch(clean), batch(image), (), keywords)
+
+
+def indoors(rng: Generator, scenes: Scenes, size: Size) -> Case:
+    """What a large sensor shows in dim light: soft edges and smooth surfaces, in coarse grain."""
+    scene = pick(rng, {"things": 3, "photograph": 2})
+    clean = drawn.things(rng, size) if scene == "things" else scenes.draw(rng, scene, size, 3)
+    if scene == "things" and rng.random() < 0.4:  # worn, woven or printed
+        detail = scenes.draw(rng, pick(rng, {"photograph": 2, "texture": 1, "type": 1}), size)
+        clean = clean * (1 + log_uniform(rng, 0.1, 1) * (detail - detail.mean()))
+    image, truth = noises.noisy(rng, "camera", softened(clean, log_uniform(rng, 0.4, 2.5)))
+    noise = image - truth
+    noise = noise.mean(0) + rng.uniform(0.5, 1) * (noise - noise.mean(0))
+    noise = noise + rng.uniform(0, 0.9) * softened(noise, log_uniform(rng, 1.2, 4))
+    image = np.round(255 * (truth + noise).clip(0, 1)) / 255
+    if rng.random() < 0.6:
+        image = noises.compressed(rng, image, int(rng.integers(92, 100)))
+    return Case("denoise", scene, "camera", batch(image), batch(truth), batch(image))
 
 
 def observed(

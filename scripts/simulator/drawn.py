@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 
-from simulator.draws import Array, Size, log_uniform
+from simulator.draws import Array, Size, log_uniform, shading
 
 _FONTS = ("DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STIXGeneral", "cmr10")
 _LETTERS = list(4 * string.ascii_lowercase + string.ascii_uppercase + string.digits + 24 * " ")
@@ -75,3 +75,22 @@ def screen(rng: Generator, size: Size) -> Array:
             box = [left + 2, top + 2, right, min(bottom, top + 50)]
             _write(rng, pen, box, int(rng.integers(9, 16)), ink)
     return np.asarray(sheet, "f4") / 255
+
+
+def things(rng: Generator, size: Size) -> Array:
+    """In colour: smooth objects and cables that hide one another, each under its own light."""
+
+    def surface() -> Array:
+        colour = rng.uniform(0.03, 0.95) * np.exp(rng.choice([0.05, 0.5]) * rng.normal(size=3))
+        return colour[:, None, None] * np.exp(log_uniform(rng, 0.02, 0.5) * shading(rng, size))
+
+    image = surface()
+    for _ in range(round(log_uniform(rng, 1, 12))):
+        level = shading(rng, size)
+        slope = np.hypot(*np.gradient(level)) + 0.003
+        depth = (level - np.quantile(level, rng.uniform(0.4, 0.9))) / slope  # pixels inside an edge
+        if rng.random() < 0.5:
+            depth = log_uniform(rng, 0.7, 12) - np.abs(depth)
+        rim = 1 + rng.uniform(-0.6, 0.4) * np.exp(-depth.clip(0) / log_uniform(rng, 1, 10))
+        image = image + (depth + 0.5).clip(0, 1) * (surface() * rim - image)
+    return image.clip(0, 1).astype("f4")

@@ -18,7 +18,7 @@ from torchtv.operators.transforms.colour import opponent
 _SHARES = {"grey": 50, "colour": 37, "slab": 13}
 _DRAWN, _SIDE, _BATCH = 96, 64, 10  # total variation solves a whole draw; the prior sees a crop
 _POOL, _REUSE = 2000, 7  # draws that are kept of each kind, and how often one serves
-_KNOWN_LEVEL, _PLAIN = 0.15, 0.3  # the shares of white batches, and of photographs in white noise
+_KNOWN_LEVEL, _PLAIN = 0.18, 0.3  # the shares of white batches, and of photographs in white noise
 _BLANK = 0.2  # of the noise: a scene with less detail teaches little, and is mostly drawn again
 _ENDS = ([2, 4, 3, 3, 4], [2, 4, 1, 3, 4], [2, 0, 1, 3, 0])  # a slab's order near a volume's ends
 
@@ -89,6 +89,9 @@ class DenoisingLoss:
 
     def _pair(self, size: Size, channels: int) -> tuple[Tensor, Tensor]:
         rng = self.rng
+        if channels == 3 and rng.random() < cases.INDOORS:
+            case = cases.indoors(rng, self.scenes, size)
+            return case.data, case.truth
         if len(size) == 3 or rng.random() > _PLAIN:
             case = cases.denoising(rng, self.scenes, size, channels)
             return case.data, case.truth

@@ -36,7 +36,7 @@ _BATCHES = {  # share, channels, size, examples
 _POOL, _REUSE = 150, 4  # batches that are kept of each kind, and how often an example serves
 _PLAIN = 0.3  # the share of batches that train total variation's own map
 _STEPS = 50
-_HARM = 0.7  # how much more than help it counts
+_HARM = 1.2  # how much more than help it counts
 _EASIEST, _HARDEST = 0.5, 1.5  # the odds of an example's being drawn again
 
 # An error this far below the noise, or below the range, earns little more: 17 dB, and 57 dB.
@@ -131,7 +131,10 @@ class PredictorLoss:
         """A batch, from a pool to which a few new examples are added."""
         (_, channels, size, count), pool, rng = _BATCHES[kind], self.pools[kind], self.rng
         for _ in range(count if len(pool) < 12 * count else rng.poisson(count / _REUSE)):
-            case = cases.denoising(rng, self.scenes, size, channels)
+            if channels == 3 and rng.random() < cases.INDOORS:
+                case = cases.indoors(rng, self.scenes, size)
+            else:
+                case = cases.denoising(rng, self.scenes, size, channels)
             pool.append(Example(torch.cat([case.data, case.truth])))
         del pool[: -_POOL * count]
         odds = np.array([example.odds for example in pool])

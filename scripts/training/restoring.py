@@ -19,6 +19,7 @@ from simulator import cases, instruments
 from simulator.cases import batch
 from simulator.draws import Array, Size, log_uniform, pick, shading, white
 from simulator.scenes import KINDS, VOLUME_KINDS, Scenes
+from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
 from torchtv.learned.prior import Prior
 from torchtv.models.plug_and_play import Learned
@@ -26,18 +27,18 @@ from torchtv.operators import Mosaic, Radon
 from torchtv.operators.filters.decimation import Decimation
 
 _KINDS = {  # share, and how often a problem serves
-    "deblur": (24, 7),
-    "volume": (4, 7),
-    "demosaic": (30, 2),
-    "inpaint": (9, 4),
-    "zoom": (7, 7),
-    "resample": (5, 7),
-    "dejpeg": (8, 3),
-    "k-space": (6, 5),
-    "projections": (4, 5),
-    "denoise": (3, 3),
+    "deblur": (22, 6),
+    "volume": (5, 6),
+    "demosaic": (28, 2),
+    "inpaint": (3, 3),
+    "zoom": (10, 5),
+    "resample": (5, 6),
+    "dejpeg": (14, 2),
+    "k-space": (4, 5),
+    "projections": (7, 5),
+    "denoise": (2, 3),
 }
-_SIZE, _VOLUME, _POOL = (64, 64), (5, 40, 40), 600
+_SIZE, _SCAN, _VOLUME, _POOL = (96, 96), (80, 80), (6, 40, 40), 400
 _PHOTOGRAPHS = KINDS | {"photograph": 130}
 _SCANS = {"photograph": 3, "organs": 4, "cells": 1, "texture": 0.3}
 _ENOUGH, _INVISIBLE = 0.1, 2.5e-6  # 10 dB below the convex result's error, and 56 dB
@@ -73,7 +74,7 @@ class RestoringLoss:
         after, before = (error.abs().square().mean() for error in errors)
         floor = _ENOUGH * before + _INVISIBLE
         loss = ((after + floor) / (before + floor)).log()
-        return kind, loss + 0.5 * loss.relu()
+        return kind, loss + loss.relu()
 
     @torch.no_grad()
     def started(self, kind: str) -> list[Started]:
@@ -93,7 +94,14 @@ class RestoringLoss:
         return [Started(iteration, truth) for iteration in found]
 
     def _scene(self, channels: int, shares: dict = _PHOTOGRAPHS, size: Size = _SIZE) -> Array:
-        return self.scenes.draw(self.rng, pick(self.rng, shares), size, channels)
+        """Photographs come in fours, so that a piece has less contrast than the whole."""
+        rng, kind = self.rng, pick(self.rng, shares)
+        if kind != "photograph" or len(size) == 3:
+            return self.scenes.draw(rng, kind, size, channels)
+        cuts = [round(side * rng.uniform(0.35, 0.65)) for side in size]
+        heights, widths = ((cut, side - cut) for cut, side in zip(cuts, size, strict=True))
+        draw = partial(self.scenes.draw, rng, kind, channels=channels)
+        return np.block([[draw((height, width)) for width in widths] for height in heights])
 
     def _channels(self) -> int:
         return int(self.rng.choice([1, 1, 3]))
@@ -150,11 +158,9 @@ class RestoringLoss:
     def _zoom(self) -> tuple[Callable, Tensor]:
         rng, factor, channels = self.rng, int(self.rng.choice([2, 2, 2, 3, 4])), self._channels()
         if rng.random() < 0.25:
-            case = cases.observed(
-                rng, self.scenes, instruments.coarse_sensor(rng), (48, 48), channels
-            )
+            case = cases.observed(rng, self.scenes, instruments.coarse_sensor(rng), _SCAN, channels)
             return case.run, case.truth
-        truth, side = batch(self._scene(channels, size=(72, 72))), 72 // factor
+        truth, side = batch(self._scene(channels, size=(120, 120))), 120 // factor
         if rng.random() < 0.4:
             data = Decimation([side, side], factor)(truth)
         elif rng.random() < 0.5:
@@ -162,13 +168,11 @@ class RestoringLoss:
         else:
             data = torch.nn.functional.interpolate(truth, side, mode="bicubic", antialias=True)
         data = self._noisy(data, rng.choice([0.001, log_uniform(rng, 0.002, 0.05)]))
-        rim = 12 // factor
-        return partial(torchtv.zoom, data[..., rim:-rim, rim:-rim], factor), truth[
-            ..., 12:60, 12:60
-        ]
+        data = data[..., 12 // factor : -12 // factor, 12 // factor : -12 // factor]
+        return partial(torchtv.zoom, data, factor), truth[..., 12:-12, 12:-12]
 
     def _resample(self) -> tuple[Callable, Tensor]:
-        size = (56, 56)
+        size = (72, 72)
         case = cases.observed(self.rng, self.scenes, instruments.survey(self.rng, size), size)
         return partial(case.run, basis="spline"), case.truth
 
@@ -181,9 +185,9 @@ class RestoringLoss:
         return partial(torchtv.dejpeg, file.getvalue()), batch(scene)
 
     def _k_space(self) -> tuple[Callable, Tensor]:
-        rng, scene = self.rng, self._scene(1, _SCANS)
-        truth = batch(scene * np.exp(1j * (rng.uniform(0, 2) * shading(rng, _SIZE) + rng.normal())))
-        (operator,) = instruments.scanner(rng, "k-space", _SIZE[0]).arguments
+        rng, scene = self.rng, self._scene(1, _SCANS, _SCAN)
+        truth = batch(scene * np.exp(1j * (rng.uniform(0, 2) * shading(rng, _SCAN) + rng.normal())))
+        (operator,) = instruments.scanner(rng, "k-space", _SCAN[0]).arguments
         data, sigma = operator(truth), log_uniform(rng, 0.003, 0.08)
         noise = batch(white(rng, data.shape[1:]) + 1j * white(rng, data.shape[1:])) * (data != 0)
         # The search for a weight costs ten solves, and ends near this.
@@ -191,14 +195,19 @@ class RestoringLoss:
         return partial(torchtv.restore, data + sigma * noise / 2**0.5, operator, weight), truth
 
     def _projections(self) -> tuple[Callable, Tensor]:
-        rng, side = self.rng, _SIZE[0]
-        inside = np.hypot(*(np.indices(_SIZE) - side // 2)) < side * rng.uniform(0.4, 0.47)
-        truth = batch(self._scene(1, _SCANS).clip(0) * inside)
+        rng, side = self.rng, _SCAN[0]
+        if rng.random() < 0.3:
+            scanner = instruments.scanner(rng, "projections", 64)
+            case = cases.observed(rng, self.scenes, scanner, (64, 64))
+            sigma = (case.data - case.arguments[0](case.truth)).std()
+            return partial(case.run, FromSigma(), sigma=sigma), case.truth
+        inside = np.hypot(*(np.indices(_SCAN) - side // 2)) < side * rng.uniform(0.4, 0.47)
+        truth = batch(self._scene(1, _SCANS, _SCAN).clip(0) * inside)
         views = round(log_uniform(rng, 0.12, 1) * side)
         angles = torch.arange(views) * torch.pi / views
-        data = Radon(angles, _SIZE)(truth)
+        data = Radon(angles, _SCAN)(truth)
         data = self._noisy(data, float(data.max()) * log_uniform(rng, 0.001, 0.03))
-        call = partial(torchtv.ct.reconstruct, data, operator=Radon(angles, _SIZE), stripes=False)
+        call = partial(torchtv.ct.reconstruct, data, operator=Radon(angles, _SCAN), stripes=False)
         return call, truth
 
     def _denoise(self) -> tuple[Callable, Tensor]:

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchtv._base.tensors import per_image
 from torchtv.functionals.distances import Distance
+from torchtv.functionals.intervals import Intervals
 from torchtv.learned.fits import least_squares, mean_curvature
-from torchtv.learned.network import FIRST_STEP, PACE, PLANES, STEPS
+from torchtv.learned.network import FAMILIES, FIRST_STEP, PACE, PLANES, STEPS
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.operators.select import Identity
 from torchtv.problem import Problem, Term
@@ -24,6 +25,7 @@ from torchtv.solvers.parts.data_step import FitProx
 CONJUGATE_GRADIENTS = 8
 
 _USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and the fit's curvature
+_FEWER = 0.3  # data for each unknown
 _EXACT = 3e-5  # the same, for samples that must be kept
 
 # For a network that knows white noise only: its last level over the range, and the stiffness there.
@@ -53,7 +55,9 @@ class Iteration:
         rows = PACE * prior.schedule.to(self.weight)
         kind = list(PLANES).index(self.view.kind(self.start))
         logs = rows[:, 0] + rows[:, 2] * self._is_exact + rows[:, 3] * self.start.is_complex()
-        pairs = zip(logs + rows[:, 4 + kind], rows[:, 1], strict=True)
+        family = FAMILIES.index(self._family)
+        logs = logs + rows[:, 4 + kind] + rows[:, 4 + len(PLANES) + family]
+        pairs, first = zip(logs, rows[:, 1], strict=True), FIRST_STEP + STEPS * family
         factors = [(log + power * self._noise).exp() for log, power in pairs]
 
         def denoise(step: int, x: Tensor, hint: Tensor, stiffness: Tensor) -> Tensor:
@@ -61,7 +65,7 @@ class Iteration:
             # Its errors differ from view to view, so the last step takes the mean of two.
             turns = [False, True] if step == STEPS - 1 and not prior.training else [step % 2 == 1]
             views = [replace(self.view, is_transposed=turn) for turn in turns]
-            return torch.stack([prior.denoised(shown, FIRST_STEP + step, v) for v in views]).mean(0)
+            return torch.stack([prior.denoised(shown, first + step, v) for v in views]).mean(0)
 
         return self._run(denoise, factors[STEPS:], report)
 
@@ -122,6 +126,12 @@ class Iteration:
     @property
     def _range(self) -> Tensor:
         return per_image(self.scale, self.start)
+
+    @property
+    def _family(self) -> str:
+        if isinstance(self.problem.fit.functional, Intervals):
+            return "quantised"
+        return "fewer" if self.problem.target.numel() < _FEWER * self.start.numel() else "any"
 
     @property
     def _is_exact(self) -> bool:

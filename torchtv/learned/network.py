@@ -18,13 +18,17 @@ STRIDE, REACH = 8, 48
 """The coarsest cell's side, and the pixels beyond which nothing has a visible effect."""
 
 ANY_NOISE, WHITE, FIRST_STEP, STEPS = 0, 1, 2, 4
-"""Its roles: any noise, after a convex result; white noise; each step of the iteration."""
+"""Its roles: any noise, after a convex result; white noise; each step of each family's iteration."""
+
+FAMILIES = ("any", "quantised", "fewer")
+"""Of problems: any; those whose data are intervals; those with far fewer data than unknowns."""
 
 PACE = 3.0
 """Logarithms are held over this, so that they learn faster than the filters."""
 
 _FINE, _COARSE, _STAGES = 40, 48, 4
 _FLAT = 0.02  # levels: an image with less detail is left nearly alone
+_RELUCTANCE = 3.0  # the log odds against keeping the last estimate, where nothing speaks for it
 _LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
 
 
@@ -36,19 +40,25 @@ def _filters(inputs: int, outputs: int, side: int, gain: float) -> nn.Conv2d:
 
 
 class _Shrinkage(nn.Module):
-    """p − V max(U p − thresholds, 0). Each kind and each role has thresholds and gains to add."""
+    """p − V (h · gates(h)), where h = max(U p − thresholds, 0).
+
+    Each kind and each role has thresholds and gains to add.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.detect, self.shrink = _filters(width, width, 3, 1), _filters(width, width, 3, 0.5)
+        self.gates = _filters(width, width, 1, 0)
         self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width) / PACE)
-        self.tuning = nn.Parameter(torch.zeros(len(PLANES) + FIRST_STEP + STEPS, 2, width))
+        rows = len(PLANES) + FIRST_STEP + len(FAMILIES) * STEPS
+        self.tuning = nn.Parameter(torch.zeros(rows, 2, width))
 
     def forward(self, p: Tensor, rows: tuple[int, int]) -> Tensor:
         shifts, gains = self.tuning[rows[0]] + self.tuning[rows[1]]
         thresholds = (PACE * (self.log_thresholds + shifts)).exp()
         filters = self.detect.weight * gains.exp()[:, None, None, None]
-        return p - self.shrink(F.conv2d(p, filters, -thresholds, padding=1).relu_())
+        active = F.conv2d(p, filters, -thresholds, padding=1).relu_()
+        return p.sub(self.shrink(active * self.gates(active).sigmoid_()), alpha=2)
 
 
 class _End(nn.Module):
@@ -77,7 +87,8 @@ class _End(nn.Module):
 class Network(nn.Module):
     """Stages that each filter the estimate, shrink the responses and correct the estimate.
 
-    They work on blocks of 2 × 2 pixels. After the first, two coarser scales add what they see.
+    They work on blocks of 2 × 2 pixels. After the first, two coarser scales add what they see. The
+    last also says how far to keep the estimate that it was given, which on print is hard to better.
     """
 
     def __init__(self) -> None:
@@ -90,6 +101,7 @@ class Network(nn.Module):
         )
         self.overview = nn.ModuleList(reading(_COARSE, 0.5, ("colour", "slab")) for _ in range(2))
         self.hint, self.trust = (reading(_FINE, 0, ("colour",)) for _ in range(2))
+        self.keep = _filters(_FINE, 4, 3, 0)
         self.fine = nn.ModuleList(_Shrinkage(_FINE) for _ in range(_STAGES))
         self.coarse = nn.ModuleList(_Shrinkage(_COARSE) for _ in range(4))
         self.down = nn.ModuleList(_filters(n, _COARSE, 2, 0.5) for n in (_FINE, _COARSE))
@@ -120,7 +132,8 @@ class Network(nn.Module):
 
         p = self.analysis[0](detail, kind)
         if hint is not None:
-            p = p + self.hint(_blocks(hint) * (damping / level), kind)
+            hint = _blocks(hint) / level
+            p = p + self.hint(hint * damping, kind)
         if trust is not None:
             p = p + self.trust(_blocks(trust), kind)
         p = self.fine[0](p, rows)
@@ -139,6 +152,9 @@ class Network(nn.Module):
             energy = F.interpolate(energy, scale_factor=4, mode="bilinear")
             energy = energy + _around(detail.square().mean(1, keepdim=True))
             error = error * (energy / (energy + _FLAT**2))
+        if hint is not None:
+            kept = (self.keep(p) - _RELUCTANCE).sigmoid().repeat(1, error.shape[1] // 4, 1, 1)
+            error = error.lerp(hint, kept)
         return F.pixel_shuffle(error.contiguous(), 2)
 
 

@@ -15,7 +15,17 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from torchtv._base.tensors import in_transform, per_image, tiny
-from torchtv.learned.network import PACE, PLANES, REACH, STEPS, STRIDE, WHITE, Kind, Network
+from torchtv.learned.network import (
+    FAMILIES,
+    PACE,
+    PLANES,
+    REACH,
+    STEPS,
+    STRIDE,
+    WHITE,
+    Kind,
+    Network,
+)
 from torchtv.noise.local import local_mean
 from torchtv.operators.transforms.colour import mixed, opponent_basis
 from torchtv.weights.auto.networks import shipped
@@ -72,13 +82,14 @@ class Prior(nn.Module):
 
     Attributes:
         schedule: The logarithms of the iteration's levels and then of its stiffnesses, over `PACE`.
-            Each is a constant, plus terms for the noise, exact samples, complex ones and each kind.
+            Each is a constant, plus terms for the noise, exact samples, complex ones, each kind and
+            each family.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.network = Network()
-        schedule = torch.zeros(2 * STEPS + 1, 4 + len(PLANES))
+        schedule = torch.zeros(2 * STEPS + 1, 4 + len(PLANES) + len(FAMILIES))
         schedule[:STEPS, 0], schedule[:STEPS, 1] = torch.linspace(-3.1, -3.9, STEPS), 0.2
         schedule[STEPS:, 0], schedule[STEPS:, 1] = torch.linspace(3.5, 5, STEPS + 1), -0.15
         self.schedule = nn.Parameter(schedule / PACE)

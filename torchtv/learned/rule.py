@@ -164,9 +164,6 @@ class Improved(WeightRule):
             x, steps = denoising.improved(problem, start, net, view, strength), 2
         elif isinstance(net, Prior):
             x, steps = iteration.with_prior(net, report), STEPS
-            # The shipped one saw few of these, and errs on them about as much as the start does.
-            is_rare = view.kind(x) == "slab" or problem.fit.operator.has_ramp
-            x = (x + start) / 2 if is_rare and self.prior.net is None else x
         elif is_plain and problem.is_denoising:
             x, steps = problem.within_bounds(net(problem.target, sigma=strength * job.sigma())), 1
         else:
