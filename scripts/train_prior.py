@@ -16,6 +16,7 @@ from safetensors.torch import load_file
 
 import quick
 from simulator.scenes import Scenes
+from torchtv.learned.network import Network
 from torchtv.learned.prior import Prior
 from torchtv.weights.auto import networks
 from training.denoising import DenoisingLoss
@@ -24,6 +25,12 @@ from training.restoring import RestoringLoss
 
 DECAY = 0.15
 """With less, the batches' noise makes the filters grow, and drown the stages' skips."""
+
+
+def in_bfloat16(network: Network) -> None:
+    """Its filters only: the solves and the losses need single precision."""
+    forward = torch.autocast("cpu", torch.bfloat16)(network.forward)
+    network.forward = lambda *inputs: forward(*inputs).float()  # type: ignore[method-assign]
 
 
 def main() -> None:
@@ -35,6 +42,7 @@ def main() -> None:
     parser.add_argument("--cooling", type=float, default=0.6, help="the share in which it falls")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--bfloat16", action="store_true", help="for a processor that has it")
     parser.add_argument("--out", type=Path, help="a folder; by default the package's")
     a = quick.parse(parser)
     if a.quick:
@@ -44,6 +52,8 @@ def main() -> None:
     prior, file = Prior(), networks.file_of(Prior, a.out)
     if a.resume:
         prior.load_state_dict(load_file(file))
+    if a.bfloat16:
+        in_bfloat16(prior.network)
     scenes = Scenes.read(a.data / "photographs", quick.either(None, 1))
     rng = np.random.default_rng(a.seed)
     batches = [DenoisingLoss(prior.network, scenes, rng)]

@@ -27,11 +27,11 @@ from torchtv.operators import Mosaic, Radon
 from torchtv.operators.filters.decimation import Decimation
 
 _KINDS = {  # share, and how often a problem serves
-    "deblur": (22, 6),
+    "deblur": (22, 8),
     "volume": (5, 6),
     "demosaic": (28, 2),
     "inpaint": (3, 3),
-    "zoom": (10, 5),
+    "zoom": (10, 7),
     "resample": (5, 6),
     "dejpeg": (14, 2),
     "k-space": (4, 5),

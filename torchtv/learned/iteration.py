@@ -131,6 +131,8 @@ class Iteration:
     def _family(self) -> str:
         if isinstance(self.problem.fit.functional, Intervals):
             return "quantised"
+        if isinstance(self.problem.fit.operator, Identity):
+            return "pixels"
         return "fewer" if self.problem.target.numel() < _FEWER * self.start.numel() else "any"
 
     @property

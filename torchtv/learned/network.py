@@ -20,13 +20,13 @@ STRIDE, REACH = 8, 48
 ANY_NOISE, WHITE, FIRST_STEP, STEPS = 0, 1, 2, 4
 """Its roles: any noise, after a convex result; white noise; each step of each family's iteration."""
 
-FAMILIES = ("any", "quantised", "fewer")
-"""Of problems: any; those whose data are intervals; those with far fewer data than unknowns."""
+FAMILIES = ("any", "quantised", "fewer", "pixels")
+"""Of problems: any, or those whose data are intervals, far fewer than the unknowns, or pixels."""
 
 PACE = 3.0
 """Logarithms are held over this, so that they learn faster than the filters."""
 
-_FINE, _COARSE, _STAGES = 40, 48, 4
+_FINE, _COARSE, _STAGES = 48, 48, 4
 _FLAT = 0.02  # levels: an image with less detail is left nearly alone
 _RELUCTANCE = 3.0  # the log odds against keeping the last estimate, where nothing speaks for it
 _LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
@@ -154,7 +154,7 @@ class Network(nn.Module):
             error = error * (energy / (energy + _FLAT**2))
         if hint is not None:
             kept = (self.keep(p) - _RELUCTANCE).sigmoid().repeat(1, error.shape[1] // 4, 1, 1)
-            error = error.lerp(hint, kept)
+            error = error + kept * (hint - error)
         return F.pixel_shuffle(error.contiguous(), 2)
 
 
