@@ -22,12 +22,11 @@ import torchtv
 import unrolled
 from simulator.scenes import Scenes
 from torchtv import psf
-from torchtv.extend import Prior
+from torchtv.extend import Grouping, Prior
 from torchtv.learned import from_sigma, iteration
 from torchtv.metrics import psnr
 from torchtv.models.plug_and_play import Learned
 from torchtv.operators import Blur
-from unrolled.grouping import Grouping
 
 Draw = Callable[[int], Tensor]
 Gains = Iterator[tuple[object, list[float]]]

@@ -12,6 +12,7 @@ from torchtv.calls.samples import take_samples, with_scattered_noise
 from torchtv.calls.transforms import inside_the_graph, is_mapped, one_by_one
 from torchtv.io.atomic import atomic_path
 from torchtv.large.tiling import spans
+from torchtv.learned.grouping import Grouping
 from torchtv.learned.prior import Prior
 from torchtv.learned.rule import keywords_for
 from torchtv.models.fidelity import checked_confidence
@@ -33,6 +34,7 @@ from torchtv.weights.registry import resolve_weight
 __all__ = [
     "REGULARIZERS",
     "DataStep",
+    "Grouping",
     "Job",
     "Layout",
     "NoiseModel",

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 import torchtv
 from torchtv import Tiles
 from torchtv.extend import (
+    Grouping,
     Physics,
     Prior,
     as_finite,
@@ -25,7 +26,6 @@ from torchtv.typing import Array, ArrayLike, Basis, Boundary, Pattern, Psf, Samp
 from unrolled.camera import CameraPrior
 from unrolled.general import GeneralPrior
 from unrolled.general_rule import General
-from unrolled.grouping import Grouping
 from unrolled.guard import Guard
 from unrolled.prior import Initial, LearnedPrior
 from unrolled.rule import Priors

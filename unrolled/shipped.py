@@ -1,7 +1,6 @@
 """The trained prior that comes with the package, as networks that can be fine-tuned."""
 
-from torchtv.extend import Prior, one_of
-from unrolled.grouping import Grouping
+from torchtv.extend import Grouping, Prior, one_of
 from unrolled.learned import NETWORKS, Learned
 
 _CAUTION, _SHARE = 1.0, 0.8  # from `scripts/calibrate_prior.py`

@@ -10,7 +10,9 @@ from torchtv.operators.grid import window
 from torchtv.operators.padding import pad
 
 _SIGMAS = 6.0
-_SHARPER = 3.0  # than the image of a point: that of a line is about this much sharper
+_SHARPER = 3.0
+"""The psf to this power is as sharp as a line's image, or as a point that one pixel catches."""
+
 _LEAST_SHARPNESS = 1.0
 _MOST_CANDIDATES = 2**20
 _MOST_SATURATED = 0.1  # a larger share is a sky or a page, which the fit cannot do without
@@ -37,7 +39,7 @@ def outliers(images: Tensor, psf: Tensor, deviation: Tensor) -> Tensor:
     # Against the highest neighbour a lone sample stands out; against a middle one, a cluster too.
     for rank in {1, (3**ndim - 1) // 2}:
         rise, base = _relief(*points, rank)
-        sharpness = _SHARPER * (rise / base.clamp_min(1e-6 * points[0])).amax()
+        sharpness = (1 + (rise / base.clamp_min(1e-6 * points[0])).amax()) ** _SHARPER - 1
         for sign in (1, -1):
             rise, base = _relief(sign * around[0], sign * around[1], sign * around[2], rank)
             found[index] |= rise > sharpness.clamp_min(_LEAST_SHARPNESS) * base + least[index]

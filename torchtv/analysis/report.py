@@ -16,6 +16,7 @@ from torchtv.noise.estimate import estimate_noise
 from torchtv.noise.model import NoiseModel
 
 _HARMLESS = 0.008
+_NARROW = 0.25  # the share of a psf's light in its brightest tap
 _LEAST_DEVIATION = 1e-3  # of the range: without noise, any ripple would count as a defect
 _UNEQUAL_NOISE, _UNEQUAL_RANGE = 3.0, 6.0
 _TRIPLES = 4096  # of neighbours, in which the finest detail is measured
@@ -56,7 +57,9 @@ class Analysis:
         # A hot pixel may be the greatest value, and hide the plateau under it.
         struck = defects.outliers(data, psf, deviation)
         rest = torch.where(struck, self.low.to(data).reshape(floor.shape), data)
-        return struck | defects.saturated(rest, deviation)
+        # Under a narrow psf the neighbours say little of a saturated sample, and a star would fade.
+        is_implied = psf.amax() < _NARROW * psf.flatten(2 - data.ndim).sum(-1).amax()
+        return struck | (defects.saturated(rest, deviation) & is_implied)
 
     def _span(self, data: Tensor) -> Tensor:
         span = (self.high - self.low).to(data.real)

@@ -10,23 +10,30 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchtv.learned.grouping import QUICK, in_groups
+
 Kind = Literal["grey", "colour", "slab"]
 PLANES: dict[Kind, int] = {"grey": 1, "colour": 3, "slab": 5}
 """Colour is a luminance and two chrominances. A slab is a slice and then its four neighbours."""
 
-STRIDE, REACH = 8, 48
-"""The coarsest cell's side, and the pixels beyond which nothing has a visible effect."""
+STRIDE, PERIOD, REACH = 8, 24, 48
+"""The coarsest cell; the period of cells and groups; and how far anything has a visible effect."""
 
-ANY_NOISE, WHITE, FIRST_STEP, STEPS = 0, 1, 2, 4
-"""Its roles: any noise, after a convex result; white noise; each step of each family's iteration."""
+ANY_NOISE, WHITE, AGAIN, FIRST_STEP, STEPS = 0, 1, 2, 3, 4
+"""Its roles: any noise, after a convex result; white noise; any noise, after its own result; and
+each step of each family's iteration."""
 
 FAMILIES = ("any", "quantised", "fewer", "pixels")
 """Of problems: any, or those whose data are intervals, far fewer than the unknowns, or pixels."""
+
+LEFT = 1.15
+"""The noise over a good result's residual: such a result leaves some of it in."""
 
 PACE = 3.0
 """Logarithms are held over this, so that they learn faster than the filters."""
 
 _FINE, _COARSE, _STAGES = 48, 48, 4
+_ALIKE_GAIN = 4.0  # the groups change an estimate by about a quarter of the level
 _FLAT = 0.02  # levels: an image with less detail is left nearly alone
 _RELUCTANCE = 3.0  # the log odds against keeping the last estimate, where nothing speaks for it
 _LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
@@ -89,6 +96,7 @@ class Network(nn.Module):
 
     They work on blocks of 2 × 2 pixels. After the first, two coarser scales add what they see. The
     last also says how far to keep the estimate that it was given, which on print is hard to better.
+    A second pass also sees what groups of like patches would change, and says how far to follow.
     """
 
     def __init__(self) -> None:
@@ -101,7 +109,8 @@ class Network(nn.Module):
         )
         self.overview = nn.ModuleList(reading(_COARSE, 0.5, ("colour", "slab")) for _ in range(2))
         self.hint, self.trust = (reading(_FINE, 0, ("colour",)) for _ in range(2))
-        self.keep = _filters(_FINE, 4, 3, 0)
+        self.keep, self.blend = _filters(_FINE, 4, 3, 0), _filters(_FINE, 8, 3, 0)
+        self.alike = _filters(4, _FINE, 3, 0)
         self.fine = nn.ModuleList(_Shrinkage(_FINE) for _ in range(_STAGES))
         self.coarse = nn.ModuleList(_Shrinkage(_COARSE) for _ in range(4))
         self.down = nn.ModuleList(_filters(n, _COARSE, 2, 0.5) for n in (_FINE, _COARSE))
@@ -122,6 +131,7 @@ class Network(nn.Module):
         `trust` how far the data step follows each sample's own measurement, from 0 to 1.
         """
         rows, pyramid = (list(PLANES).index(kind), len(PLANES) + role), []
+        alike = _by_groups(planes, hint) if role == AGAIN and hint is not None else None
         for scale in range(3):
             level = F.avg_pool2d(level, 2)
             detail = _detail(_blocks(planes), is_shared=kind == "slab") * (2**scale / level)
@@ -134,6 +144,9 @@ class Network(nn.Module):
         if hint is not None:
             hint = _blocks(hint) / level
             p = p + self.hint(hint * damping, kind)
+        if alike is not None:
+            alike = _blocks(alike) / level
+            p = p + self.alike(_ALIKE_GAIN * alike * damping)
         if trust is not None:
             p = p + self.trust(_blocks(trust), kind)
         p = self.fine[0](p, rows)
@@ -153,9 +166,18 @@ class Network(nn.Module):
             energy = energy + _around(detail.square().mean(1, keepdim=True))
             error = error * (energy / (energy + _FLAT**2))
         if hint is not None:
-            kept = (self.keep(p) - _RELUCTANCE).sigmoid().repeat(1, error.shape[1] // 4, 1, 1)
-            error = error + kept * (hint - error)
+            gates = (self.keep(p) - _RELUCTANCE if alike is None else self.blend(p)).sigmoid()
+            error = error + gates[:, :4].repeat(1, error.shape[1] // 4, 1, 1) * (hint - error)
+            if alike is not None:
+                error = torch.cat([error[:, :4] - gates[:, 4:] * alike, error[:, 4:]], 1)
         return F.pixel_shuffle(error.contiguous(), 2)
+
+
+def _by_groups(planes: Tensor, hint: Tensor) -> Tensor:
+    """What filtering in groups changes in the last estimate of the first plane."""
+    noisy, noise = planes[:, :1], hint[:, :1]
+    with torch.autocast(planes.device.type, enabled=False):
+        return in_groups(noisy, noisy - noise, LEFT * noise, QUICK) - (noisy - noise)
 
 
 def _blocks(planes: Tensor) -> Tensor:

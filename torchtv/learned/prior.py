@@ -18,6 +18,7 @@ from torchtv._base.tensors import in_transform, per_image, tiny
 from torchtv.learned.network import (
     FAMILIES,
     PACE,
+    PERIOD,
     PLANES,
     REACH,
     STEPS,
@@ -201,7 +202,7 @@ class Prior(nn.Module):
 def _windows(length: int) -> list[tuple[slice, slice]]:
     """Equal windows on the network's grid, each with the part of it that is kept."""
     count = math.ceil(length / _WINDOW)
-    cuts = [*(k * length // count // STRIDE * STRIDE for k in range(count)), length]
+    cuts = [*(k * length // count // PERIOD * PERIOD for k in range(count)), length]
     starts = [(start, stop, max(start - REACH, 0)) for start, stop in pairwise(cuts)]
     return [(slice(at, stop + REACH), slice(start - at, stop - at)) for start, stop, at in starts]
 

@@ -18,7 +18,7 @@ from torchtv.learned import denoising
 from torchtv.learned.fits import KNOWN
 from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
-from torchtv.learned.network import REACH, STEPS, STRIDE, WHITE
+from torchtv.learned.network import PERIOD, REACH, STEPS, WHITE
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.models.plug_and_play import Learned
 from torchtv.models.regularizers import Channelwise, Regularizer
@@ -92,7 +92,7 @@ class Improved(WeightRule):
     is_local = property(lambda self: self.rule.is_local)  # type: ignore[assignment]
     takes_one_image = property(lambda self: self.rule.takes_one_image)  # type: ignore[assignment]
     takes_strength = property(lambda self: self.rule.takes_strength)  # type: ignore[assignment]
-    block = property(lambda self: math.lcm(self.rule.block, STRIDE))  # type: ignore[assignment]
+    block = property(lambda self: math.lcm(self.rule.block, PERIOD))  # type: ignore[assignment]
 
     def takes_batch(self, job: Job) -> bool:
         return self.rule.takes_batch(job)
