@@ -15,7 +15,7 @@ from skimage import data
 import torchtv
 from torchtv import DataWarning, streaming
 from torchtv._base.ranges import robust_range
-from torchtv.operators import Blur
+from torchtv.operators import Blur, Radon
 from torchtv.weights.auto import networks, predicted, strength
 
 
@@ -190,6 +190,32 @@ def test_a_bright_widefield_stack_is_not_turned_into_noise():
     assert after.diff().std() / after.mean() < 2 * before.diff().std() / before.mean()
 
 
+@pytest.mark.filterwarnings("error::torchtv.DataWarning")
+def test_a_hollow_bead_does_not_make_its_psf_look_too_wide():
+    psf = torchtv.psf.widefield((15, 21, 21), (0.1, 0.1, 0.1), na=1.4, wavelength=0.52)
+    radius = np.linalg.norm(np.mgrid[-16:16, -20:20, -20:20], axis=0)
+    bead = 1000 * np.exp(-((radius - 9) ** 2))
+    stack = 100 + torch.poisson(Blur(psf, "zero", ndim=3)(torch.tensor(bead).float()).relu())
+    result = torchtv.deblur(stack, psf, ndim=3, noise="poisson", offset=100, tol=1e-2)
+    assert score(result - 100, bead) > score(stack - 100, bead) + 6
+
+
+def test_a_blank_stack_loses_its_coarse_grain():
+    psf = torchtv.psf.widefield((11, 19, 19), (0.2, 0.06, 0.06), na=1.1, wavelength=0.5)
+    grain = ndimage.gaussian_filter(noisy(np.zeros((12, 32, 32)), 0.1), (0, 1.5, 1.5))
+    result = torchtv.deblur((1 + grain).astype("f4"), psf, ndim=3)
+    assert rms(result - 1) < 0.1 * rms(grain)
+
+
+def test_a_detectors_stripes_are_not_fitted_as_rings():
+    truth, radon = torch.tensor(scene(48)).float(), Radon(torch.arange(48) * np.pi / 48, (48, 48))
+    views = radon(truth)
+    views = views + 0.3 * (torch.randn_like(views) + torch.randn(views.shape[-1]))
+    ours, info = torchtv.restore(views, radon, return_info=True)
+    white = torchtv.restore(views, radon, sigma=info.sigma)
+    assert score(ours, truth.numpy()) > score(white, truth.numpy()) + 0.5
+
+
 @pytest.mark.parametrize("size", [(40, 201, 101), (101, 101), (64, 96), (7, 55, 89)])
 def test_a_body_in_the_middle_of_the_frame_is_no_extreme(size):
     image = 1 + 0.01 * torch.rand(1, *size)
@@ -211,6 +237,16 @@ def test_a_dim_dye_keeps_its_light_beside_a_bright_one():
         ndimage.uniform_filter(c - np.median(c), 9)[12::18, 12::18].mean() for c in result
     )
     assert bright / dim == pytest.approx(5, abs=0.8)
+
+
+def test_saturated_stars_under_a_narrow_psf_keep_their_recorded_light():
+    psf = torchtv.psf.gaussian(0.7)
+    counts = noisy(500 + ndimage.convolve(stars(2e4), psf.numpy()), 20).clip(0, 3000).astype("f4")
+    before, after = (
+        ndimage.uniform_filter(c - 500, 9)[12::18, 12::18]
+        for c in (counts, torchtv.deblur(counts, psf))
+    )
+    np.testing.assert_allclose(after, before, rtol=0.1)
 
 
 def striped_cloth(shared_data):

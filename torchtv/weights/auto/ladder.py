@@ -49,7 +49,8 @@ class Ladder:
         contrast, self.loudest = trial.contrast(), math.inf if loudest is None else loudest.log()
         level = torch.nan * contrast if sigma is None else sigma.maximum(LEAST_NOISE * contrast)
         self.trial, self.expected = trial, torch.stack([first_weight(trial, level), level], 1).log()
-        self.top = 9 * balanced_weight(trial, contrast)  # too much even if the data is all noise
+        # Too much even if the data is all noise. A volume may be smooth along one more axis.
+        self.top = (81 if trial.data.ndim == 5 else 9) * balanced_weight(trial, contrast)
 
     def rung(self, weight: Tensor, last: Rung | None, **keywords: object) -> Rung:
         with trusting():
@@ -71,8 +72,8 @@ class Ladder:
         """Each image's weight, within limits; and δ, if one image `may_round` and gains by it."""
         top = self.top
         rungs, shares, errors = [self.rung(top, None)], [top * 0 + 0.5], [top * 0]
-        is_open = top > least
-        while len(rungs) < RUNGS and (len(rungs) < _SURE_RUNGS or is_open.any()):
+        is_open, sure = top > least, 2 if top.is_cpu else _SURE_RUNGS
+        while len(rungs) < RUNGS and (len(rungs) < sure or is_open.any()):
             weight = top / RATIO ** len(rungs)
             rungs.append(self.rung(weight, rungs[-1]))
             share, energy = _verdict([rungs[0], *rungs][-3:], is_rounding=False)

@@ -2,6 +2,7 @@
 
 What a solution leaves unexplained is noise, once the share of it that was fitted is allowed for.
 Generalised cross-validation (Golub, Heath and Wahba, 1979) finds the weight from just that.
+It takes the noise to be white, and else fits too much of it, which the judge can see.
 """
 
 import math
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchtv._base.tensors import abs2, image_dot, image_sum, tiny
 from torchtv.calls.job import Job
+from torchtv.weights.auto.ladder import Ladder, can_judge
 from torchtv.weights.auto.risk import STEP
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
@@ -22,10 +24,18 @@ _SCATTER = 1.5  # a mean square within this factor of the median's is that of Ga
 
 
 class CrossValidated(Automatic):
-    """The weight of least cross-validated error."""
+    """The weight of least cross-validated error, or half way to the judge's if that is larger."""
 
     def choose(self, job: Job) -> Choice:
-        return Choice(*cross_validated(job))
+        weight, sigma = cross_validated(job)
+        with torch.no_grad():
+            if can_judge(trial := _gaussian_trial(job)):
+                weight = (weight * Ladder(trial, None).best(weight)[0]).sqrt()
+        return Choice(weight, sigma)
+
+
+def _gaussian_trial(job: Job) -> Trial:
+    return Trial.of(job.with_options(noise="gaussian", gain=None, radius=None))
 
 
 def measured_sigma(job: Job) -> Tensor:
@@ -35,7 +45,7 @@ def measured_sigma(job: Job) -> Tensor:
 @torch.no_grad()
 def cross_validated(job: Job) -> tuple[Tensor, Tensor]:
     """Each image's weight for Gaussian noise, and that noise's level."""
-    trial = Trial.of(job.with_options(noise="gaussian", gain=None, radius=None))
+    trial = _gaussian_trial(job)
     start, count = trial.problem.output(trial.problem.start), image_sum(trial.known).clamp_min(1)
     pull = trial.gain * (count / start[0].numel()).sqrt()  # of unit noise, on one pixel
     pixels = start.flatten(1)

@@ -56,7 +56,9 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
     has_peaks = job.psf is not None and bool(evidence.peaks.any())
     is_told = options.sigma is not None or job.is_noise_free
     is_large = has_wide_halo(trial.problem, job)  # there two rough solves differ too much
-    lowest, is_uniform = torch.zeros_like(sigma), job.blurs_only and job.period is not None
+    # A stack's spectrum follows no law, and its correlated noise is read too low to go by.
+    is_plane = job.blurs_only and job.data.ndim == 4
+    lowest, is_uniform = torch.zeros_like(sigma), is_plane and job.period is not None
     if job.psf_error is not None:
         lowest = weight_for_estimate(trial, job.psf_error.to(sigma))
     elif job.psf is not None and is_uniform and not (is_told or is_large or has_peaks):
@@ -70,9 +72,8 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
             highest = highest.maximum(weight_for_estimate(trial, 0 * sigma + _MOST_PSF_ERROR))
     if not (is_open and can_judge(trial)):
         return Strength(_least_risk(trial, evidence, level).clamp(lowest, highest), sigma)
-    # In a volume, correlated noise is read too low to tell.
-    is_plain = job.blurs_only and job.data.ndim == 4 and not has_peaks
-    ladder = Ladder(trial, sigma, _loudest(trial, level) if is_plain else None)
+    ladder = Ladder(trial, sigma, _loudest(trial, level) if is_plane and not has_peaks else None)
+    highest = highest if is_plane else torch.full_like(sigma, torch.inf)
     weight, delta = ladder.best(lowest, highest, may_round and job.psf_error is None)
     return Strength(weight, sigma, delta)
 
