@@ -65,14 +65,14 @@ def sigma(draw: Draw) -> Gains:
 
 
 def grouping(draw: Draw) -> Gains:
-    """The caution and the share of the pretrained denoiser's last step, over the network alone."""
+    """The caution and the share of the pretrained denoiser's last step, over the prior alone."""
     clean = torch.stack([draw(quick.either(96, 24)) for _ in quick.some(range(10))])
     level = torch.linspace(10, 40, len(clean)).view(-1, 1, 1, 1) / 255
     noisy = clean + level * torch.randn_like(clean)
-    pilot = Prior.shipped()(noisy, level)
+    pilot = unrolled.pretrained("denoise").train()(noisy, sigma=level.flatten())
     for caution in quick.some((0.5, 0.7, 1.0)):
         filtered = Grouping(caution)(noisy, pilot, level)
-        for share in (0.4, 0.6, 0.8):
+        for share in (0.2, 0.4, 0.6, 0.8):
             gains = psnr(pilot.lerp(filtered, share), clean) - psnr(pilot, clean)
             yield (caution, share), gains.tolist()
 

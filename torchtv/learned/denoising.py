@@ -14,16 +14,29 @@ _RADIUS = 5  # of each of the two means around a sample
 
 
 def improved(problem: Problem, start: Tensor, prior: Prior, view: View, strength: float) -> Tensor:
-    """Two passes on unlike views: the first improves on the convex `start`, the second on that."""
-    data, confidence = problem.target, problem.distance.confidence
+    """Two passes: the first improves on the convex `start`, and the second on that."""
+    data, confidence, clean = problem.target, problem.distance.confidence, start
     known = None if confidence is None else (confidence > 0).expand(data.shape)
-    data, is_shared = data if known is None else data.where(known, start), view.is_colour(data)
-    clean, turned = start, replace(view, origin=(1, 1), is_transposed=True)
-    for role, own in (ANY_NOISE, view), (AGAIN, turned):
-        level = strength * residual_level(data - clean, known, is_shared=is_shared)
-        clean = prior.denoised(Shown(data, level, data - clean), role, own)
-        clean = clean if known is None else clean.where(known, start)
+    data = data if known is None else data.where(known, start)
+    for role in (ANY_NOISE, AGAIN):
+        clean = after(clean, data, known, prior, role, view, strength)
     return problem.within_bounds(problem.distance.keep_exact(clean))
+
+
+def after(
+    last: Tensor,
+    data: Tensor,
+    known: Tensor | None,
+    prior: Prior,
+    role: int,
+    view: View,
+    strength: float = 1.0,
+) -> Tensor:
+    """One pass, at the level of what the `last` result took away. A second one has another view."""
+    level = strength * residual_level(data - last, known, is_shared=view.is_colour(data))
+    view = replace(view, origin=(1, 1), is_transposed=True) if role == AGAIN else view
+    clean = prior.denoised(Shown(data, level, data - last), role, view)
+    return clean if known is None else clean.where(known, last)
 
 
 def residual_level(residual: Tensor, known: Tensor | None, *, is_shared: bool) -> Tensor:

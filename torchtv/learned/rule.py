@@ -18,7 +18,7 @@ from torchtv.learned import denoising
 from torchtv.learned.fits import KNOWN
 from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
-from torchtv.learned.network import PERIOD, REACH, STEPS, WHITE
+from torchtv.learned.network import AGAIN, PERIOD, REACH, STEPS, WHITE
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.models.plug_and_play import Learned
 from torchtv.models.regularizers import Channelwise, Regularizer
@@ -130,13 +130,16 @@ class Improved(WeightRule):
         return replace(outcome, settings=settings, extras=extras)
 
     def _under_white_noise(self, job: Job, sigma: Tensor) -> Outcome:
-        """One pass of the network, which needs no first result."""
+        """Two passes of the network, which need no convex result."""
         problem, view = job.problem(0.0), _view(job, {})
-        x, level, net = job.data, per_image(sigma, job.data), self._net(job.data)
+        x, level, net = job.data, per_image(sigma, job.data), cast(Prior, self._net(job.data))
         if (confidence := problem.distance.confidence) is not None:
             level = level / torch.where(confidence > 0, confidence, 1)
         if job.options.max_iter != 0:
-            x = cast(Prior, net).denoised(Shown(x, level), WHITE, view)
+            x = net.denoised(Shown(x, level), WHITE, view)
+            known = None if confidence is None else (confidence > 0).expand(x.shape)
+            data = job.data if known is None else job.data.where(known, x)
+            x = denoising.after(x, data, known, net, AGAIN, view)
             if self.finish is not None and view.kind(x) == "grey":
                 planes = (
                     v.expand_as(x).reshape(-1, 1, *x.shape[-2:]) for v in (job.data, x, level)
