@@ -1,12 +1,14 @@
 """Choose the constants around the learned prior, on the training photographs.
 
-    python scripts/calibrate_prior.py DATA [denoiser] [sigma] [grouping]
+    python scripts/calibrate_prior.py DATA [denoiser] [sigma] [grouping] [shares]
 
 Each line gives a choice, and its mean and least gain in dB.
 """
 
 import argparse
+import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
@@ -27,6 +29,7 @@ from torchtv.learned import from_sigma, iteration
 from torchtv.metrics import psnr
 from torchtv.models.plug_and_play import Learned
 from torchtv.operators import Blur
+from training.restoring import RestoringLoss
 
 Draw = Callable[[int], Tensor]
 Gains = Iterator[tuple[object, list[float]]]
@@ -58,7 +61,7 @@ def denoiser(draw: Draw) -> Gains:
 def sigma(draw: Draw) -> Gains:
     """The law by which a pretrained net takes its weight from sigma."""
     cases, net = blurred(draw), unrolled.pretrained("deblur")
-    for factor, power in quick.some([(1.5, 4 / 3), (2.5, 4 / 3), (2.5, 1.5), (4, 1.5), (5, 1.7)]):
+    for factor, power in quick.some([(3.5, 1.7), (5, 1.7), (9, 1.85), (11, 2), (14, 2)]):
         with mock.patch.multiple(from_sigma, _FACTOR=factor, _POWER=power):
             gains = [float(psnr(net(y, k, sigma=s), x)) - plain for x, y, k, s, plain, _ in cases]
         yield (factor, power), gains
@@ -77,12 +80,27 @@ def grouping(draw: Draw) -> Gains:
             yield (caution, share), gains.tolist()
 
 
+def shares(scenes: Scenes) -> Gains:
+    """The share of the convex result in that of the prior's iteration, over the convex result."""
+    problems = RestoringLoss(Prior.shipped().train(), scenes, np.random.default_rng(99))
+    for kind in quick.some(("deblur", "zoom", "dejpeg", "resample", "volume", "projections")):
+        gains = defaultdict(list)
+        for _ in quick.some(range(12)):
+            for steps, truth in problems.started(kind):
+                result = steps.with_prior(problems.prior, lambda _: None)
+                for share in (0, 0.1, 0.2, 0.3):
+                    pair = steps.start, result.lerp(steps.start, share)
+                    before, after = ((steps.problem.output(x) - truth).norm() for x in pair)
+                    gains[kind, share].append(20 * math.log10(before / after))
+        yield from gains.items()
+
+
 @torch.no_grad()
 def main() -> None:
     parts = {part.__name__: part for part in (denoiser, sigma, grouping)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=[*parts, "shares"])
     arguments = quick.parse(parser)
     scenes = Scenes.read(arguments.data / "photographs", quick.either(None, 1))
     rng = np.random.default_rng(0)
@@ -94,7 +112,7 @@ def main() -> None:
     torch.manual_seed(0)
     for name in arguments.parts:
         with warnings.catch_warnings(action="ignore"):
-            for choice, gains in parts[name](draw):
+            for choice, gains in shares(scenes) if name == "shares" else parts[name](draw):
                 print(f"{name} {choice}: {np.mean(gains):+.2f}, {min(gains):+.2f}", flush=True)
 
 

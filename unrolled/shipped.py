@@ -3,7 +3,7 @@
 from torchtv.extend import Grouping, Prior, one_of
 from unrolled.learned import NETWORKS, Learned
 
-_CAUTION, _SHARE = 1.0, 0.8  # from `scripts/calibrate_prior.py`
+_CAUTION, _SHARE = 1.0, 0.6  # from `scripts/calibrate_prior.py`
 
 
 def pretrained(task: str) -> Learned:

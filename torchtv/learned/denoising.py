@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchtv._base.tensors import abs2, safe_sqrt
+from torchtv._base.tensors import abs2, per_image, safe_sqrt, tiny
 from torchtv.learned.network import AGAIN, ANY_NOISE, LEFT
 from torchtv.learned.prior import Prior, Shown, View
 from torchtv.noise.local import local_mean
@@ -14,12 +14,17 @@ _RADIUS = 5  # of each of the two means around a sample
 
 
 def improved(problem: Problem, start: Tensor, prior: Prior, view: View, strength: float) -> Tensor:
-    """Two passes: the first improves on the convex `start`, and the second on that."""
-    data, confidence, clean = problem.target, problem.distance.confidence, start
+    """A pass that improves on the convex `start`, and one on that. As they disagree, it stays."""
+    data, confidence = problem.target, problem.distance.confidence
     known = None if confidence is None else (confidence > 0).expand(data.shape)
     data = data if known is None else data.where(known, start)
-    for role in (ANY_NOISE, AGAIN):
-        clean = after(clean, data, known, prior, role, view, strength)
+    first = after(start, data, known, prior, ANY_NOISE, view, strength)
+    second = after(first, data, known, prior, AGAIN, view, strength)
+    change, is_shared = second - start, view.is_colour(data)
+    unit = (data - start).detach().abs().flatten(1).amax(1)
+    unit = per_image(unit.clamp_min(tiny(unit)), data)
+    agreed, disputed = (_around(abs2(x / unit), is_shared) for x in (change, second - first))
+    clean = start + change * (agreed / (agreed + disputed).clamp_min(1e-12))
     return problem.within_bounds(problem.distance.keep_exact(clean))
 
 

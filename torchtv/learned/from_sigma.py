@@ -11,7 +11,7 @@ from torchtv.learned.fits import least_squares, mean_curvature
 from torchtv.problem import Problem
 from torchtv.weights.auto.exact import Exact
 
-_FACTOR, _POWER = 5.0, 1.7  # from `scripts/calibrate_prior.py`
+_FACTOR, _POWER = 11.0, 2.0  # from `scripts/calibrate_prior.py`
 _FAINTEST = 4e-3  # of the range: the model's own errors act as this much noise
 _STEPS = 60
 

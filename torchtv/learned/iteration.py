@@ -27,6 +27,9 @@ CONJUGATE_GRADIENTS = 8
 _USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and the fit's curvature
 _FEWER = 0.3  # data for each unknown
 _EXACT = 3e-5  # the same, for samples that must be kept
+_OWN_SHARES = {2: 0.1, 3: 0.2}
+"""Of the convex result in an image's and a volume's, which lifts the worst cases at no cost to the
+mean. From `scripts/calibrate_prior.py`."""
 
 # For a network that knows white noise only: its last level over the range, and the stiffness there.
 _LAST_LEVEL, _STIFFNESS = 0.02, 60.0  # from `scripts/calibrate_prior.py`
@@ -59,15 +62,20 @@ class Iteration:
         logs = logs + rows[:, 4 + kind] + rows[:, 4 + len(PLANES) + family]
         pairs, first = zip(logs, rows[:, 1], strict=True), FIRST_STEP + STEPS * family
         factors = [(log + power * self._noise).exp() for log, power in pairs]
+        row, column = self.view.origin
+        shift = 2 * (self._family == "pixels")  # which keeps a mosaic's phase
+        turned = replace(self.view, origin=(row + shift, column + shift), is_transposed=True)
 
         def denoise(step: int, x: Tensor, hint: Tensor, stiffness: Tensor) -> Tensor:
             shown = Shown(x, self._range * factors[step], hint, self._trust(stiffness))
-            # Its errors differ from view to view, so the last step takes the mean of two.
-            turns = [False, True] if step == STEPS - 1 and not prior.training else [step % 2 == 1]
-            views = [replace(self.view, is_transposed=turn) for turn in turns]
+            # Its errors differ from view to view, most where it fills in pixels.
+            is_mean = (step == STEPS - 1 or self._family == "pixels") and not prior.training
+            views = [self.view, turned] if is_mean else [(self.view, turned)[step % 2]]
             return torch.stack([prior.denoised(shown, first + step, v) for v in views]).mean(0)
 
-        return self._run(denoise, factors[STEPS:], report)
+        result = self._run(denoise, factors[STEPS:], report)
+        is_mixed = self._family != "pixels" and not prior.training
+        return result + is_mixed * _OWN_SHARES[self.start.ndim - 2] * (self.start - result)
 
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]

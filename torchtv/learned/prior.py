@@ -123,6 +123,13 @@ class Prior(nn.Module):
             result[..., rows, columns][core] = clean[core]
         return result
 
+    def run(self, function: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
+        """`function(*inputs)`, whose activations are kept only in training mode."""
+        is_traced = in_transform() or torch.compiler.is_compiling()
+        if self.training or is_traced or not torch.is_grad_enabled():
+            return function(*inputs)
+        return checkpoint(function, *inputs, use_reentrant=False)
+
     def _error(self, shown: Shown, role: int, view: View) -> Tensor:
         images, kind = shown.images, view.kind(shown.images)
         if images.is_complex():
@@ -144,10 +151,7 @@ class Prior(nn.Module):
             if kind == "slab":
                 around = _neighbours(range(first, first + len(own.images)), depth)
                 own = own._replace(images=shown.images[around.to(images.device), 0])
-            run = partial(self._of_sheets, kind, role, view.origin)
-            is_traced = in_transform() or torch.compiler.is_compiling()
-            is_kept = self.training or is_traced or not torch.is_grad_enabled()
-            errors.append(run(*own) if is_kept else checkpoint(run, *own, use_reentrant=False))
+            errors.append(self.run(partial(self._of_sheets, kind, role, view.origin), *own))
         error = torch.cat(errors).unflatten(0, (-1, depth)).transpose(1, 2)
         error = error.reshape(images.shape)
         return mixed(back, error) if is_colour else error

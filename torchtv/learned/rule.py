@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import torch
@@ -136,19 +137,24 @@ class Improved(WeightRule):
         if (confidence := problem.distance.confidence) is not None:
             level = level / torch.where(confidence > 0, confidence, 1)
         if job.options.max_iter != 0:
-            x = net.denoised(Shown(x, level), WHITE, view)
             known = None if confidence is None else (confidence > 0).expand(x.shape)
-            data = job.data if known is None else job.data.where(known, x)
-            x = denoising.after(x, data, known, net, AGAIN, view)
-            if self.finish is not None and view.kind(x) == "grey":
-                planes = (
-                    v.expand_as(x).reshape(-1, 1, *x.shape[-2:]) for v in (job.data, x, level)
-                )
-                noisy, pilot, levels = planes
-                x = self.finish(noisy, pilot, levels.mean((2, 3), keepdim=True)).view_as(x)
+            x = net.run(partial(self._two_passes, net, view, known), x, level)
         is_done = torch.ones(len(x), dtype=torch.bool, device=x.device)
         solution = Solution(x, _State(x), is_done, is_done.long(), [[]] * len(x), problem, None, x)
         return Outcome(solution, None, sigma.detach())
+
+    def _two_passes(
+        self, net: Prior, view: View, known: Tensor | None, data: Tensor, level: Tensor
+    ) -> Tensor:
+        x = net.denoised(Shown(data, level), WHITE, view)
+        filled = data if known is None else data.where(known, x)
+        x = denoising.after(x, filled, known, net, AGAIN, view)
+        if self.finish is None or view.kind(x) != "grey":
+            return x
+        noisy, pilot, levels = (
+            v.expand_as(x).reshape(-1, 1, *x.shape[-2:]) for v in (data, x, level)
+        )
+        return self.finish(noisy, pilot, levels.mean((2, 3), keepdim=True)).view_as(x)
 
     def _improved(self, job: Job, first: Outcome) -> Outcome:
         problem, start, net = first.solution.problem, first.solution.x, self._net(job.data)
