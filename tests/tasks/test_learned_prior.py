@@ -109,10 +109,7 @@ CASES = {
 def test_it_beats_total_variation_and_its_settings_repeat_it(name):
     task, truth = CASES[name]()
     result, info = task(return_info=True, **LEARNED)
-    ratio = rmse(result, truth) / rmse(task(), truth)
-    if name in ("volume", "resample") and 0.98 <= ratio < 1:
-        pytest.xfail("ahead of total variation, but by under 2%")
-    assert ratio < 0.98
+    assert rmse(result, truth) < 0.98 * rmse(task(), truth)
     if name in ("white", "photons", "complex", "unknown", "inpaint", "zoom", "ct"):
         assert rmse(task(**info.settings), result) < 1e-3
 
