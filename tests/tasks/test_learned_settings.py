@@ -249,6 +249,12 @@ def test_saturated_stars_under_a_narrow_psf_keep_their_recorded_light():
     np.testing.assert_allclose(after, before, rtol=0.1)
 
 
+def test_ink_is_not_taken_for_stars_and_a_streaked_page_keeps_its_blank_paper(shared_data):
+    page = torchtv.io.read(shared_data / "blurred" / "text_motion.jpg").data
+    paper = torchtv.deblur(page, torchtv.psf.motion(31, 94), tol=1e-2)[:, 320:350, 300:560]
+    assert paper.diff().std() < 0.01
+
+
 def striped_cloth(shared_data):
     truth = torchtv.io.read(shared_data / "set12" / "09.png").data[0, 250:410, 330:490].numpy()
     psf = np.load(shared_data / "kernels" / "levin1.npy")

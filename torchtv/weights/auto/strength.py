@@ -65,10 +65,10 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
         lowest = weight_for_wide_psf(trial, level)
     is_open = job.psf is not None and options.noise == "gaussian" and (is_large or not is_told)
     highest = torch.full_like(sigma, torch.inf)
-    if job.blurs_only and has_peaks:
+    if job.blurs_only and has_peaks and _are_bright(job.data.real, evidence.peaks):
         # A bare sky asks for any weight, which the stars would pay for.
         highest = 2 * first_weight(trial, level)
-        if job.psf_error is not None:  # the peaks are ink or lamps, and the psf's error rings
+        if job.psf_error is not None:  # the peaks are lamps, and the psf's error rings
             highest = highest.maximum(weight_for_estimate(trial, 0 * sigma + _MOST_PSF_ERROR))
     if not (is_open and can_judge(trial)):
         return Strength(_least_risk(trial, evidence, level).clamp(lowest, highest), sigma)
@@ -76,6 +76,11 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
     highest = highest if is_plane else torch.full_like(sigma, torch.inf)
     weight, delta = ladder.best(lowest, highest, may_round and job.psf_error is None)
     return Strength(weight, sigma, delta)
+
+
+def _are_bright(data: Tensor, peaks: Tensor) -> bool:
+    """Whether any is a light, as ink is not."""
+    return bool((peaks & (data > data.mean())).any())
 
 
 def _loudest(trial: Trial, level: Tensor) -> Tensor:
