@@ -74,8 +74,11 @@ class Iteration:
             return torch.stack([prior.denoised(shown, first + step, v) for v in views]).mean(0)
 
         result = self._run(denoise, factors[STEPS:], report)
-        is_mixed = self._family != "pixels" and not prior.training
-        return result + is_mixed * _OWN_SHARES[self.start.ndim - 2] * (self.start - result)
+        if self._family == "pixels" or prior.training:
+            return result
+        # On a CT scan of flat pieces the two err about equally.
+        share = 0.5 if self.problem.fit.operator.has_ramp else _OWN_SHARES[self.start.ndim - 2]
+        return result + share * (self.start - result)
 
     def with_denoiser(
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
