@@ -17,6 +17,7 @@ from torchtv.calls.options import Options
 from torchtv.frames.filters import box_mean
 from torchtv.frames.merge import Merged
 from torchtv.models.regularizers import resolve_regularizer
+from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.base import Automatic, Choice
 from torchtv.weights.registry import RULES
 
@@ -65,6 +66,8 @@ class ForMerged(Automatic):
         weight = functional.interpolate(weight, job.data.shape[2:], mode="bilinear")
         weight = weight * self.zoom ** (regularizer.degree - 2)
         if (delta := getattr(own := keywords.get("regularizer"), "delta", None)) is not None:
+            if self.is_blurred:  # under faint noise any δ denoises, but a larger one rounds edges
+                delta = min(delta, float(mean_slope(mean[None])))
             keywords["regularizer"] = dataclasses.replace(own, delta=delta / self.zoom)  # type: ignore[type-var]
         return _Map(weight.mean().reshape(1), sigma, weight, keywords=keywords)
 
