@@ -130,7 +130,7 @@ def test_reaches_cvxpys_optimum(hard):
     x = ChambollePock()(problem, tol=1e-5).x
     assert problem.objective(x).item() == pytest.approx(best, rel=1e-3)
     u.value = x[0].flatten(1).numpy()
-    assert max(constraint.violation().max() for constraint in constraints) < 1e-6
+    assert max(np.max(constraint.violation()) for constraint in constraints) < 1e-6
 
 
 def test_options():
@@ -182,4 +182,4 @@ def test_restore_from_wavelet_coefficients_reaches_cvxpys_optimum(damage):
     result = torchtv.restore(data, wavelet, tol=2e-5, **keywords)
     u.value = result.reshape(1, -1).numpy()
     assert objective.value == pytest.approx(best, rel=1e-3)
-    assert all(constraint.violation().max() < 1e-3 for constraint in constraints)
+    assert all(np.max(constraint.violation()) < 1e-3 for constraint in constraints)
