@@ -17,6 +17,8 @@ from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.bands import bands_rule
 from torchtv.weights.base import Weight
 
+_LEARNED_TILE = 528  # on a tile of 1024, the prior's activations take over a gigabyte
+
 
 class _Keywords(TaskOptions, total=False):
     tile: Tiles | int | None
@@ -86,7 +88,7 @@ def denoise(
     options = Options(**keywords)
     is_free = isinstance(weight, str) and weight == "auto" and options.radius is None
     if tile is None and options.prior is not None and is_free and is_large(image):
-        tile = Tiles()
+        tile = _LEARNED_TILE
     data, layout = take_tileable(image, "image", options, tile)
     period = (1,) * options.ndim
     job = Job(data, models.denoising, options, period=period, blurs_only=True, is_separable=True)
