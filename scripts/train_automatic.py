@@ -16,6 +16,7 @@ from safetensors.torch import load_file
 
 import quick
 from simulator.scenes import Scenes
+from torchtv._base.networks import file_of
 from torchtv.weights.auto import networks
 from torchtv.weights.auto.judge import Judge
 from torchtv.weights.auto.predictor import Predictor
@@ -42,7 +43,7 @@ def main() -> None:
     torch.manual_seed(a.seed)
     torch.set_flush_denormal(True)
     network = Predictor() if a.network == "predictor" else Judge()
-    file = networks.file_of(type(network), a.out)
+    file = file_of(type(network), a.out)
     if a.resume:
         network.load_state_dict(load_file(file))
     scenes, rng = (

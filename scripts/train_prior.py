@@ -16,9 +16,9 @@ from safetensors.torch import load_file
 
 import quick
 from simulator.scenes import Scenes
+from torchtv._base.networks import file_of
 from torchtv.learned.network import Network
 from torchtv.learned.prior import Prior
-from torchtv.weights.auto import networks
 from training.denoising import DenoisingLoss
 from training.loop import train
 from training.restoring import RestoringLoss
@@ -49,7 +49,7 @@ def main() -> None:
         a.minutes, a.out = 0.002, Path()
     torch.manual_seed(a.seed)
     torch.set_flush_denormal(True)
-    prior, file = Prior(), networks.file_of(Prior, a.out)
+    prior, file = Prior(), file_of(Prior, a.out)
     if a.resume:
         prior.load_state_dict(load_file(file))
     if a.bfloat16:

@@ -14,6 +14,7 @@ from skimage import data
 
 import torchtv
 from torchtv import DataWarning, streaming
+from torchtv._base.networks import shipped
 from torchtv._base.ranges import robust_range
 from torchtv.operators import Blur, Radon
 from torchtv.weights.auto import networks, predicted, strength
@@ -325,7 +326,7 @@ def test_a_large_image_is_read_in_strips_with_no_seam(shape, monkeypatch):
 
 def test_the_networks_are_small_and_leave_the_random_numbers_alone():
     assert 0 < sum(file.stat().st_size for file in networks.FOLDER.glob("*.safetensors")) < 10**6
-    networks.shipped.cache_clear()
+    shipped.cache_clear()
     image, state = noisy(scene(32), 0.05), torch.get_rng_state()
     torchtv.denoise(image)
     assert torch.equal(torch.get_rng_state(), state)

@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from torchtv._base.context import holding
+
 _PAUSE = 15.0  # seconds between lines
 _in_lines = ContextVar("in_lines", default=False)
 
@@ -40,11 +42,8 @@ _stretch: ContextVar[_Stretch | None] = ContextVar("stretch", default=None)
 @contextmanager
 def lines_when_piped() -> Iterator[None]:
     """In this block, a log gets its occasional lines alone, and no finished bar."""
-    token = _in_lines.set(True)
-    try:
+    with holding(_in_lines, True):
         yield
-    finally:
-        _in_lines.reset(token)
 
 
 @contextmanager

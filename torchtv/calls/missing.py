@@ -10,6 +10,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchtv._base.context import holding
 from torchtv._base.tensors import all_finite, readable
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.job import Job
@@ -108,11 +109,8 @@ def ignoring(job: Job, samples: Tensor) -> Job:
 @contextmanager
 def fills_unwanted() -> Iterator[None]:
     """Tell the tasks within that their result is thrown away wherever a sample is missing."""
-    token = are_fills_wanted.set(False)
-    try:
+    with holding(are_fills_wanted, False):
         yield
-    finally:
-        are_fills_wanted.reset(token)
 
 
 def anchored(job: Job) -> Job:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv._base.context import holding
 from torchtv._base.devices import has_float64
 from torchtv._base.progress import progress_bar
 from torchtv._base.tensors import extremes, readable
@@ -29,11 +30,8 @@ _is_gap_wanted: ContextVar[bool] = ContextVar("is_gap_wanted", default=True)
 @contextmanager
 def gap_unwanted() -> Iterator[None]:
     """Tell the tasks within that nobody reads `Info.gap`, which costs more than the solve."""
-    token = _is_gap_wanted.set(False)
-    try:
+    with holding(_is_gap_wanted, False):
         yield
-    finally:
-        _is_gap_wanted.reset(token)
 
 
 class Solved(NamedTuple):

@@ -25,8 +25,8 @@ from torchtv.solvers.parts.data_step import FitProx
 CONJUGATE_GRADIENTS = 8
 
 _USUAL, _FAINTEST, _LOUDEST = 0.08, 3e-4, 5.0  # the weight, over the range and the fit's curvature
-_FEWER = 0.3  # data for each unknown
 _EXACT = 3e-5  # the same, for samples that must be kept
+_FEWER = 0.3  # data for each unknown
 _OWN_SHARES = {2: 0.1, 3: 0.2}
 """Of the convex result in an image's and a volume's, which lifts the worst cases at no cost to the
 mean. From `scripts/calibrate_prior.py`."""

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from torchtv._base.networks import shipped
 from torchtv._base.tensors import in_transform, per_image, tiny
 from torchtv.learned.network import (
     FAMILIES,
@@ -29,7 +30,6 @@ from torchtv.learned.network import (
 )
 from torchtv.noise.local import local_mean
 from torchtv.operators.transforms.colour import mixed, opponent_basis
-from torchtv.weights.auto.networks import shipped
 
 _WINDOW, _AT_ONCE = 1024, 2**18  # the longest side, and the pixels of small sheets, in one pass
 _PHASE = 3  # the radius of each of the two means that give a complex image's smooth phase

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchtv._base.networks import shipped
 from torchtv._base.tensors import in_transform, per_image
 from torchtv._base.warnings import DataWarning, warn
 from torchtv.calls.batches import EachRule
@@ -26,7 +27,6 @@ from torchtv.models.regularizers import Channelwise, Regularizer
 from torchtv.operators import Gradient
 from torchtv.problem import Problem
 from torchtv.solvers import Solution
-from torchtv.weights.auto.networks import shipped
 
 _BENDING = 0.05  # times the range: the weight that smooths about as much as a bending of 1
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtv._base.networks import shipped
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import abs2, tiny, trusting
 from torchtv.models.regularizers import rounded_default
@@ -16,7 +17,7 @@ from torchtv.solvers.registry import quickest_solver
 from torchtv.weights.auto import judge
 from torchtv.weights.auto.filling import mean_slope
 from torchtv.weights.auto.guess import LEAST_NOISE, balanced_weight, first_weight
-from torchtv.weights.auto.networks import LEAST_SIDE, shipped
+from torchtv.weights.auto.networks import LEAST_SIDE
 from torchtv.weights.auto.trial import Trial
 
 RATIO = 3.0

@@ -2,10 +2,6 @@
 
 from pathlib import Path
 
-from torchtv._base.networks import file_of, shipped
-
-__all__ = ["FOLDER", "FORMAT", "LEAST_SIDE", "file_of", "shipped"]
-
 FOLDER, FORMAT = Path(__file__).parent, "1"
 LEAST_SIDE = 16
 """Of an image, in which they can see enough."""

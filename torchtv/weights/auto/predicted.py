@@ -9,6 +9,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchtv._base.networks import shipped
 from torchtv._base.ranges import clipped, robust_range
 from torchtv._base.tensors import abs2, image_sum, per_channel, per_image, tiny
 from torchtv._base.tree import map_tensors
@@ -21,7 +22,7 @@ from torchtv.noise.margins import Margins, find_margins
 from torchtv.solvers import driver, resolve_solver
 from torchtv.solvers.registry import quickest_solver
 from torchtv.weights.auto import predictor
-from torchtv.weights.auto.networks import LEAST_SIDE, shipped
+from torchtv.weights.auto.networks import LEAST_SIDE
 from torchtv.weights.auto.predictor import STRIDE, Context, Prediction, Predictor, Sheets
 from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import DENOISING
