@@ -97,7 +97,8 @@ class Learned(nn.Module):
             if name in kept and _shapes(kept[name].state_dict()) == _shapes(own):
                 self.priors[name] = kept[name]
             elif "schedule" in own:  # the shipped prior, which is one network under both names
-                self.priors[name] = _shipped_prior(self) or Prior()
+                with_bayer = any(key.startswith("bayer.") for key in own)
+                self.priors[name] = _shipped_prior(self) or Prior(with_bayer=with_bayer)
             elif name in _KINDS.values():
                 self.add_prior(1 if name == "grey" else 3, width, count(f"priors.{name}."))
             elif name == "general":

@@ -13,7 +13,9 @@ def pretrained(task: str) -> Learned:
     its "grey" and its "colour" one. Nothing is downloaded.
     """
     net = NETWORKS[one_of(task, NETWORKS, "task")]()
-    net.priors.update(dict.fromkeys(("colour", "grey"), Prior.shipped()))
+    net.priors.update(
+        dict.fromkeys(("colour", "grey"), Prior.shipped(with_bayer=task == "demosaic"))
+    )
     if task == "denoise":
         net.priors["grouping"] = Grouping(_CAUTION, _SHARE)
     net.is_shipped = True

@@ -69,4 +69,5 @@ def _add_gradient(parameters: list[nn.Parameter], loss: Tensor) -> None:
 def save(network: nn.Module, file: Path) -> None:
     tensors = {name: value.half().contiguous() for name, value in network.state_dict().items()}
     save_file(tensors, part := file.with_suffix(".part"), {"format": FORMAT})
+    part.chmod(0o644)
     part.replace(file)

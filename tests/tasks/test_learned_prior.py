@@ -80,6 +80,11 @@ CASES = {
     ),
     "inpaint": lambda: (partial(torchtv.inpaint, COLOUR, torch.rand(64, 64) < 0.6), COLOUR),
     "demosaic": lambda: (partial(torchtv.demosaic, Mosaic("GBRG")(COLOUR), "GBRG"), COLOUR),
+    "x-trans": lambda: (partial(torchtv.demosaic, Mosaic("xtrans")(COLOUR), "xtrans"), COLOUR),
+    "noisy mosaic": lambda: (
+        partial(torchtv.demosaic, noisy(Mosaic("GBRG")(COLOUR), 0.03), "GBRG", sigma=0.03),
+        COLOUR,
+    ),
     "zoom": lambda: (partial(torchtv.zoom, GREY.view(32, 2, 32, 2).mean((1, 3)), 2), GREY),
     "resample": lambda: (
         partial(
@@ -195,6 +200,32 @@ def test_windows_give_the_whole_images_result(monkeypatch):
     assert 65 < psnr(denoise(image, level), whole) < torch.inf
 
 
+@pytest.mark.parametrize(
+    ("pattern", "top", "left"), [("GRBG", 0, 1), ("GBRG", 1, 0), ("BGGR", 1, 1)]
+)
+def test_every_bayer_phase_gives_one_result_and_keeps_its_samples(pattern, top, left):
+    mosaic = Mosaic("RGGB")(COLOUR)[0]
+    whole = torchtv.demosaic(mosaic, "RGGB", **LEARNED)[:, top:, left:]
+    cropped = torchtv.demosaic(own := mosaic[top:, left:], pattern, **LEARNED)
+    assert psnr(*(x[:, 16:-16, 16:-16] for x in (whole, cropped))) > 55
+    assert torch.equal(Mosaic(pattern)(cropped)[0], own)
+
+
+def test_a_bayer_mosaic_follows_scale_and_offset_in_windows_too(monkeypatch):
+    mosaic = Mosaic("GRBG")(COLOUR.tile(3)[:, :24])[0]
+    whole = torchtv.demosaic(mosaic, "GRBG", mu=1.0, **LEARNED)
+    monkeypatch.setattr(whole_images, "_WINDOW", 64)
+    counts = torchtv.demosaic(4095 * mosaic + 200, "GRBG", mu=1.0, **LEARNED)
+    assert psnr((counts - 200) / 4095, whole) > 65
+
+
+@pytest.mark.parametrize("size", [(2, 2), (3, 7), (16, 16)])
+def test_a_flat_colour_stays_flat(size):
+    flat = torch.tensor([0.8, 0.5, 0.4])[:, None, None].expand(3, *size)
+    result = torchtv.demosaic(Mosaic("GRBG")(flat)[0], "GRBG", **LEARNED)
+    torch.testing.assert_close(result, flat, atol=1e-4, rtol=0)
+
+
 def test_dyes_leave_no_trace_in_one_another(tmp_path, cli):
     for name, other in (("a", GREY), ("b", GREY.flip(0))):
         torch.manual_seed(0)
@@ -213,8 +244,9 @@ def test_dyes_leave_no_trace_in_one_another(tmp_path, cli):
     [
         lambda y, w, k: torchtv.denoise(y, w, tol=0, max_iter=4, **LEARNED),
         lambda y, w, k: torchtv.deblur(y, k, w / 20, tol=0, max_iter=4, **LEARNED),
+        lambda y, w, k: torchtv.demosaic(y, "GRBG", mu=20 * w, tol=0, max_iter=4, **LEARNED),
     ],
-    ids=["denoise", "deblur"],
+    ids=["denoise", "deblur", "demosaic"],
 )
 def test_gradients_are_those_of_finite_differences(task):
     given = noisy(GREY[20:32, 20:32], 0.05), torch.tensor(0.05), torch.rand(3, 3) + 0.5

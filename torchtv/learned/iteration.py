@@ -57,7 +57,7 @@ class Iteration:
         """The shipped network's steps, through which it was trained."""
         rows = PACE * prior.schedule.to(self.weight)
         kind = list(PLANES).index(self.view.kind(self.start))
-        logs = rows[:, 0] + rows[:, 2] * self._is_exact + rows[:, 3] * self.start.is_complex()
+        logs = rows[:, 0] + rows[:, 2] * self.is_exact + rows[:, 3] * self.start.is_complex()
         family = FAMILIES.index(self._family)
         logs = logs + rows[:, 4 + kind] + rows[:, 4 + len(PLANES) + family]
         pairs, first = zip(logs, rows[:, 1], strict=True), FIRST_STEP + STEPS * family
@@ -84,7 +84,7 @@ class Iteration:
         self, net: Callable[..., Tensor], steps: int, report: Callable[[Tensor], None]
     ) -> Tensor:
         """A denoiser of white noise. It was not trained to undo its own bias, so a dual does."""
-        first = _FALL_IF_EXACT if self._is_exact else _FALL
+        first = _FALL_IF_EXACT if self.is_exact else _FALL
         falls = [first ** (1 - (k + 1) / steps) for k in range(steps)]
         noise = self._noise.expand(len(self.start), *self._noise.shape[1:]).flatten(1).mean(1)
         last = _LAST_LEVEL * self.scale * (noise / 4).exp()
@@ -94,7 +94,7 @@ class Iteration:
             return net(x, sigma=falls[step] * last)
 
         stiffnesses = [stiffness / fall**2 for fall in (*falls, 0.3)]
-        result = self._run(denoise, stiffnesses, report, has_dual=not self._is_exact)
+        result = self._run(denoise, stiffnesses, report, has_dual=not self.is_exact)
         return result + _CONVEX_SHARE * (self.start - result)
 
     def _run(
@@ -129,7 +129,7 @@ class Iteration:
     @cached_property
     def _noise(self) -> Tensor:
         """The logarithm of the weight over a usual one."""
-        if self._is_exact:
+        if self.is_exact:
             return torch.zeros_like(self._range)
         ratio = self.weight / (self._range * self._curvature)
         return (ratio.clamp(_FAINTEST, _LOUDEST) / _USUAL).log()
@@ -147,7 +147,7 @@ class Iteration:
         return "fewer" if self.problem.target.numel() < _FEWER * self.start.numel() else "any"
 
     @property
-    def _is_exact(self) -> bool:
+    def is_exact(self) -> bool:
         f = self.problem.fit.functional
         return isinstance(f, Distance) and f.has_exact
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchtv.learned.grouping import QUICK, in_groups
+from torchtv.learned.layers import around, blocks, channels_last, detail_of, filters
 
 Kind = Literal["grey", "colour", "slab"]
 PLANES: dict[Kind, int] = {"grey": 1, "colour": 3, "slab": 5}
@@ -39,13 +40,6 @@ _RELUCTANCE = 3.0  # the log odds against keeping the last estimate, where nothi
 _LOUDEST = 16.0  # levels: stronger detail is scaled down to about this
 
 
-def _filters(inputs: int, outputs: int, side: int, gain: float) -> nn.Conv2d:
-    """With no bias. An even `side` halves the size."""
-    layer = nn.Conv2d(inputs, outputs, side, 2 - side % 2, (side - 1) // 2, bias=False)
-    nn.init.normal_(layer.weight, 0, gain / (side * inputs**0.5))
-    return layer
-
-
 class _Shrinkage(nn.Module):
     """p − V (h · gates(h)), where h = max(U p − thresholds, 0).
 
@@ -54,8 +48,8 @@ class _Shrinkage(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.detect, self.shrink = _filters(width, width, 3, 1), _filters(width, width, 3, 0.5)
-        self.gates = _filters(width, width, 1, 0)
+        self.detect, self.shrink = filters(width, width, 3, 1), filters(width, width, 3, 0.5)
+        self.gates = filters(width, width, 1, 0)
         self.log_thresholds = nn.Parameter(torch.linspace(-3, 0.5, width) / PACE)
         rows = len(PLANES) + FIRST_STEP + len(FAMILIES) * STEPS
         self.tuning = nn.Parameter(torch.zeros(rows, 2, width))
@@ -63,8 +57,8 @@ class _Shrinkage(nn.Module):
     def forward(self, p: Tensor, rows: tuple[int, int]) -> Tensor:
         shifts, gains = self.tuning[rows[0]] + self.tuning[rows[1]]
         thresholds = (PACE * (self.log_thresholds + shifts)).exp()
-        filters = self.detect.weight * gains.exp()[:, None, None, None]
-        active = F.conv2d(p, filters, -thresholds, padding=1).relu_()
+        weights = self.detect.weight * gains.exp()[:, None, None, None]
+        active = F.conv2d(p, weights, -thresholds, padding=1).relu_()
         return p.sub(self.shrink(active * self.gates(active).sigmoid_()), alpha=2)
 
 
@@ -80,15 +74,15 @@ class _End(nn.Module):
 
         def bank(planes: int, gain: float) -> nn.Conv2d:
             sides = (width, 4 * planes) if writes else (4 * planes, width)
-            return _filters(*sides, 3, gain)
+            return filters(*sides, 3, gain)
 
         self.first = bank(1, gain)
         self.others = nn.ModuleDict({kind: bank(PLANES[kind] - 1, gain / 2) for kind in kinds})
 
     def forward(self, x: Tensor, kind: Kind) -> Tensor:
         banks = [self.first, self.others[kind]] if kind in self.others else [self.first]
-        filters = torch.cat([cast(nn.Conv2d, bank).weight for bank in banks], self.axis)
-        return F.conv2d(_last(x), filters, padding=1)
+        weights = torch.cat([cast(nn.Conv2d, bank).weight for bank in banks], self.axis)
+        return F.conv2d(channels_last(x), weights, padding=1)
 
 
 class Network(nn.Module):
@@ -109,12 +103,12 @@ class Network(nn.Module):
         )
         self.overview = nn.ModuleList(reading(_COARSE, 0.5, ("colour", "slab")) for _ in range(2))
         self.hint, self.trust = (reading(_FINE, 0, ("colour",)) for _ in range(2))
-        self.keep, self.blend = _filters(_FINE, 4, 3, 0), _filters(_FINE, 8, 3, 0)
-        self.alike = _filters(4, _FINE, 3, 0)
+        self.keep, self.blend = filters(_FINE, 4, 3, 0), filters(_FINE, 8, 3, 0)
+        self.alike = filters(4, _FINE, 3, 0)
         self.fine = nn.ModuleList(_Shrinkage(_FINE) for _ in range(_STAGES))
         self.coarse = nn.ModuleList(_Shrinkage(_COARSE) for _ in range(4))
-        self.down = nn.ModuleList(_filters(n, _COARSE, 2, 0.5) for n in (_FINE, _COARSE))
-        self.up = nn.ModuleList(_filters(_COARSE, 4 * n, 1, 0.3) for n in (_FINE, _COARSE))
+        self.down = nn.ModuleList(filters(n, _COARSE, 2, 0.5) for n in (_FINE, _COARSE))
+        self.up = nn.ModuleList(filters(_COARSE, 4 * n, 1, 0.3) for n in (_FINE, _COARSE))
 
     def forward(
         self,
@@ -134,21 +128,21 @@ class Network(nn.Module):
         alike = _by_groups(planes, hint) if role == AGAIN and hint is not None else None
         for scale in range(3):
             level = F.avg_pool2d(level, 2)
-            detail = _detail(_blocks(planes), is_shared=kind == "slab") * (2**scale / level)
-            damping = (1 + _around(detail.square().mean(1, keepdim=True)) / _LOUDEST**2).rsqrt()
+            detail = detail_of(blocks(planes), is_shared=kind == "slab") * (2**scale / level)
+            damping = (1 + around(detail.square().mean(1, keepdim=True)) / _LOUDEST**2).rsqrt()
             pyramid.append((damping * detail, damping, level))
             planes = F.avg_pool2d(planes, 2)
         (detail, damping, level), (half, *_), (quarter, *_) = pyramid
 
         p = self.analysis[0](detail, kind)
         if hint is not None:
-            hint = _blocks(hint) / level
+            hint = blocks(hint) / level
             p = p + self.hint(hint * damping, kind)
         if alike is not None:
-            alike = _blocks(alike) / level
+            alike = blocks(alike) / level
             p = p + self.alike(_ALIKE_GAIN * alike * damping)
         if trust is not None:
-            p = p + self.trust(_blocks(trust), kind)
+            p = p + self.trust(blocks(trust), kind)
         p = self.fine[0](p, rows)
         q = self.coarse[0](self.down[0](p) + self.overview[0](half, kind), rows)
         r = self.coarse[1](self.down[1](q) + self.overview[1](quarter, kind), rows)
@@ -157,13 +151,13 @@ class Network(nn.Module):
 
         detail, error = detail[:, :4] if kind == "slab" else detail, self.synthesis[0](p, kind)
         for stage in range(1, _STAGES):
-            left = detail - damping * _detail(error)
+            left = detail - damping * detail_of(error)
             p = self.fine[stage](p + self.analysis[stage](left, kind), rows)
             error = error + self.synthesis[stage](p, kind)
         if trust is not None:  # its pattern alone must draw nothing on a flat image
-            energy = _around(quarter.square().mean(1, keepdim=True))
+            energy = around(quarter.square().mean(1, keepdim=True))
             energy = F.interpolate(energy, scale_factor=4, mode="bilinear")
-            energy = energy + _around(detail.square().mean(1, keepdim=True))
+            energy = energy + around(detail.square().mean(1, keepdim=True))
             error = error * (energy / (energy + _FLAT**2))
         if hint is not None:
             gates = (self.keep(p) - _RELUCTANCE if alike is None else self.blend(p)).sigmoid()
@@ -178,22 +172,3 @@ def _by_groups(planes: Tensor, hint: Tensor) -> Tensor:
     noisy, noise = planes[:, :1], hint[:, :1]
     with torch.autocast(planes.device.type, enabled=False):
         return in_groups(noisy, noisy - noise, LEFT * noise, QUICK) - (noisy - noise)
-
-
-def _blocks(planes: Tensor) -> Tensor:
-    return _last(F.pixel_unshuffle(planes, 2))
-
-
-def _detail(blocks: Tensor, *, is_shared: bool = False) -> Tensor:
-    """Blocks less the mean of the 3 × 3 around: of their own plane, or of all planes."""
-    pixels = blocks.movedim(1, -1).unflatten(-1, (1, -1) if is_shared else (-1, 4))
-    mean = _around(pixels.mean(-1).movedim(-1, 1)).movedim(1, -1)
-    return (pixels - mean[..., None]).flatten(-2).movedim(-1, 1)
-
-
-def _around(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
-
-
-def _last(tensor: Tensor) -> Tensor:
-    return tensor.contiguous(memory_format=torch.channels_last)

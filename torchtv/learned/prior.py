@@ -16,6 +16,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchtv._base.networks import shipped
 from torchtv._base.tensors import in_transform, per_image, tiny
+from torchtv.learned.bayer import Bayer
+from torchtv.learned.layers import evaluator
 from torchtv.learned.network import (
     FAMILIES,
     PACE,
@@ -81,24 +83,28 @@ class Prior(nn.Module):
     `sigma` is one deviation for each image, or a map; for complex images, that of either part. In
     evaluation mode a call keeps no activations, and a backward pass computes them again.
 
+    Args:
+        with_bayer: Also hold the network that takes its place for a Bayer mosaic's exact samples.
+
     Attributes:
         schedule: The logarithms of the iteration's levels and then of its stiffnesses, over `PACE`.
             Each is a constant, plus terms for the noise, exact samples, complex ones, each kind and
             each family.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, with_bayer: bool = False) -> None:
         super().__init__()
-        self.network = Network()
+        self.network, self.bayer = Network(), Bayer() if with_bayer else None
         schedule = torch.zeros(2 * STEPS + 1, 4 + len(PLANES) + len(FAMILIES))
         schedule[:STEPS, 0], schedule[:STEPS, 1] = torch.linspace(-3.1, -3.9, STEPS), 0.2
         schedule[STEPS:, 0], schedule[STEPS:, 1] = torch.linspace(3.5, 5, STEPS + 1), -0.15
         self.schedule = nn.Parameter(schedule / PACE)
 
     @staticmethod
-    def shipped() -> "Prior":
+    def shipped(*, with_bayer: bool = False) -> "Prior":
         """A new copy of the trained one."""
         own = copy.deepcopy(shipped(Prior, torch.device("cpu")))
+        own.bayer = copy.deepcopy(shipped(Bayer, torch.device("cpu"))) if with_bayer else None
         return own.to(memory_format=torch.contiguous_format).requires_grad_().eval()
 
     def forward(self, images: Tensor, sigma: Tensor | float) -> Tensor:
@@ -107,21 +113,11 @@ class Prior(nn.Module):
         return self.denoised(Shown(images, level), WHITE, View())
 
     def denoised(self, shown: Shown, role: int, view: View) -> Tensor:
-        """The images less their error, found in windows that overlap by the network's reach."""
+        """The images less their error."""
         if view.is_transposed:
             upright = replace(view, origin=view.origin[::-1], is_transposed=False)
             return self.denoised(shown.map(lambda part: part.mT), role, upright).mT.contiguous()
-        size = shown.images.shape
-        if max(size[-2:]) <= _WINDOW:
-            return shown.images - self._error(shown, role, view)
-        shown = shown.map(lambda part: part.expand(*part.shape[:-2], *size[-2:]))
-        result = torch.empty_like(shown.images)
-        for (rows, inner_rows), (columns, inner_columns) in product(*map(_windows, size[-2:])):
-            own = shown.map(itemgetter((..., rows, columns)))
-            clean = own.images - self._error(own, role, view)
-            core = ..., inner_rows, inner_columns
-            result[..., rows, columns][core] = clean[core]
-        return result
+        return in_windows(lambda own: own.images - self._error(own, role, view), shown)
 
     def run(self, function: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
         """`function(*inputs)`, whose activations are kept only in training mode."""
@@ -190,17 +186,24 @@ class Prior(nn.Module):
         top, left = origin
         margins = (left, -(left + width) % STRIDE, top, -(top + height) % STRIDE)
         mode = "reflect" if min(height, width) >= STRIDE else "replicate"
-        # Double precision is several times slower, so it is kept for finite differences.
-        is_double = planes.dtype == torch.float64 and (planes.requires_grad or level.requires_grad)
-        dtype = torch.float64 if is_double else self.schedule.dtype
+        network, dtype = evaluator(self.network, planes, level)
         shown = shown.map(lambda part: F.pad(part.to(dtype), margins, mode))
-        inputs = (shown.images, shown.level, kind, role, shown.hint, shown.trust)
-        if dtype == self.schedule.dtype:
-            error = self.network(*inputs)
-        else:
-            own = {name: value.to(dtype) for name, value in self.network.named_parameters()}
-            error = torch.func.functional_call(self.network, own, inputs)
+        error = network(shown.images, shown.level, kind, role, shown.hint, shown.trust)
         return level * error[..., top : top + height, left : left + width].to(level.dtype)
+
+
+def in_windows(restored: Callable[[Shown], Tensor], shown: Shown) -> Tensor:
+    """`restored(shown)`, found in windows that overlap by the networks' reach."""
+    size = shown.images.shape[-2:]
+    if max(size) <= _WINDOW:
+        return restored(shown)
+    shown = shown.map(lambda part: part.expand(*part.shape[:-2], *size))
+    result = torch.empty_like(shown.images)
+    for (rows, inner_rows), (columns, inner_columns) in product(*map(_windows, size)):
+        clean = restored(shown.map(itemgetter((..., rows, columns))))
+        core = ..., inner_rows, inner_columns
+        result[..., rows, columns][core] = clean[core]
+    return result
 
 
 def _windows(length: int) -> list[tuple[slice, slice]]:

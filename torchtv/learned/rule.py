@@ -17,14 +17,15 @@ from torchtv.calls.job import Job, Outcome, WeightRule
 from torchtv.functionals import Penalty
 from torchtv.functionals.balls import Ball
 from torchtv.learned import denoising
+from torchtv.learned.bayer import Bayer
 from torchtv.learned.fits import KNOWN
 from torchtv.learned.from_sigma import FromSigma
 from torchtv.learned.iteration import Iteration
 from torchtv.learned.network import AGAIN, PERIOD, REACH, STEPS, WHITE
-from torchtv.learned.prior import Prior, Shown, View
+from torchtv.learned.prior import Prior, Shown, View, in_windows
 from torchtv.models.plug_and_play import Learned
 from torchtv.models.regularizers import Channelwise, Regularizer
-from torchtv.operators import Gradient
+from torchtv.operators import Gradient, Mosaic
 from torchtv.problem import Problem
 from torchtv.solvers import Solution
 
@@ -171,6 +172,8 @@ class Improved(WeightRule):
         is_plain = job.is_denoising and job.options.noise in ("gaussian", "poisson")
         if isinstance(net, Prior) and is_plain:
             x, steps = denoising.improved(problem, start, net, view, strength), 2
+        elif isinstance(net, Prior) and (bayer := self._bayer(job, iteration, net)):
+            x, steps = _demosaicked(bayer, net, iteration), 1
         elif isinstance(net, Prior):
             x, steps = iteration.with_prior(net, report), STEPS
         elif is_plain and problem.is_denoising:
@@ -181,8 +184,24 @@ class Improved(WeightRule):
         solution = replace(first.solution, result=result, x=x, duals=None, iterations=counts)
         return replace(first, solution=solution)
 
+    def _bayer(self, job: Job, solved: Iteration, net: Prior) -> Bayer | None:
+        """The network for a Bayer mosaic's exact samples, if the job has those."""
+        is_bayer = (sensor := _sensor(job)) is not None and sensor.is_bayer and job.psf is None
+        if not (is_bayer and solved.is_exact) or solved.view.is_apart:
+            return None
+        return shipped(Bayer, job.data.device).eval() if self.prior.net is None else net.bayer
+
     def _net(self, like: Tensor) -> Callable[..., Tensor]:
         return shipped(Prior, like.device).eval() if self.prior.net is None else self.prior.net
+
+
+def _demosaicked(bayer: Bayer, net: Prior, solved: Iteration) -> Tensor:
+    def improved(own: Shown) -> Tensor:
+        return net.run(partial(bayer.improved, red=solved.view.origin), own.images, scale)
+
+    problem, scale = solved.problem, per_image(solved.scale, solved.start)
+    x = in_windows(improved, Shown(solved.start, scale))
+    return problem.within_bounds(problem.distance.keep_exact(x))
 
 
 def _objection(first: Outcome) -> str | None:
@@ -207,10 +226,13 @@ def _weight(job: Job, problem: Problem, scale: Tensor) -> Tensor:
 def _view(job: Job, settings: dict[str, object]) -> View:
     start = settings.get("regularizer", job.options.regularizer)
     is_apart = start == "channelwise" or isinstance(start, Channelwise)
-    sensor = getattr(job.model, "keywords", {}).get("pattern")
-    if sensor is None or job.period != (2, 2):
+    if (sensor := _sensor(job)) is None or job.period != (2, 2):
         return View(is_apart, job.to_rgb)
     return View(is_apart, origin=divmod(int(sensor.sensitivities[0].argmax()), 2))
+
+
+def _sensor(job: Job) -> Mosaic | None:
+    return cast(Mosaic | None, getattr(job.model, "keywords", {}).get("pattern"))
 
 
 def _reporter(job: Job) -> Callable[[Tensor], None]:
