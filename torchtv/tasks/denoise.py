@@ -17,7 +17,7 @@ from torchtv.typing.arrays import ImageT, NotNumpy
 from torchtv.weights.bands import bands_rule
 from torchtv.weights.base import Weight
 
-_LEARNED_TILE = 528  # on a tile of 1024, the prior's activations take over a gigabyte
+_LEARNED_TILE = 384  # on a tile of 1024, the prior's activations take over a gigabyte
 
 
 class _Keywords(TaskOptions, total=False):

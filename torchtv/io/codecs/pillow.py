@@ -15,7 +15,7 @@ from torchtv.io.errors import leave_out
 from torchtv.io.formats import detect
 from torchtv.io.limits import Limits
 from torchtv.io.metadata import Metadata, Pixels
-from torchtv.io.pixels.axes import channels_first, channels_last
+from torchtv.io.pixels.axes import channels_first, check_picture
 from torchtv.io.pixels.colour import cmyk_to_rgb
 from torchtv.io.pixels.orientation import exif_orientation, turn_upright
 
@@ -95,6 +95,8 @@ def encode(path: Path, pixels: Pixels) -> None:
         "dpi": metadata.resolution and metadata.resolution[::-1],
     }
     given = {name: value for name, value in options.items() if value}
-    picture = PIL.Image.fromarray(channels_last(pixels._replace(alpha=None), "JPEG"))
+    check_picture(pixels.colour.shape, "JPEG")
+    bands = [PIL.Image.fromarray(plane) for plane in pixels.colour]  # which copies none
+    picture = PIL.Image.merge("L" if len(bands) == 1 else "RGB", bands)
     with streams.created(path) as file:
         picture.save(file, "JPEG", quality=95, subsampling="4:4:4", **given)

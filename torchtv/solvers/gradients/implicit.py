@@ -29,7 +29,7 @@ from torchtv.solvers.gradients.linearised import Point, linearised, surrogate
 
 _POLISHED = 1e-5  # the `tol` from which a minimiser needs no more steps
 _ADJOINT_TOLS = (2e-4, 2e-2)  # the model's relative error; between these it follows `tol`
-_MORE, _LEAST_MORE = 4, 150  # further steps, for each that the solve took, and at least
+_MORE, _LEAST_MORE = 4.5, 150  # further steps, for each that the solve took, and at least
 _SIGMA, _STEP_SCALE = 30.0, 0.7  # on the stiffness: for the active set, and for the model's steps
 _WARN_ABOVE = 0.15
 
@@ -106,7 +106,7 @@ def _polished(
         state, advance = solver.resume(problem, state), solver.stepper(problem)
         state, history = run_to_tol(solver, problem, Settings(tol), advance, state)
         count = max(image[-1].iteration for image in history)
-    more = max(_MORE * count, _LEAST_MORE) if tol > _POLISHED else 0
+    more = max(round(_MORE * count), _LEAST_MORE) if tol > _POLISHED else 0
     if more:
         state = solver.stepper(problem)(state, more, np.ones(len(problem.start), bool))
     return Point.of(solver, problem, state, has_bounds=problem.bounds is not None), count + more
