@@ -62,15 +62,10 @@ class Iteration:
         logs = logs + rows[:, 4 + kind] + rows[:, 4 + len(PLANES) + family]
         pairs, first = zip(logs, rows[:, 1], strict=True), FIRST_STEP + STEPS * family
         factors = [(log + power * self._noise).exp() for log, power in pairs]
-        row, column = self.view.origin
-        shift = 2 * (self._family == "pixels")  # which keeps a mosaic's phase
-        turned = replace(self.view, origin=(row + shift, column + shift), is_transposed=True)
 
         def denoise(step: int, x: Tensor, hint: Tensor, stiffness: Tensor) -> Tensor:
             shown = Shown(x, self._range * factors[step], hint, self._trust(stiffness))
-            # Its errors differ from view to view, most where it fills in pixels.
-            is_mean = (step == STEPS - 1 or self._family == "pixels") and not prior.training
-            views = [self.view, turned] if is_mean else [(self.view, turned)[step % 2]]
+            views = self._views(step)[: 1 if prior.training else None]
             return torch.stack([prior.denoised(shown, first + step, v) for v in views]).mean(0)
 
         result = self._run(denoise, factors[STEPS:], report)
@@ -96,6 +91,20 @@ class Iteration:
         stiffnesses = [stiffness / fall**2 for fall in (*falls, 0.3)]
         result = self._run(denoise, stiffnesses, report, has_dual=not self.is_exact)
         return result + _CONVEX_SHARE * (self.start - result)
+
+    def _views(self, step: int) -> list[View]:
+        """The network's errors differ from view to view, so a step takes the mean of a few."""
+        row, column = self.view.origin
+        shift = 2 * (self._family == "pixels")  # which keeps a mosaic's phase
+        turned = replace(self.view, origin=(row + shift, column + shift), is_transposed=True)
+        both = [turned, self.view] if step % 2 else [self.view, turned]
+        views = both if step == STEPS - 1 or self._family == "pixels" else both[:1]
+        if self._family != "any":  # the others have a grid, whose phase it has learned
+            return views
+        return views + [
+            replace(own, origin=(1, 1), is_transposed=not own.is_transposed, is_reversed=True)
+            for own in views
+        ]
 
     def _run(
         self,

@@ -48,12 +48,14 @@ class View:
         to_rgb: Makes colours of three channels that are not RGB.
         origin: The pixel at which its grid begins. On red, it sees the four Bayer phases as one.
         is_transposed: Whether rows are shown as columns. Its errors differ from view to view.
+        is_reversed: Whether the image, with its grid, is shown turned by 180°.
     """
 
     is_apart: bool = False
     to_rgb: Tensor | None = None
     origin: tuple[int, int] = (0, 0)
     is_transposed: bool = False
+    is_reversed: bool = False
 
     def is_colour(self, images: Tensor) -> bool:
         return images.shape[1] == 3 and not (self.is_apart or images.is_complex())
@@ -117,6 +119,11 @@ class Prior(nn.Module):
         if view.is_transposed:
             upright = replace(view, origin=view.origin[::-1], is_transposed=False)
             return self.denoised(shown.map(lambda part: part.mT), role, upright).mT.contiguous()
+        if view.is_reversed:
+            sides = zip(view.origin, shown.images.shape[-2:], strict=True)
+            top, left = (-(at + length) % STRIDE for at, length in sides)
+            forwards = replace(view, origin=(top, left), is_reversed=False)
+            return _reversed(self.denoised(shown.map(_reversed), role, forwards))
         return in_windows(lambda own: own.images - self._error(own, role, view), shown)
 
     def run(self, function: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
@@ -204,6 +211,10 @@ def in_windows(restored: Callable[[Shown], Tensor], shown: Shown) -> Tensor:
         core = ..., inner_rows, inner_columns
         result[..., rows, columns][core] = clean[core]
     return result
+
+
+def _reversed(images: Tensor) -> Tensor:
+    return images.flip(-2, -1)
 
 
 def _windows(length: int) -> list[tuple[slice, slice]]:
