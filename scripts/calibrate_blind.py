@@ -59,7 +59,11 @@ def example(file: Path, index: int) -> tuple[Tensor, Tensor, float]:
     blurred = Blur(kernel, "reflect")(scene).lerp(Blur(rolled, "reflect")(scene), shift)
     blurred = camera.stored(blurred + camera.log_uniform(0.002, 0.01) * torch.randn_like(scene))
     blurred, scene = (image[0, RIM:-RIM, RIM:-RIM] for image in (blurred, scene))
-    return blurred, scene, aligned_psnr(torchtv.deblur(blurred, kernel).numpy(), scene.numpy())
+    return (
+        blurred,
+        scene,
+        aligned_psnr(torchtv.deblur(blurred, kernel).clamp(0, 1).numpy(), scene.numpy()),
+    )
 
 
 def main() -> None:

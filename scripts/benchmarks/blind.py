@@ -34,7 +34,8 @@ def _blind(image: Tensor) -> tuple[Tensor, torchtv.Info, float]:
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=torchtv.DataWarning):
         result, info = torchtv.deblur(image, return_info=True)
-    return result, info, time.perf_counter() - start
+    # Lamps come out brighter than white, which neither the file nor the truth can hold.
+    return result.clamp(0, 1), info, time.perf_counter() - start
 
 
 def _kinds(infos: list[torchtv.Info]) -> str:
@@ -64,7 +65,11 @@ def shake(data: Path, every: int) -> Iterator[str]:
         scene, kernel, _ = file.stem.split("_")
         psf = np.load(data / "kernels" / f"{kernel.replace('kernel', 'levin')}.npy")
         photo, sharp = _read(file)[0], _read(file.with_name(f"{scene}.png"))[0]
-        return photo, sharp, aligned_psnr(torchtv.deblur(photo, psf).numpy(), sharp.numpy())
+        return (
+            photo,
+            sharp,
+            aligned_psnr(torchtv.deblur(photo, psf).clamp(0, 1).numpy(), sharp.numpy()),
+        )
 
     files = sorted((data / "camera-shake").glob("*_img.png"))[::every]
     yield _beside_the_truth("Camera shake", map(case, files))
@@ -82,7 +87,9 @@ def disks(data: Path, every: int) -> Iterator[str]:
         sharp, psf = _read(file), torchtv.psf.disk(2 + index % 7)
         photo = camera.stored(Blur(psf, "reflect")(sharp) + 0.01 * torch.randn_like(sharp), 92)
         result, info, _ = _blind(photo)
-        rows.append((float(psnr(result, sharp)), float(psnr(torchtv.deblur(photo, psf), sharp))))
+        rows.append(
+            (float(psnr(result, sharp)), float(psnr(torchtv.deblur(photo, psf).clamp(0, 1), sharp)))
+        )
         infos.append(info)
     blind, known = zip(*rows, strict=True)
     yield f"| Disks | {fmean(blind):.2f} dB against {fmean(known):.2f}; {_kinds(infos)} |"
@@ -94,7 +101,7 @@ def pages(data: Path, every: int) -> Iterator[str]:
 
     def case(index: int) -> tuple[Tensor, Tensor, float]:
         own = shot(rng, scenes, 320, {"page": 1}, {("motion", "disk")[index % 2]: 1})
-        known = aligned_psnr(torchtv.deblur(own.photo, own.kernel), own.sharp)
+        known = aligned_psnr(torchtv.deblur(own.photo, own.kernel).clip(0, 1), own.sharp)
         return torch.from_numpy(own.photo), torch.from_numpy(own.sharp), known
 
     yield _beside_the_truth("Simulated pages", map(case, range(max(_PAGES // every, 1))))

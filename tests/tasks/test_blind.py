@@ -150,6 +150,17 @@ def test_saturated_lights_do_not_mislead(portrait):
     assert max(found.shape) <= 21 and likeness(found, hook()) > 0.85
 
 
+@pytest.mark.parametrize("tile", [None, 128])
+def test_lamps_whose_whole_streak_is_clipped_stay_lit(portrait, tile):
+    scene = 0.5 * portrait
+    scene[30::45, 30::45] = 200
+    photo = blurred(scene, psf.motion(9, 0)).clamp_max(1)
+    result, info = torchtv.deblur(photo, "motion", tile=tile, return_info=True)
+    lamps = torch.nn.functional.max_pool2d(result[None], 5, 1, 2)[0, 30::45, 30::45]
+    assert lamps.min() > 0.9
+    assert tile or psnr(torchtv.deblur(photo, **info.settings), result) > 50
+
+
 def test_tiles_share_one_estimate(portrait):
     photo = blurred(portrait, psf.disk(2.5))
     whole = torchtv.deblur(photo, "disk")

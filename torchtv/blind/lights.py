@@ -1,6 +1,5 @@
-"""Bright lights: their streaks show the kernel (Hu et al., 2014), and their samples are clipped."""
+"""The streak of a bright light shows the kernel (Hu et al., 2014)."""
 
-import torch
 from torch import Tensor
 
 from torchtv.blind import taps
@@ -11,7 +10,6 @@ from torchtv.operators.padding import dilate
 
 _PEAKS, _LEAST_HEIGHT = 8, 1.5  # the height is over the picture's contrast
 _FAINT = 0.2  # of a streak's height
-_NEARLY_WHITE, _MOST_CLIPPED, _CLIPPED_TRUST = 0.97, 0.25, 0.02
 
 
 def brightest_streak(view: View, spectrum: Periodogram, reach: int) -> list[Tensor]:
@@ -30,18 +28,3 @@ def brightest_streak(view: View, spectrum: Periodogram, reach: int) -> list[Tens
         if lit[1:-1, 1:-1].sum() == lit.sum() > 4:  # it is whole
             streaks.append(taps.trimmed(taps.normalised(patch.relu() * lit)))
     return [streaks[int(spectrum.fit(streaks).misfit.argmin())]] if streaks else []
-
-
-def trust_under_clipping(images: Tensor) -> Tensor | None:
-    """The confidence in each sample, if some are clipped at a white of 1.
-
-    More light fell there than they say, so the scene may explain them as brighter (Whyte et al.,
-    2014). JPEG and a camera's tone curve round the clip off, so their neighbours go with them.
-    """
-    white = (images == 1).flatten(1).any(1) & ~(images > 1).flatten(1).any(1)
-    clipped = dilate(images >= _NEARLY_WHITE, 2) if white.any() else white[:, None]
-    # A larger share is a sky or a page, which the fit cannot do without.
-    white &= clipped.flatten(1).sum(1) < _MOST_CLIPPED * images[0].numel()
-    if not white.any():
-        return None
-    return torch.where(clipped & white[:, None, None, None], _CLIPPED_TRUST, 1.0).to(images)

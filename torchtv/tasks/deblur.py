@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchtv import models
 from torchtv._base.warnings import ConvergenceWarning, warn
-from torchtv.blind.lights import trust_under_clipping
 from torchtv.calls.batches import EachImage
 from torchtv.calls.info import Info
 from torchtv.calls.job import Job
@@ -18,7 +17,6 @@ from torchtv.calls.options import AllOptions, Options, TaskOptions, task
 from torchtv.files import policy
 from torchtv.large.layout import is_large, take_tileable
 from torchtv.large.tiling import Tiles
-from torchtv.models.fidelity import checked_confidence
 from torchtv.operators import Gradient, Operator
 from torchtv.psf import named
 from torchtv.tasks.estimate_psf import estimate_blur
@@ -163,10 +161,7 @@ def deblur(
     )
     if is_left:  # with no blur to undo, the quick and gentle rule of `denoise` serves
         job = replace(job, model=models.denoising, psf=None, psf_error=None)
-    job, clipping = prepared(job, layout, "image"), None
-    if is_budgeted and (clipping := _with_clipping(job)) is not None:
-        job = job.with_options(confidence=clipping)
-    answer = with_settings(run(job, weight, layout), scales, options)
+    answer = with_settings(run(prepared(job, layout, "image"), weight, layout), scales, options)
     if not options.return_info or not (found or named.is_name(psf)):
         return answer
     result, info = answer
@@ -174,20 +169,9 @@ def deblur(
     info = replace(info, psf=used.numpy(force=True) if layout.is_numpy else used)
     if found:
         settings = info.settings | budget | {"psf": info.psf} | ({"tile": tile} if tile else {})
-        if clipping is not None and "confidence" not in settings:
-            settings["confidence"] = layout.give_map(clipping, "confidence")
         info = replace(info, psf_kind=found.kinds, psf_confidence=found.confidence)
         info = replace(info, psf_runners_up=[[*own[1:]] for own in found.ranked], settings=settings)
     return result, info
-
-
-def _with_clipping(job: Job) -> Tensor | None:
-    """The job's confidence, lowered at clipped lights; None if it has none, or is not in memory."""
-    if not isinstance(job.data, Tensor) or not len(job.data) or job.options.noise != "gaussian":
-        return None
-    trust = trust_under_clipping(job.data.detach())
-    given = None if trust is None else checked_confidence(job.options.confidence, job.data)
-    return trust if trust is None or given is None else trust * given
 
 
 def _is_large_photograph(image: ArrayLike, options: Options) -> bool:

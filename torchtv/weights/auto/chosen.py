@@ -11,7 +11,7 @@ from torchtv.calls.options import Options
 from torchtv.noise.local import local_mean
 from torchtv.noise.model import DARKEST, local_brightness
 from torchtv.solvers.splitting.richardson_lucy import is_uneven
-from torchtv.weights.auto.trust import defects_of, with_trust
+from torchtv.weights.auto.trust import defects_of, with_lamps, with_trust
 from torchtv.weights.auto.window import has_wide_halo
 from torchtv.weights.base import Choice
 
@@ -27,6 +27,7 @@ class Chosen(Choice):
         weight: `(B, 1)`, or `(B, C)` to treat the channels apart; where it varies, its mean.
         brightness: Where the weight of a Poisson fit behind a blur follows it, its mean.
         is_bounded: Whether the result is held above 0.
+        has_lamps: Whether white stands for a light that was clipped.
     """
 
     takes_one_image = True
@@ -34,6 +35,7 @@ class Chosen(Choice):
     analysis: Analysis
     brightness: Tensor | None = None
     is_bounded: bool = False
+    has_lamps: bool = False
 
     @classmethod
     def form(cls, job: Job, analysis: Analysis, *, is_apart: bool, is_bounded: bool) -> "Chosen":
@@ -51,6 +53,7 @@ class Chosen(Choice):
     def settings(self, job: Job) -> dict[str, object]:
         if (defects := self.recalled(job)) is None:
             defects = defects_of(job, self.analysis)
+        given = job
         job, trusted = with_trust(job, self.analysis, defects, is_bounded=self.is_bounded)
         shape, weight = self.shape(job.data), per_channel(self.weight, job.data)
         weight = weight if shape is None else weight * shape
@@ -58,6 +61,8 @@ class Chosen(Choice):
             # A peak is trusted less, so the same weight would shrink its flux all the more.
             excess = self._excess(job.data.detach())
             weight = weight / (1 + excess) if excess.any() else weight
+        if self.has_lamps:
+            trusted["confidence"] = with_lamps(given, job.options.confidence, weight)
         is_map = weight[0].numel() > 1
         keywords: dict[str, object] = {"weight": weight if is_map else weight.flatten()}
         is_open = (job.options.tol, job.options.max_iter) == (Options.tol, None)

@@ -16,7 +16,7 @@ from torchtv.solvers import resolve_solver
 from torchtv.weights.auto.chosen import Chosen
 from torchtv.weights.auto.predicted import can_predict, is_plain_batch, predicted
 from torchtv.weights.auto.strength import Evidence, best_weight
-from torchtv.weights.auto.trust import defects_of, with_trust
+from torchtv.weights.auto.trust import defects_of, has_lamps, with_lamps, with_trust
 from torchtv.weights.auto.window import typical_window
 from torchtv.weights.base import Automatic, Choice
 
@@ -34,12 +34,15 @@ class Auto(Automatic):
         is_apart = _is_apart(job)
         if can_predict(job) and (len(job.data) == 1 or self.takes_batch(job)):
             return predicted(job, is_apart=is_apart)
+        if is_lit := has_lamps(job):
+            job = job.with_options(confidence=with_lamps(job, job.options.confidence))
         analysis = analysis_of(job)
         defects = defects_of(job, analysis)
         at_hand = [] if defects is None else [(job.data, defects)]
         job, settings = with_trust(job, analysis, defects)
         form = Chosen.form(job, analysis, is_apart=is_apart, is_bounded="bounds" in settings)
-        return _with_weights(dataclasses.replace(form, at_hand=at_hand), _window_of(job, analysis))
+        form = dataclasses.replace(form, at_hand=at_hand, has_lamps=is_lit)
+        return _with_weights(form, _window_of(job, analysis))
 
 
 def _is_apart(job: Job) -> bool:

@@ -18,7 +18,7 @@ from torchtv.weights.auto.search import least
 from torchtv.weights.auto.trial import Trial
 from torchtv.weights.auto.window import has_wide_halo
 
-_MARGIN, _PSF_ERROR, _MOST_PSF_ERROR = 1.2, 0.04, 0.4  # the errors are shares of the contrast
+_MARGIN, _PSF_ERROR = 1.2, 0.04  # the error is a share of the contrast
 _OPENING, _IMPULSE_OPENING, _OPERATOR_OPENING = (0.9, 1.2, 1.6, 2.15), (0.9, 1.1, 1.35), (1.0, 0.5)
 """The first factors that a search tries. From `scripts/calibrate_constants.py`."""
 
@@ -65,11 +65,11 @@ def best_weight(job: Job, evidence: Evidence, *, may_round: bool) -> Strength:
         lowest = weight_for_wide_psf(trial, level)
     is_open = job.psf is not None and options.noise == "gaussian" and (is_large or not is_told)
     highest = torch.full_like(sigma, torch.inf)
-    if job.blurs_only and has_peaks and _are_bright(job.data.real, evidence.peaks):
-        # A bare sky asks for any weight, which the stars would pay for.
+    # A bare sky asks for any weight, which the stars would pay for. Under an estimated psf the
+    # peaks are lamps, which ring without it.
+    may_be_sky = job.blurs_only and has_peaks and job.psf_error is None
+    if may_be_sky and _are_bright(job.data.real, evidence.peaks):
         highest = 2 * first_weight(trial, level)
-        if job.psf_error is not None:  # the peaks are lamps, and the psf's error rings
-            highest = highest.maximum(weight_for_estimate(trial, 0 * sigma + _MOST_PSF_ERROR))
     if not (is_open and can_judge(trial)):
         return Strength(_least_risk(trial, evidence, level).clamp(lowest, highest), sigma)
     ladder = Ladder(trial, sigma, _loudest(trial, level) if is_plane and not has_peaks else None)

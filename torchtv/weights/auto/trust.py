@@ -14,11 +14,16 @@ from torchtv.analysis.report import Analysis
 from torchtv.calls.job import Job
 from torchtv.calls.missing import ignoring
 from torchtv.models.fidelity import checked_confidence
+from torchtv.noise.local import local_mean
 from torchtv.noise.model import local_brightness
+from torchtv.operators.padding import dilate
 from torchtv.psf import gaussian
 
 _SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
 _LEVEL_SKY = 4.0  # deviations of the noise, by which a level sky's darkest place lies under it
+_NEARLY_WHITE, _MOST_CLIPPED = 0.97, 0.25  # a larger share is a sky or a page, which the fit needs
+_LAMP_TRUST, _LAMP_REACH = 0.02, 12  # the least; and the pixels over which a light counts as wide
+_LAMP_HOLD = 10.0  # trust² over the weight: a streak then loses 2 / (10 · its width) of white
 
 
 def defects_of(job: Job, analysis: Analysis) -> Tensor | None:
@@ -47,6 +52,32 @@ def with_trust(
     changed = ("confidence", "bounds")
     now = job.options
     return job, {n: getattr(now, n) for n in changed if getattr(now, n) is not getattr(given, n)}
+
+
+def has_lamps(job: Job) -> bool:
+    """Whether a photograph with an estimated psf has lights that are clipped at a white of 1."""
+    if job.psf_error is None or job.options.noise != "gaussian" or job.data.amax() != 1:
+        return False
+    return bool(_lamps(job.data).float().mean() < _MOST_CLIPPED)
+
+
+def with_lamps(job: Job, others: object, weight: Tensor | float = 0.0) -> Tensor:
+    """The confidence `others`, but for the job's own at clipped lights, and far less of it.
+
+    More light fell there than they say, so the scene may explain them as brighter (Whyte et al.,
+    2014). They keep just enough trust that the `weight` cannot put them out, which for a wide one
+    is next to none.
+    """
+    own, rest = (checked_confidence(c, job.data) for c in (job.options.confidence, others))
+    lamps, ones = _lamps(job.data), torch.ones_like(job.data)
+    narrowness = (1 - local_mean(lamps.to(ones), _LAMP_REACH)).square()
+    trust = (_LAMP_HOLD * weight * narrowness).sqrt().clamp(_LAMP_TRUST, 1)
+    return (trust * (ones if own is None else own)).where(lamps, ones if rest is None else rest)
+
+
+def _lamps(images: Tensor) -> Tensor:
+    """JPEG and a camera's tone curve round the clip off, so the neighbours go with them."""
+    return dilate(images.detach() >= _NEARLY_WHITE, 2)
 
 
 def without_hot_pixels(job: Job) -> tuple[Job, dict[str, object]]:
