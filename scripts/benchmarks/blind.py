@@ -19,6 +19,7 @@ import torchtv
 from benchmarks.scoring import aligned_psnr
 from simulator.scenes import Scenes
 from simulator.shots import shot
+from torchtv.blind.estimate import DOUBTFUL
 from torchtv.metrics import psnr
 from torchtv.operators import Blur
 
@@ -40,7 +41,7 @@ def _blind(image: Tensor) -> tuple[Tensor, torchtv.Info, float]:
 
 def _kinds(infos: list[torchtv.Info]) -> str:
     kinds = Counter(kind for info in infos for kind in info.psf_kind or ())
-    doubted = sum(bool(info.psf_confidence < 0.5) for info in infos)
+    doubted = sum(bool(info.psf_confidence < DOUBTFUL) for info in infos)
     return f"{dict(kinds)}, {doubted} with a warning"
 
 
@@ -122,13 +123,13 @@ def confidence(data: Path, every: int) -> Iterator[str]:
         is_good = after > min(before - 1, 40) if own.blur == "none" else is_good
         rows.append((float(info.psf_confidence), is_good))
     chances, good = map(np.array, zip(*rows, strict=True))
-    warned = chances < 0.5
+    warned = chances < DOUBTFUL
     yield (
         f"| {len(rows)} simulated shots | {(~good & ~warned).sum()} fail with no warning, and "
         f"{(~good & warned).sum()} with one; {(good & warned).sum()} of {good.sum()} successes "
         "have one |"
     )
-    for low, high in pairwise((0, 0.25, 0.5, 0.8, 0.95, 1.001)):
+    for low, high in pairwise((0, 0.25, DOUBTFUL, 0.8, 0.95, 1.001)):
         if (own := (low <= chances) & (chances < high)).any():
             yield (
                 f"| Confidence {low:.2f} to {high:.2f} | {good[own].sum()} of {own.sum()} succeed; "

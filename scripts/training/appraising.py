@@ -1,42 +1,16 @@
-"""The training set and the loss of the critic, which appraises blind deblurring's candidates."""
+"""The loss of the critic, which appraises blind deblurring's candidates."""
 
-import itertools
-import math
-import time
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from simulator.scenes import Scenes
-from simulator.shots import Shot, shot
-from torchtv._base.tensors import abs2
-from torchtv.blind import taps
-from torchtv.blind.candidates import SEARCHES, Candidates
-from torchtv.blind.critic import Critic, Witness
-from torchtv.blind.edges import periodic_extension
-from torchtv.blind.parametric import Candidate
-from torchtv.blind.regions import View
-from torchtv.operators import Gradient
-from torchtv.operators.grid import fast_size, grid_fft, grid_frequencies, grid_ifft, window
+from torchtv.blind.critic import Critic
+from training.candidates import Example
 
-_DAMPINGS, _BORDER = (0.003, 0.015, 0.08), 18
 _BATCH, _JITTER, _CLEAR_GAIN = 64, 0.1, 0.6  # the last is in dB
-_SIDES = (128, 160, 160, 192, 192, 192, 224, 256, 320)
-
-
-class Example(NamedTuple):
-    """A shot's candidates, with their evidence, and their gains followed by the true psf's."""
-
-    shot: Shot
-    found: list[Candidate]
-    evidence: Tensor
-    gains: Tensor
+_EYE, _EYE_JITTER = slice(15, 20), 0.5  # its columns; it errs more on shots that it was not taught
 
 
 class CriticLoss:
@@ -44,12 +18,14 @@ class CriticLoss:
     they disagree where the examples say little.
     """
 
-    def __init__(self, critic: Critic, taught: Sequence[Example]) -> None:
+    def __init__(
+        self, critic: Critic, taught: Sequence[Example], evidence: Sequence[Tensor]
+    ) -> None:
         self.critic, most = critic, max(len(own.found) for own in taught)
         # Repeating the last candidate changes no comparison between rivals.
         places = [torch.arange(most).clamp_max(len(own.found) - 1) for own in taught]
         pairs = list(zip(taught, places, strict=True))
-        self.evidence = torch.stack([own.evidence[at] for own, at in pairs])
+        self.evidence = torch.stack([rows[at] for rows, at in zip(evidence, places, strict=True)])
         gains = torch.stack([own.gains[at] for own, at in pairs])
         self.shortfalls = (torch.stack([own.gains[-1:] for own in taught]) - gains).clamp(0, 6)
         self.gains, self.successes = gains.clamp(-2, 12), ((gains - _CLEAR_GAIN) * 5).sigmoid()
@@ -62,6 +38,8 @@ class CriticLoss:
         rows, is_real = self.evidence[at], self.is_real[at]
         # The same error in all of a picture's rows keeps it from being learned by heart.
         rows = rows + _JITTER * (torch.randn_like(rows[:, :1]) + 0.3 * torch.randn_like(rows))
+        seen = rows[..., _EYE]
+        seen += _EYE_JITTER * (torch.randn_like(seen[:, :1]) + 0.75 * torch.randn_like(seen))
         gain, shortfall, odds = self.critic(rows)
         gains, shortfalls, successes = (
             x[at].expand_as(gain) for x in (self.gains, self.shortfalls, self.successes)
@@ -72,96 +50,3 @@ class CriticLoss:
         chosen, best = (x.masked_fill(~is_real, -99) for x in (gain, gains))
         ranking = -((2 * best).softmax(-1) * (2 * chosen).log_softmax(-1)).sum(-1, keepdim=True)
         return "loss", ((losses * is_real + 0.15 * ranking) * self.counts[:, at]).mean()
-
-
-def examples(scenes: Scenes, seed: int, minutes: float, folder: Path | None) -> list[Example]:
-    """Those that the `folder` keeps, and as many more as the time allows."""
-    kept = (
-        [torch.load(f, weights_only=False) for f in sorted(folder.glob("*.pt"))] if folder else []
-    )
-    end = time.process_time() + 60 * minutes
-    for index in itertools.count(len(kept)):
-        if kept and time.process_time() >= end:
-            break
-        kept.append(_example(scenes, np.random.default_rng([seed, index])))
-        if folder:
-            folder.mkdir(parents=True, exist_ok=True)
-            torch.save(kept[-1], folder / f"{index:05}.pt")
-    return kept
-
-
-@torch.no_grad()
-def with_turns(taught: Sequence[Example]) -> list[Example]:
-    """Also each shake with only its true kernel, or the best found, turned by 180°.
-
-    Searches seldom end so, and such a kernel explains the spectrum as well as the right one.
-    """
-    more = []
-    for index, (own, found, evidence, scores) in enumerate(taught):
-        if own.blur == "shake":
-            true, best = torch.from_numpy(own.kernel), found[4 + int(scores[4:-1].argmax())].kernel
-            turned = Candidate("shake", (best if index % 2 else taps.pruned(true)).flip(0, 1))
-            view = View.of(torch.from_numpy(own.photo)[None]).filled()
-            rows = torch.cat([evidence[:4], Witness(view, (0.5, 0.5)).evidence([turned])])
-            scores = torch.cat([scores[:4], gains(own, [turned.kernel, true])])
-            more.append(Example(own, [*found[:4], turned], rows, scores))
-    return [*taught, *more]
-
-
-@torch.no_grad()
-def _example(scenes: Scenes, rng: np.random.Generator) -> Example:
-    """Searches take the time, so most shots get one, and a shaken one gets two."""
-    own = shot(rng, scenes, side := int(rng.choice(_SIDES)))
-    first, second = rng.choice(len(SEARCHES), 2, replace=False, p=[0.4, 0.25, 0.25, 0.1])
-    first, second = (SEARCHES[index] for index in sorted((first, second), key=lambda i: i == 3))
-    is_spared = own.blur != "shake" and rng.random() < 0.5
-    view = View.of(torch.from_numpy(own.photo)[None])
-    tried = Candidates(view, max(side // 12, 20), None if is_spared else first)
-    if own.blur == "shake":
-        tried.search(second, tried.found[4].kernel)
-    kernels = [*(candidate.kernel for candidate in tried.found), torch.from_numpy(own.kernel)]
-    return Example(own, tried.found, tried.evidence, gains(own, kernels))
-
-
-def gains(shot: Shot, kernels: Sequence[Tensor]) -> Tensor:
-    """In dB. An inverse filter rings around clipped lights far more than `deblur` does.
-
-    So half of a night's gain is that on the same scene with its lights no brighter than white.
-    """
-    own = _filtered(torch.from_numpy(shot.photo), torch.from_numpy(shot.sharp), kernels)
-    if shot.scene != "night" or shot.blur in ("none", "mixed"):
-        return own
-    noise = np.random.default_rng(0).normal(0, 0.005, shot.sharp.shape).astype("f4")
-    tame = ndimage.convolve(shot.sharp, shot.kernel) + noise
-    return (own + _filtered(torch.from_numpy(tame), torch.from_numpy(shot.sharp), kernels)) / 2
-
-
-def _filtered(photo: Tensor, sharp: Tensor, kernels: Sequence[Tensor]) -> Tensor:
-    """In dB, by each kernel's best inverse filter over that of no blur, once they are aligned."""
-    batch = taps.stacked([torch.ones(1, 1), *kernels])
-    grid = [fast_size(side + max(batch.shape[1:])) for side in photo.shape]
-    data, blur = periodic_extension(photo, grid), taps.transfer(batch, grid)
-    laplacian, matched = Gradient().spectrum(data, tuple(grid)), blur.conj() * grid_fft(data, grid)
-    spectra = [matched * (abs2(blur) + d * laplacian).reciprocal() for d in _DAMPINGS]
-    taper = torch.outer(*map(torch.hann_window, sharp.shape))
-    truth = grid_fft(taper * (sharp - sharp.mean()), grid)
-    moves = _alignment(truth * spectra[1].conj() * laplacian.sqrt(), grid)
-    results = window(grid_ifft(torch.stack(spectra) * moves, grid, photo), (0, 0), photo.shape)
-    errors = (results.clamp(0, 1) - sharp)[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
-    scores = -10 * errors.square().mean((2, 3)).amin(0).log10()
-    return scores[1:] - scores[0]
-
-
-def _alignment(cross: Tensor, grid: list[int]) -> Tensor:
-    """The phases of the shifts at which correlations peak, from their half spectra."""
-    values = grid_ifft(cross, grid, cross.real)
-    peak = torch.stack(torch.unravel_index(values.flatten(1).argmax(1), grid), 1)
-    sides, steps = torch.tensor(grid), torch.linspace(-0.6, 0.6, 25)
-    near = ((peak + sides // 2) % sides - sides // 2)[..., None] + steps
-    rows, columns = (
-        (2j * math.pi * near[:, axis, :, None] * f.flatten()).exp()
-        for axis, f in enumerate(grid_frequencies(values, grid))
-    )
-    best = (rows @ cross @ columns.mT).real.flatten(1).argmax(1)
-    each = torch.arange(len(best))
-    return (rows[each, best // len(steps), :, None] * columns[each, best % len(steps), None]).conj()

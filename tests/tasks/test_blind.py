@@ -17,6 +17,7 @@ from torchtv.blind.lights import brightest_streak
 from torchtv.blind.likelihood import Periodogram
 from torchtv.blind.parametric import Candidate, fit_shapes
 from torchtv.blind.regions import View
+from torchtv.blind.trial import Eye
 from torchtv.cli import exhibits, main
 from torchtv.cli.psfs import load_psf
 from torchtv.metrics import psnr
@@ -81,7 +82,8 @@ def test_a_kernel_does_not_take_on_the_scenes_texture():
 
 
 def test_edges_tell_a_kernel_from_its_half_turn(portrait):
-    witness = Witness(View.of(blurred(portrait, hook())[None]), (0.5, 0.5))
+    eye = shipped(Eye, torch.device("cpu"))
+    witness = Witness(View.of(blurred(portrait, hook())[None]), (0.5, 0.5), eye)
     shakes = [Candidate("shake", kernel) for kernel in (hook(), hook().flip(0, 1))]
     rows = witness.evidence(fit_shapes(witness.spectrum, 20, []) + shakes)
     right, turned = shipped(Critic, rows.device)(rows).gain.mean(0)[-2:]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchtv._base.networks import shipped
 from torchtv.blind import taps
 from torchtv.blind.critic import Witness
 from torchtv.blind.edges import Style
@@ -10,6 +11,7 @@ from torchtv.blind.lights import brightest_streak
 from torchtv.blind.parametric import Candidate, fit_shapes
 from torchtv.blind.regions import View
 from torchtv.blind.shake import fit_shake
+from torchtv.blind.trial import Eye
 
 SEARCHES = (Style(), Style(0.25, smoothness=3), Style(0.3, ink=0.1, pruning=2, reach=0.6), None)
 """For a shake: by strong edges; by faint ones too; for print; from the best, turned by 180°."""
@@ -24,7 +26,7 @@ class Candidates:
         """With no `first` search, there are only the shapes."""
         self.view, self.reach, shakes = view.filled(), reach, []
         self.place = self.view.best_place(_EDGES_SIDE)
-        self.witness = Witness(self.view, self.place)
+        self.witness = Witness(self.view, self.place, shipped(Eye, view.grey.device))
         spectrum = self.witness.spectrum
         if first is not None:
             shakes.append(fit_shake(self.view, self.place, reach, first))

@@ -6,27 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtv._base.tensors import abs2
 from torchtv.blind import taps
-from torchtv.blind.edges import periodic_extension
 from torchtv.blind.likelihood import Periodogram
 from torchtv.blind.parametric import Candidate
 from torchtv.blind.regions import Place, View
+from torchtv.blind.trial import Eye, statistics, trials
 from torchtv.operators import Gradient
-from torchtv.operators.grid import fast_size, grid_fft, grid_ifft
 
 KINDS = ("none", "gaussian", "disk", "motion", "shake")
-_NUMBERS, _COMPARED, _WIDTH, _MEMBERS = 33, 11, 48, 6
+_NUMBERS, _COMPARED, _WIDTH, _MEMBERS = 38, 14, 48, 6
 _SPECTRUM_SIDE, _QUARTER_SIDE, _TRIAL_SIDE = 1024, 384, 384
 _MOST_WIDTH = 7.0  # of the kernels in training; a wider blur is tried on a smaller copy
-_DAMPINGS, _FLAT, _RIM, _TINY = (0.015, 0.015, 0.1), 0.02, 8, 1e-10
 
 
 class Witness:
     """What a picture says of any kernel: by its spectrum, its quarters, and a trial."""
 
-    def __init__(self, view: View, place: Place) -> None:
-        self.view, self.place = view, place
+    def __init__(self, view: View, place: Place, eye: Eye) -> None:
+        self.view, self.place, self.eye = view, place, eye
         self.spectrum = Periodogram(view.around(place, _SPECTRUM_SIDE))
         self.quarters = [Periodogram(part) for part in view.quarters(_QUARTER_SIDE)]
 
@@ -50,36 +47,13 @@ class Witness:
         return torch.cat([20 * misfits, torch.stack(rows), traits], 1).nan_to_num(0, 0, 0)
 
     def _trial(self, kernel: Tensor) -> Tensor:
-        """The right kernel leaves sparse edges and intensities; a wrong one rings and overshoots.
-
-        Turned by 180°, a kernel has the same power spectrum, so only this tells the two apart.
-        """
         scale = _MOST_WIDTH / max(taps.width(kernel), _MOST_WIDTH)
         grey = self.view.around(self.place, round(_TRIAL_SIDE / scale)).reduced(scale).grey
         if scale < 1:
             kernel = taps.rescaled(kernel, scale, 1, [max(kernel.shape) // 2] * 2)
-        grey = (grey - grey.median()) / (grey.std() + _TINY)
-        grid = [fast_size(n + k + 8) for n, k in zip(grey.shape, kernel.shape, strict=True)]
-        data, blur = periodic_extension(grey, grid), taps.transfer(kernel, grid)
-        damping = grey.new_tensor(_DAMPINGS)[:, None, None] * Gradient().spectrum(data, tuple(grid))
-        filters = (
-            torch.stack([blur.conj(), blur, blur.conj()]) * (abs2(blur) + damping).reciprocal()
-        )
-        images = torch.cat([data[None], grid_ifft(filters * grid_fft(data, grid), grid, data)])
-        images = images[:, _RIM : grey.shape[0] - _RIM, _RIM : grey.shape[1] - _RIM]
-        energy, levels = Gradient()(images).square().sum(1).flatten(1), images.flatten(1)
-        power = energy.mean(1, keepdim=True) + _TINY
-        given, own, turned, smooth = (energy / power + _FLAT).log().mean(1)
-        strong = (energy / power).sqrt().mean(1).add(_TINY).log()
-        ink = (levels.square() / (levels.square().mean(1, True) + _TINY) + _FLAT).log().mean(1)
-        ringing = (energy / power[0] + 0.1).log().mean(1)
-        overshoot = (levels[3] - levels[3].clamp(levels[0].amin(), levels[0].amax())).abs().mean()
-        sparsity = [own - given, smooth - given, 3 * (own - turned), ink[3] - ink[0]]
-        sparsity += [3 * (strong[1] - strong[0]), 10 * (strong[1] - strong[2]), ink[1] - ink[2]]
-        sizes = [power[1, 0] / power[0, 0], power[1, 0] / power[3, 0], power[0, 0]]
-        sizes += [(levels[1] - levels[0]).std() + 0.02]
-        others = [ringing[3] - ringing[0], given, ink[0], (100 * overshoot).asinh()]
-        return torch.cat([5 * torch.stack(sparsity), torch.stack(others), torch.stack(sizes).log()])
+        images = trials(grey, kernel)
+        measured = statistics(images)
+        return torch.cat([measured[:8], self.eye.summary(images), measured[8:]])
 
 
 class Verdict(NamedTuple):

@@ -18,14 +18,14 @@ from torchtv.typing import BlurKind
 LEAST_SIDE, MOST_SIZE, MOST_SIDE = 32, 401, 4096
 """Of an image; of a kernel; of the middle of a larger image, which stands for the whole."""
 
-DOUBTFUL, HOPELESS = 0.5, 0.35
+DOUBTFUL, HOPELESS = 0.6, 0.35
 """Under the first confidence there is a warning; under the second, a kernel is not used."""
 
 # These are from `scripts/calibrate_blind.py`.
 FREE_ERROR, FITTED_ERROR = 0.04, 0.02  # a sure psf's error as a noise, over the contrast
 DOUBTFUL_ERROR = 0.025  # what a confidence of 0 adds to that
 
-_SURE, _NEAR = 0.9, 1.5  # a confidence, and a shortfall in dB, at which the searches end
+_SURE, _NEAR = 0.9, 1.2  # a confidence, and a shortfall in dB, at which the searches end
 
 
 class Appraised(NamedTuple):
