@@ -11,7 +11,7 @@ import torchtv
 def centres(data: Path, side: int) -> Tensor:
     """Centres of three Set12 images, then of the SPOT scene, each stretched to [0, 1]."""
     paths, crops = [data / "set12" / f"{number:02}.png" for number in (1, 5, 10)], []
-    for path in [*paths, *sorted((data / "satellite").glob("*.tif*"))[:1]]:
+    for path in [*paths, data / "satellite" / "SP27GTIF.tiff"]:
         image = torchtv.io.read(path).data[:1]
         top, left = ((length - side) // 2 for length in image.shape[1:])
         crop = image[:, top : top + side, left : left + side]
