@@ -18,6 +18,7 @@ from torchtv.noise.local import local_mean
 from torchtv.noise.model import local_brightness
 from torchtv.operators.padding import dilate
 from torchtv.psf import gaussian
+from torchtv.typing import ArrayLike
 
 _SHARPEST_LENS = 0.8  # a Gaussian's deviation, in pixels
 _LEVEL_SKY = 4.0  # deviations of the noise, by which a level sky's darkest place lies under it
@@ -61,7 +62,7 @@ def has_lamps(job: Job) -> bool:
     return bool(_lamps(job.data).float().mean() < _MOST_CLIPPED)
 
 
-def with_lamps(job: Job, others: object, weight: Tensor | float = 0.0) -> Tensor:
+def with_lamps(job: Job, others: ArrayLike | None, weight: Tensor | float = 0.0) -> Tensor:
     """The confidence `others`, but for the job's own at clipped lights, and far less of it.
 
     More light fell there than they say, so the scene may explain them as brighter (Whyte et al.,
