@@ -53,7 +53,7 @@ class Bayer(nn.Module):
     def improved(self, images: Tensor, scale: Tensor, red: tuple[int, int]) -> Tensor:
         """Images of this range less their error, as the mean of four views errs least."""
         planes = (images - images.detach().mean((1, 2, 3), keepdim=True)) / scale
-        network, dtype = evaluator(self, planes)
+        network, dtype = evaluator(self, self.analysis.weight.dtype, planes)
         height, width = planes.shape[2:]
         margins = red[1], (red[1] + width) % 2, red[0], (red[0] + height) % 2
         mode = "reflect" if min(height, width) > 2 else "replicate"

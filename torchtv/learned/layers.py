@@ -14,12 +14,13 @@ def filters(inputs: int, outputs: int, side: int, gain: float) -> nn.Conv2d:
     return layer
 
 
-def evaluator(network: nn.Module, *given: Tensor) -> tuple[Callable[..., Tensor], torch.dtype]:
-    """The network as a function, and the type for its inputs.
+def evaluator(
+    network: nn.Module, dtype: torch.dtype, *given: Tensor
+) -> tuple[Callable[..., Tensor], torch.dtype]:
+    """A network of this `dtype` as a function, and the type for its inputs.
 
     Double precision is several times slower, so it is kept for finite differences.
     """
-    dtype = next(network.parameters()).dtype
     if dtype == torch.float64 or not any(
         x.dtype == torch.float64 and x.requires_grad for x in given
     ):

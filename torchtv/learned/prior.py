@@ -193,7 +193,7 @@ class Prior(nn.Module):
         top, left = origin
         margins = (left, -(left + width) % STRIDE, top, -(top + height) % STRIDE)
         mode = "reflect" if min(height, width) >= STRIDE else "replicate"
-        network, dtype = evaluator(self.network, planes, level)
+        network, dtype = evaluator(self.network, self.schedule.dtype, planes, level)
         shown = shown.map(lambda part: F.pad(part.to(dtype), margins, mode))
         error = network(shown.images, shown.level, kind, role, shown.hint, shown.trust)
         return level * error[..., top : top + height, left : left + width].to(level.dtype)
